@@ -1,0 +1,26 @@
+# Every target sets up $(VENV) first. PETSC=existing|debian|source forces an install route.
+VENV ?= .venv
+PETSC ?= auto
+RANKS ?= 2
+READY := $(VENV)/.ready
+IN_VENV := PATH="$(abspath $(VENV))/bin:$$PATH"
+
+.PHONY: run setup test test-slurm lint bench paper
+
+run: $(READY)
+	$(IN_VENV) mpirun -n $(RANKS) holstein run jobs/quickstart.toml -o results/quickstart.h5 --overwrite
+	$(IN_VENV) holstein plot results/quickstart.h5 -o results/quickstart.png
+
+setup: $(READY)
+
+$(READY): scripts/setup.sh pyproject.toml
+	scripts/setup.sh "$(VENV)" $(PETSC)
+	touch $@
+
+test: $(READY)
+	$(IN_VENV) pytest -n 2
+
+lint: $(READY)
+	$(IN_VENV) ruff check .
+	$(IN_VENV) ruff format --check .
+	$(IN_VENV) mypy

@@ -1,0 +1,26 @@
+"""Photoemission spectra of the Holstein model: exact diagonalisation, quantum Monte Carlo, maximum entropy."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+__all__ = ["Holstein", "InputError", "ed", "load", "maxent", "plot", "qmc", "run_job"]
+
+if TYPE_CHECKING:
+    from . import ed, maxent, qmc
+    from .errors import InputError
+    from .model import Holstein
+    from .plots import plot
+    from .results import load
+    from .run import run_job
+
+_HOMES = {"Holstein": "model", "InputError": "errors", "load": "results", "plot": "plots", "run_job": "run"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that `holstein --help` does not wait for NumPy.
+    if name in _HOMES:
+        return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+    if name in __all__:
+        return import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

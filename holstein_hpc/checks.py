@@ -1,0 +1,82 @@
+"""Checks of single values. Each returns the value in its plain type or raises InputError."""
+
+import difflib
+import math
+from collections.abc import Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+from .errors import InputError
+
+
+def reject(key: str, value: Any, remedy: str) -> InputError:
+    return InputError(f"{key} = {value!r}: {remedy}.")
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    known = list(known)
+    nearest = difflib.get_close_matches(word, known, n=1, cutoff=0.5)
+    return f"did you mean '{nearest[0]}'?" if nearest else f"use one of {', '.join(known)}."
+
+
+def number(key: str, value: Any, minimum: float = -math.inf, *, above: float = -math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise reject(key, value, "give a number, without quotes")
+    if not abs(value) < 1e100:
+        raise reject(key, value, "give a finite number")
+    if float(value) < minimum:
+        raise reject(key, value, f"give a number of at least {minimum:g}")
+    if float(value) <= above:
+        raise reject(key, value, f"give a number above {above:g}")
+    return float(value)
+
+
+def integer(key: str, value: Any, minimum: int, maximum: int = 2**63 - 1) -> int:
+    whole = isinstance(value, Integral) or (isinstance(value, Real) and float(value).is_integer())
+    if isinstance(value, bool) or not whole:
+        raise reject(key, value, "give a whole number, without quotes")
+    if not minimum <= value <= maximum:
+        unbounded = maximum == 2**63 - 1 and value < minimum
+        span = f"of at least {minimum}" if unbounded else f"from {minimum} to {maximum}"
+        raise reject(key, value, f"give a whole number {span}")
+    return int(value)
+
+
+def integer_or_auto(key: str, value: Any, minimum: int, maximum: int = 2**63 - 1) -> int | str:
+    if not isinstance(value, str):
+        return integer(key, value, minimum, maximum)
+    if value.strip().lower() != "auto":
+        raise reject(key, value, 'give "auto", or a whole number without quotes')
+    return "auto"
+
+
+def indices(key: str, value: Any) -> str | tuple[int, ...]:
+    """Either "all" or ascending indices without repeats."""
+    if isinstance(value, str) and value.strip().lower() == "all":
+        return "all"
+    listed = list(value) if isinstance(value, Iterable) else [value]
+    if isinstance(value, str) or not listed:
+        raise reject(key, value, 'give "all", an index or a list of indices')
+    return tuple(sorted({integer(key, index, 0) for index in listed}))
+
+
+def choice(key: str, value: Any, *options: str) -> str:
+    spelled = value.strip().lower().replace("_", "-") if isinstance(value, str) else None
+    if spelled not in options:
+        raise reject(key, value, "use " + " or ".join(f'"{option}"' for option in options))
+    return spelled
+
+
+def flag(key: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise reject(key, value, "give true or false, without quotes")
+    return value
+
+
+def exactly_one(table: str, candidates: Mapping[str, Any]) -> str:
+    """The name of the one candidate that is not None."""
+    given = [name for name, value in candidates.items() if value is not None]
+    if len(given) != 1:
+        found = " and ".join(f"{table}.{name} = {candidates[name]!r}" for name in given) or "none"
+        raise InputError(f"[{table}] needs exactly one of {', '.join(candidates)}, but has {found}.")
+    return given[0]

@@ -1,0 +1,31 @@
+"""How kernels are compiled and cached."""
+
+import functools
+import types
+from collections.abc import Callable
+from typing import Any
+
+import numba
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It is cached as part of them."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+
+
+@functools.cache
+def kernel(function: Callable[..., Any], variant: str = "") -> Any:
+    """Compile a function that Python calls, and cache it on disk.
+
+    Each set of argument types needs its own `variant`, which names its cache file: Numba numbers the entries
+    of one file without a lock, so processes that add different entries at once can swap them.
+    """
+    named = types.FunctionType(function.__code__, function.__globals__, function.__name__)
+    named.__qualname__ = f"{function.__qualname__}{variant}"
+    named.__doc__ = function.__doc__
+    try:
+        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(named)
+    except RuntimeError:  # no writable folder for the cache
+        return numba.njit(**_OPTIONS)(named)

@@ -1,0 +1,79 @@
+"""The lowest state of a sector.
+
+The engine's Krylov solver works on a Chebyshev polynomial of H that magnifies the bottom of the spectrum. That
+needs about as many products with H as plain Lanczos, but only a handful of vectors and little orthogonalisation.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..parallel import total
+from .engines import Engine
+from .operators import Operator, add_scaled
+from .sector import Vector
+
+_DEGREE = 16  # even, so that the polynomial is positive below the damped interval
+_DENSE_SIZE = 48
+_MOST_ROUNDS = 12
+
+
+def _rayleigh(operator: Operator, x: Vector, work: Vector) -> tuple[float, float]:
+    """Normalise x, and return its energy and the norm of its residual."""
+    operator.sector.normalise(x)
+    energy = operator.step(x, work, 1, 0, 0)[1]
+    add_scaled(work, -energy, x)
+    return energy, np.sqrt(operator.sector.dot(work, work))
+
+
+def _solve_dense(operator: Operator, x: Vector) -> float:
+    sector = operator.sector
+    own = slice(sector.offset, sector.offset + sector.local_size)
+    matrix, alive = np.zeros((sector.size, sector.size)), np.zeros(sector.size)
+    for unit, column in zip(np.eye(sector.size), matrix, strict=True):
+        operator.step(unit[own], column[own], 1, 0, 0)
+    alive[own] = 1
+    sector.project(alive[own])
+    states = total(sector.comm, alive) > 0
+    energies, vectors = np.linalg.eigh(total(sector.comm, matrix)[np.ix_(states, states)])
+    lowest = np.zeros(sector.size)
+    lowest[states] = sector.comm.bcast(vectors[:, 0])
+    x[:] = lowest[own]
+    return float(energies[0])
+
+
+def lowest_state(
+    operator: Operator, engine: Engine, x: Vector, tolerance: float, krylov: int, between_products: Callable[[], None]
+) -> float:
+    """Turn x into the lowest state and return its energy. Collective.
+
+    The residual |Hx − Ex| ends below `tolerance` times the width of the spectrum.
+    """
+    sector = operator.sector
+    if sector.size <= _DENSE_SIZE:
+        return _solve_dense(operator, x)
+    lower, upper = sector.bounds
+    work = np.empty_like(x)
+    centre = half_width = 0.0
+
+    def polynomial(vector: Vector, result: Vector) -> None:
+        result[:] = vector
+        latest, previous = result, work
+        for order in range(_DEGREE):
+            between_products()
+            operator.step(latest, previous, (2 if order else 1) / half_width, centre, -1 if order else 0)
+            latest, previous = previous, latest
+        sector.project(result)
+
+    for round_ in range(_MOST_ROUNDS):
+        energy, residual = _rayleigh(operator, x, work)
+        if residual <= tolerance * (upper - lower) or upper == lower:
+            return energy
+        # Any energy of a trial state lies above the lowest level, which therefore is never damped.
+        cut = energy + (upper - lower) * (1.5 / _DEGREE) ** 2
+        top = max(upper, cut + 0.1 * (upper - lower))
+        centre, half_width = (top + cut) / 2, (top - cut) / 2
+        far = residual > 0.1 * (upper - lower)  # then the cut is too high to be efficient for long
+        engine.dominant(sector, polynomial, x, 1e-1 if far else 2 * tolerance / (1 + round_), krylov)
+        sector.project(x)
+    raise RuntimeError(f"The eigensolver stopped at a residual of {residual:.1e} in sector {sector.momentum}.")

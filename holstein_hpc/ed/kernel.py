@@ -1,0 +1,154 @@
+"""The matrix-free product y ← scale·(H − shift)·x + keep·y, fused with the sums x·x and x·y.
+
+A vector is x[phonon row, electron coordinate]. A row of Hx is a hopping matrix times the same row, plus the
+linked rows, each times √m and an elementwise ρ_q. Tuple arguments named `…_lanes` only carry a length in their
+type, so that the kernel is compiled for each row width and a row lives in registers.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..compiled import helper
+from ..simd import address_of, lane_sum, load, prefetch, repeat, resize, splat, store, swap_pairs, upper_half
+from .phonons import Indices, Links
+
+DOUBLE = 8
+CACHE_LINE = 64
+_PREFETCH_BYTES = 512
+
+
+class ElectronTables(NamedTuple):
+    omega0: float
+    coupling: NDArray[np.float64]  # [δ + N − 1, (real, imaginary), coordinate]; see `coupling_table`
+    hopping: NDArray[np.float64]  # [phonon momentum, …]; see `dense_hopping` and `blocked_hopping`
+    hopping_first: Indices
+    hopping_source: Indices
+
+
+def coupling_table(factors: NDArray[np.complex128]) -> NDArray[np.float64]:
+    """Lay out complex factors so that their product with x is real·x + swap_pairs(imaginary·x)."""
+    signs = 1 - 2 * (np.arange(factors.shape[1]) % 2)
+    return np.ascontiguousarray(np.stack([factors.real, factors.imag * signs], axis=1))
+
+
+def dense_hopping(matrices: list[Any]) -> tuple[NDArray[np.float64], Indices, Indices]:
+    """For short rows: the whole matrices, column after column."""
+    unused = np.empty(0, np.int64)
+    return np.array([matrix.toarray().T.ravel() for matrix in matrices]), unused, unused
+
+
+def blocked_hopping(matrices: list[Any]) -> tuple[NDArray[np.float64], Indices, Indices]:
+    """For long rows: 2×2 blocks on one sparsity pattern, each as its diagonal and then its antidiagonal."""
+    pattern = sum((abs(matrix) for matrix in matrices[1:]), abs(matrices[0])).tobsr(blocksize=(2, 2))
+    block_rows = np.repeat(np.arange(len(pattern.indptr) - 1), np.diff(pattern.indptr))
+    rows = (2 * block_rows[:, None] + [0, 1, 1, 0]).ravel()
+    columns = (2 * pattern.indices[:, None] + [0, 1, 0, 1]).ravel()
+    values = [np.asarray(matrix[rows, columns]).ravel() if len(rows) else [] for matrix in matrices]
+    return np.array(values, float), pattern.indptr.astype(np.int64), 2 * DOUBLE * pattern.indices.astype(np.int64)
+
+
+@helper
+def _hop_blocked(first: Indices, source: Indices, blocks: int, row: int, result: int) -> None:
+    pair, quad = (0, 0), (0, 0, 0, 0)
+    for target in range(len(first) - 1):
+        summed = splat(0.0, quad)
+        for block in range(np.uint64(first[target]), np.uint64(first[target + 1])):
+            summed += load(blocks + 4 * DOUBLE * block, quad) * repeat(load(row + source[block], pair), quad)
+        store(result + 2 * DOUBLE * target, resize(summed, pair) + swap_pairs(upper_half(summed, pair), pair))
+
+
+def step(
+    x: NDArray[np.float64],
+    y: NDArray[np.float64],
+    ghosts: NDArray[np.float64],
+    coefficients: tuple[float, float, float],
+    blocks: Indices,
+    block_start: Indices,
+    block_rows: Indices,
+    outer: Links,
+    outer_source: Indices,
+    inner: Links,
+    electrons: ElectronTables,
+    scratch: NDArray[np.float64],
+    chunk_lanes: tuple[int, ...],
+    pair_lanes: tuple[int, ...],
+    dense: Any,
+) -> tuple[float, float]:
+    """Update the rows of `blocks`. An `outer_source` is a row of x, or the complement ~row of a ghost row."""
+    scale, shift, keep = coefficients
+    sites = len(electrons.hopping)
+    chunk_bytes = DOUBLE * len(chunk_lanes)
+    row_bytes = chunk_bytes if len(dense) else DOUBLE * electrons.coupling.shape[2]
+    tables = address_of(electrons.coupling) + (sites - 1) * 2 * row_bytes
+    x_dot_x = x_dot_y = 0.0
+    sources = np.empty(2 * sites, np.int64)
+    for block in blocks:
+        own = address_of(x) + block_start[block] * row_bytes
+        result = address_of(y) + block_start[block] * row_bytes
+        first_outer = outer.first[block]
+        all_outer, lowering_outer = outer.first[block + 1] - first_outer, outer.first_raising[block] - first_outer
+        for link in range(all_outer):
+            source = outer_source[first_outer + link]
+            sources[link] = (
+                address_of(x) + source * row_bytes if source >= 0 else address_of(ghosts) + ~source * row_bytes
+            )
+        outer_phonons, outer_momentum = outer.phonons[block], outer.momentum[block]
+        rows_below_cutoff = block_rows[outer_phonons + 1]
+        block_xx = block_xy = 0.0  # summing block by block keeps rounding small
+        for row in range(block_rows[outer_phonons]):
+            index = np.uint64(row)  # unsigned indices spare Numba's check for negative ones
+            momentum = outer_momentum + inner.momentum[index]
+            momentum -= sites if momentum >= sites else 0
+            can_raise = row < rows_below_cutoff
+            last_inner = inner.first[np.uint64(row + 1)] if can_raise else inner.first_raising[index]
+            outer_links = all_outer if can_raise else lowering_outer
+            diagonal = electrons.omega0 * (outer_phonons + inner.phonons[index]) - shift
+            hopping = address_of(electrons.hopping) + momentum * electrons.hopping.strides[0]
+            row_address = own + row * row_bytes
+            if not len(dense):
+                _hop_blocked(
+                    electrons.hopping_first, electrons.hopping_source, hopping, row_address, address_of(scratch)
+                )
+            for offset in range(0, row_bytes, chunk_bytes):
+                here = row * row_bytes + offset
+                if len(dense):
+                    real = splat(0.0, chunk_lanes)
+                    for column in range(len(chunk_lanes)):
+                        entry = repeat(load(row_address + DOUBLE * column, dense), chunk_lanes)
+                        real += entry * load(hopping + column * row_bytes, chunk_lanes)
+                else:
+                    real = load(address_of(scratch) + offset, chunk_lanes)
+                imaginary = splat(0.0, pair_lanes)
+                for link in range(np.uint64(inner.first[index]), np.uint64(last_inner)):
+                    transfer = inner.momentum_step[link]
+                    table = tables + offset + 2 * row_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    term = load(own + inner.neighbour[link] * row_bytes + offset, chunk_lanes)
+                    term = term * splat(inner.amplitude[link], chunk_lanes)
+                    real += term * load(table, chunk_lanes)
+                    if len(pair_lanes) > 1:
+                        imaginary += resize(term, pair_lanes) * load(table + row_bytes, pair_lanes)
+                for slot in range(outer_links):
+                    link = np.uint64(first_outer + slot)
+                    source = sources[np.uint64(slot)] + here
+                    for line in range(0, chunk_bytes, CACHE_LINE):
+                        prefetch(source + _PREFETCH_BYTES + line)
+                    transfer = outer.momentum_step[link]
+                    table = tables + offset + 2 * row_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    term = load(source, chunk_lanes) * splat(outer.amplitude[link], chunk_lanes)
+                    real += term * load(table, chunk_lanes)
+                    if len(pair_lanes) > 1:
+                        imaginary += resize(term, pair_lanes) * load(table + row_bytes, pair_lanes)
+                if len(pair_lanes) > 1:
+                    real += swap_pairs(imaginary, chunk_lanes)
+                old = load(own + here, chunk_lanes)
+                new = splat(scale, chunk_lanes) * (real + splat(diagonal, chunk_lanes) * old)
+                if keep != 0:
+                    new += splat(keep, chunk_lanes) * load(result + here, chunk_lanes)
+                store(result + here, new)
+                block_xx += lane_sum(old * old)
+                block_xy += lane_sum(old * new)
+        x_dot_x += block_xx
+        x_dot_y += block_xy
+    return x_dot_x, x_dot_y

@@ -1,0 +1,155 @@
+"""Memory and time of an ED job from counting alone, and the division of the ranks that follows."""
+
+import math
+from dataclasses import dataclass
+
+from ..errors import InputError
+from ..memory import PROGRAM_BYTES, size_text
+from ..model import Holstein
+from ..settings import EDSettings
+from . import counting
+from .engines import engine_name
+from .ghosts import GHOST_LIMIT
+from .phonons import PhononBasis
+
+KRYLOV_SIZES = (6, 5, 4, 3)  # fewer vectors when memory is short
+FIRST_AUTO_CUTOFF = 4
+_SECONDS_PER_TERM = 0.9e-9  # one link of one real, on the processor of docs/performance.md
+_GROUND_PRODUCTS = 450  # typical for one sector, lower cutoffs included
+
+
+def searched_sectors(model: Holstein, settings: EDSettings) -> dict[int, list[int]]:
+    """The sectors to solve, each with the searched ones that it stands for: itself and its mirror image."""
+    searched = settings.selected("momentum", model)
+    images = {j: counting.opposite_sector(model, settings.electrons, j) for j in searched}
+    return {j: sorted({j, image} & images.keys()) for j, image in images.items() if image >= j or image not in images}
+
+
+@dataclass(frozen=True)
+class Placement:
+    groups: int
+    krylov: int
+    bytes_per_rank: float
+
+
+class Planner:
+    def __init__(self, model: Holstein, settings: EDSettings, max_phonons: int, ranks: int, memory: float) -> None:
+        self.model, self.settings, self.ranks, self.memory = model, settings, ranks, memory
+        self.shares_rows = engine_name(settings.engine) == "petsc"
+        self.basis = PhononBasis.for_cutoff(model.sites, max_phonons)
+        self.sectors = len(searched_sectors(model, settings))
+        self._refuse_hopeless()
+        self.neighbours = [n for n in (settings.electrons + 1, settings.electrons - 1) if 0 <= n <= model.sites]
+        self.spectra = len(settings.selected("k", model)) * len(self.neighbours) * (settings.moments > 0)
+
+    def _refuse_hopeless(self) -> None:
+        settings = self.settings
+        if self.reals(settings.electrons) > 2**59:
+            digits = math.log10(self.reals(settings.electrons))
+            raise InputError(f"{self._size_keys()} give 10^{digits:.0f} states, which fit no computer. Lower them.")
+        if not self.shares_rows and self.ranks > 1 and settings.ranks_per_sector not in ("auto", 1):
+            raise InputError(
+                f"ed.ranks_per_sector = {settings.ranks_per_sector} needs the PETSc engine. "
+                "Install it (make setup), or remove the key."
+            )
+
+    def _size_keys(self) -> str:
+        return (
+            f"model.sites = {self.model.sites}, ed.electrons = {self.settings.electrons} "
+            f"and ed.max_phonons = {self.basis.max_phonons}"
+        )
+
+    def reals(self, electrons: int) -> int:
+        return self.basis.rows * counting.row_layout(self.model.sites, electrons)[0]
+
+    def _links(self, modes: int) -> float:
+        """The mean number of links of a configuration of `modes` modes."""
+        return 2 * modes * self.basis.max_phonons / (self.basis.max_phonons + modes)
+
+    def _hops(self, electrons: int) -> float:
+        return 2 * electrons * (self.model.sites - electrons) / (self.model.sites - 1)
+
+    def matrix_entries(self, electrons: int) -> float:
+        """Of the assembled matrix. About two thirds of the coordinates are paired."""
+        return self.reals(electrons) * (1 + 1.6 * self._links(self.model.sites - 1) + 1.3 * self._hops(electrons))
+
+    def _ghost_rows(self, group_size: int) -> float:
+        """A rank's rows are a range of outer phonon numbers, with a layer of ghosts on either side."""
+        if group_size == 1:
+            return 0
+        layer = float(max(self.basis.shell_rows[1:] - self.basis.shell_rows[:-1]))
+        return min(layer * min(group_size - 1, 2), GHOST_LIMIT * self.basis.rows / group_size)
+
+    def _bytes(self, group_size: int, electrons: int, vectors: float) -> float:
+        """For `vectors` vectors, the operator and the tables."""
+        sites, basis = self.model.sites, self.basis
+        width = counting.row_layout(sites, electrons)[0]
+        rows = basis.rows / group_size
+        blocks = counting.configurations(basis.outer_modes, basis.max_phonons) / group_size
+        tables = 10 * rows + blocks * (60 + 50 * self._links(basis.outer_modes))
+        tables += width * sites * (300 + 90 * self._hops(electrons))
+        if self.settings.operator == "assembled":
+            operator = 36 * self.matrix_entries(electrons) / group_size + 8 * rows * width
+        else:
+            operator = 8 * width * self._ghost_rows(group_size)
+        return PROGRAM_BYTES + tables + operator + 8 * rows * width * vectors
+
+    def _group_counts(self, tasks: int) -> list[int]:
+        """The possible numbers of groups, best first: separate tasks need no communication."""
+        if not self.shares_rows:
+            return [self.ranks]
+        if self.settings.ranks_per_sector != "auto":
+            return [max(self.ranks // int(self.settings.ranks_per_sector), 1)]
+        return list(range(min(self.ranks, max(tasks, 1)), 0, -1))
+
+    def _first_that_fits(self, options: list[Placement]) -> Placement:
+        fitting = (option for option in options if option.bytes_per_rank <= self.memory)
+        return next(fitting, min(options, key=lambda option: option.bytes_per_rank))
+
+    def for_eigenstates(self, tasks: int) -> Placement:
+        options = []
+        for krylov in KRYLOV_SIZES:
+            for groups in self._group_counts(tasks):
+                # Beside the Krylov basis: the state, a work vector, and the best state of earlier sectors.
+                vectors = krylov + (3 if self.shares_rows else 7) + (tasks > groups)
+                size = self._bytes(self.ranks // groups, self.settings.electrons, vectors)
+                options.append(Placement(groups, krylov, size))
+        return self._first_that_fits(options)
+
+    def for_spectra(self, tasks: int) -> Placement:
+        options = []
+        electrons = self.settings.electrons
+        for groups in self._group_counts(tasks):
+            size = self.ranks // groups
+            needs = [self._bytes(size, n, 2 + 2 * self.reals(electrons) / self.reals(n)) for n in self.neighbours]
+            options.append(Placement(groups, 0, max(needs)))
+        return self._first_that_fits(options)
+
+    @property
+    def bytes_per_rank(self) -> float:
+        placements = [self.for_eigenstates(self.sectors), self.for_spectra(self.spectra or 1)]
+        return max(placement.bytes_per_rank for placement in placements)
+
+    @property
+    def seconds(self) -> float:
+        """Rough: within a factor of three or so."""
+        settings = self.settings
+
+        def product(electrons: int) -> float:
+            terms = 4 + self._links(self.model.sites - 1) + self._hops(electrons)
+            return _SECONDS_PER_TERM * terms * (self.reals(electrons) + 2 * self.basis.rows)
+
+        solves = self.sectors + 0.3 + settings.conductivity * (1 + settings.moments / 2 / _GROUND_PRODUCTS)
+        work = solves * _GROUND_PRODUCTS * product(settings.electrons)
+        work += self.spectra * settings.moments / 2 * sum(map(product, self.neighbours)) / len(self.neighbours)
+        busy = self.ranks if self.shares_rows else min(self.ranks, max(self.sectors, self.spectra))
+        return 3 + work / busy * (3 if settings.operator == "assembled" else 1)
+
+    def require_fit(self) -> None:
+        if self.bytes_per_rank > self.memory:
+            more = "more nodes" if self.shares_rows else "fewer ranks on a node, or PETSc to share a sector"
+            hint = ', or operator = "matrix-free"' if self.settings.operator == "assembled" else ""
+            raise InputError(
+                f"{self._size_keys()} need {size_text(self.bytes_per_rank)} of memory on each of {self.ranks} "
+                f"rank(s), but only {size_text(self.memory)} is available. Lower ed.max_phonons, or use {more}{hint}."
+            )

@@ -1,0 +1,74 @@
+"""One ground state: converged fully, measured, and handed to the groups of ranks that need it."""
+
+import numpy as np
+
+from ..parallel import split
+from ..session import State
+from .ground import converge, solve_sector
+from .sector import PhononSpace, Sector, Vector
+from .workspace import Piece, Workspace
+
+_TOLERANCE = 1e-10  # observables, unlike the energy, are wrong in first order of the residual
+
+
+def _measure(sector: Sector, x: Vector) -> State:
+    """n(k) = |c_k x|² and the phonon distribution. Collective."""
+    occupation = np.zeros(sector.model.sites)
+    for k in range(sector.model.sites if sector.electrons else 0):
+        removed = sector.transfer(x, k, -1)[1]
+        occupation[k] = sector.dot(removed, removed)
+    return {"occupation": occupation, "phonon_distribution": sector.phonon_distribution(x)}
+
+
+class GroundState:
+    """The lowest state of one sector. Every method is collective on all ranks."""
+
+    def __init__(self, work: Workspace, momentum: int, held: Piece | None) -> None:
+        self.work, self.momentum = work, momentum
+        self._held, self._converged = held, False
+        self._name = work.entry("state", momentum)
+
+    def sector_on(self, space: PhononSpace) -> Sector:
+        return Sector(self.work.model, self.work.settings.electrons, self.momentum, space)
+
+    def observables(self) -> State:
+        saved = self.work.session.load(self._name, self.work.session.comm)
+        return saved or self.converge()
+
+    def ensure_converged(self) -> None:
+        if not self._converged:
+            self.converge()
+
+    def fetch(self, sector: Sector, wanted: bool) -> Vector | None:
+        return self.work.fetch(self._held, sector if wanted else None, sector.width)
+
+    def converge(self) -> State:
+        work, session = self.work, self.work.session
+        placement = work.planner.for_eigenstates(1)
+        observables = None
+        with split(session.comm, placement.groups) as (index, group):
+            sector = self.sector_on(PhononSpace(work.basis, group))
+            x, self._held = self.fetch(sector, index == 0), None
+            with session.phase(f"Ground state of sector {self.momentum} to full accuracy", 1):
+                if index == 0:
+                    x = self._start_vector(sector, placement.krylov) if x is None else x
+                    converge(work, sector, x, _TOLERANCE, placement.krylov, self._name, {})
+                    observables = _measure(sector, x)
+                    session.save(self._name, observables, group, {"state": x}, sector.offset)
+                    self._forget_search_vector(sector)
+                    self._held = Piece(sector.share.start, sector.share.stop, x)
+                    session.advance(1, group)
+        self._converged = True
+        return dict(session.comm.bcast(observables))
+
+    def _start_vector(self, sector: Sector, krylov: int) -> Vector:
+        """From the checkpoint. That of a finished job has no vectors, so extending it solves this sector again."""
+        for name in (self._name, self.work.entry("sector", self.momentum)):
+            if saved := self.work.session.load_vectors(name, sector.comm, sector.offset, sector.local_size):
+                return saved["state"]
+        return solve_sector(self.work, self.momentum, sector.comm, krylov, self.work.entry("again", self.momentum))[2]
+
+    def _forget_search_vector(self, sector: Sector) -> None:
+        name = self.work.entry("sector", self.momentum)
+        if energies := self.work.session.load(name, sector.comm):
+            self.work.session.save(name, energies, sector.comm)

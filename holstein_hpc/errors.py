@@ -1,0 +1,9 @@
+"""The two ways in which a calculation ends early on purpose."""
+
+
+class InputError(ValueError):
+    """The input is wrong or the job cannot fit. The message names the cause and the remedy."""
+
+
+class Stopped(Exception):
+    """The run was asked to stop, and has saved its state."""

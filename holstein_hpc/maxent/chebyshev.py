@@ -1,0 +1,87 @@
+"""A positive density from its Chebyshev moments, by the Jackson kernel or by maximum entropy.
+
+Both work in φ = arccos x, where μ_m = ∫₀^π dφ ρ(φ) cos mφ and integrals on a uniform grid are cosine transforms.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+
+SHARPENING = 8  # maximum entropy aims at the Jackson kernel of this many times the order
+_PENALTIES = 10.0 ** -np.arange(2, 13)
+_NEWTON_STEPS = 40
+_GOOD_FIT = 1e-4  # largest error of a normalised moment
+
+
+def jackson_factors(count: int, order: int) -> Array:
+    """The first `count` damping factors g_m of the Jackson kernel for `order` moments."""
+    m, angle = np.arange(count), np.pi / (order + 1)
+    return ((order + 1 - m) * np.cos(angle * m) + np.sin(angle * m) / np.tan(angle)) / (order + 1)
+
+
+def _series(coefficients: Array, points: int) -> Array:
+    """c_0 + 2 Σ c_m cos mφ at the midpoints of `points` cells."""
+    return scipy.fft.dct(coefficients, type=3, n=points)
+
+
+def _jackson(moments: Array, points: int) -> Array:
+    """The weight in each cell."""
+    return np.maximum(_series(moments * jackson_factors(len(moments), len(moments)), points) / points, 0)
+
+
+def _maximum_entropy(moments: Array, points: int) -> tuple[Array, bool]:
+    """Fit ρ = ρ_Jackson·exp(Σ λ_m cos mφ) to normalised moments that are damped for the higher order.
+
+    Newton's method minimises the convex dual ∫ρ − λ·μ + penalty·|λ|²/2, while the penalty is lowered in steps.
+    """
+    count = len(moments)
+    target = moments * jackson_factors(count, SHARPENING * count)
+    log_prior = np.log(_jackson(moments, points) + 1e-300)
+    halves = np.where(np.arange(count), 0.5, 1.0)
+
+    def evaluate(multipliers: Array, penalty: float) -> tuple[float, Array]:
+        weights = np.exp(np.minimum(log_prior + _series(multipliers * halves, points), 50))
+        return weights.sum() - multipliers @ target + penalty * (multipliers @ multipliers) / 2, weights
+
+    multipliers = np.zeros(count)
+    for penalty in _PENALTIES:
+        value, weights = evaluate(multipliers, penalty)
+        for _ in range(_NEWTON_STEPS):
+            fitted = scipy.fft.dct(weights, type=2)[: 2 * count - 1] / 2
+            gradient = fitted[:count] - target + penalty * multipliers
+            hessian = scipy.linalg.toeplitz(fitted[:count]) + scipy.linalg.hankel(fitted[:count], fitted[count - 1 :])
+            hessian[np.diag_indices(count)] += 2 * penalty
+            direction = -2 * scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian, check_finite=False), gradient)
+            decrease = -gradient @ direction
+            if decrease < 1e-9:
+                break
+            for length in 0.5 ** np.arange(30):
+                trial = evaluate(multipliers + length * direction, penalty)
+                if trial[0] <= value - 0.1 * length * decrease:
+                    multipliers += length * direction
+                    value, weights = trial
+                    break
+        misfit = np.abs(scipy.fft.dct(weights, type=2)[:count] / 2 - target).max()
+        if misfit < 1e-7:
+            break
+    return weights / weights.sum(), bool(misfit < _GOOD_FIT)
+
+
+def cumulative_weight(moments: Array, method: str) -> tuple[Callable[[Array], Array], bool]:
+    """The function x ↦ ∫_{−1}^x ρ, by "jackson" or "maxent", and whether the fit converged."""
+    points = scipy.fft.next_fast_len(8 * SHARPENING * max(len(moments), 32))
+    if moments[0] <= 0:
+        weights, converged = np.zeros(points), True
+    elif method == "maxent":
+        weights, converged = _maximum_entropy(moments / moments[0], points)
+        weights *= moments[0]
+    else:
+        weights, converged = _jackson(moments, points), True
+    edges = np.cos(np.linspace(np.pi, 0, points + 1))
+    below = np.concatenate([[0], np.cumsum(weights[::-1])])
+    return lambda x: np.interp(x, edges, below), converged

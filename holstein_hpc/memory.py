@@ -1,0 +1,52 @@
+"""How much memory a rank may use."""
+
+import math
+import os
+import resource
+import socket
+from pathlib import Path
+
+import psutil
+
+from .parallel import Comm
+
+MIB = 2**20
+PROGRAM_BYTES = 230 * MIB  # Python, its libraries and the compiled kernels
+
+
+def size_text(size: float) -> str:
+    power = min(max(int(math.log(max(size, 1), 1024)), 2), 5)
+    return f"{size / 1024**power:.4g} {'MGTP'[power - 2]}iB"
+
+
+def cgroup_limit(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
+    """The tightest limit of this process's control group and its ancestors, in cgroup v1 or v2."""
+    limits = [math.inf]
+    for line in membership.read_text().splitlines() if membership.exists() else []:
+        _, controllers, name = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        base, file = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            try:
+                limits.append(int((base / folder / file).read_text()))
+            except (OSError, ValueError):  # not mounted here, or "max"
+                continue
+    return min(limits)
+
+
+def slurm_limit() -> float:
+    """What SLURM has granted on this node. Zero there means the whole node."""
+    per_cpu = int(os.environ.get("SLURM_MEM_PER_CPU", 0)) * int(os.environ.get("SLURM_CPUS_ON_NODE", 0))
+    return (int(os.environ.get("SLURM_MEM_PER_NODE", 0)) or per_cpu or math.inf) * MIB
+
+
+def memory_per_rank(comm: Comm, node_cap: float = math.inf) -> float:
+    """Bytes for each rank, on the tightest node, when the ranks of a node share alike. Collective."""
+    usage, host = psutil.Process().memory_info(), socket.gethostname()
+    neighbours = [resident for name, resident in comm.allgather((host, usage.rss)) if name == host]
+    node = min(psutil.virtual_memory().available + sum(neighbours), cgroup_limit(), slurm_limit(), node_cap)
+    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+    own = math.inf if address_space == resource.RLIM_INFINITY else address_space - usage.vms + usage.rss
+    return float(min(comm.allgather(min(node / len(neighbours), own))))

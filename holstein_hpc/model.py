@@ -1,0 +1,99 @@
+"""The Hamiltonian's parameters and its lattice."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import checks
+
+
+@dataclass(frozen=True, init=False)
+class Holstein:
+    """H = −t Σ_<ij> (c†_i c_j + h.c.) + ω0 Σ_i b†_i b_i − g ω0 Σ_i n_i (b†_i + b_i).
+
+    Spinless fermions on a hypercubic lattice with `sites` along each direction. Give the coupling as exactly
+    one of `g`, `polaron_energy` (E_p = g²ω0) and `lambda_` (λ = E_p / 2tD).
+
+    >>> Holstein(sites=10, omega0=0.4, lambda_=1.0).polaron_energy
+    2.0
+    """
+
+    sites: int
+    omega0: float
+    polaron_energy: float
+    hopping: float
+    dimensions: int
+    boundary: str
+
+    def __init__(
+        self,
+        sites: int,
+        omega0: float,
+        *,
+        lambda_: float | None = None,
+        g: float | None = None,
+        polaron_energy: float | None = None,
+        hopping: float = 1.0,
+        dimensions: int = 1,
+        boundary: str = "periodic",
+    ) -> None:
+        vars(self).update(
+            sites=checks.integer("model.sites", sites, 2, 100_000),
+            omega0=checks.number("model.omega0", omega0, above=0),
+            hopping=checks.number("model.hopping", hopping, 0),
+            dimensions=checks.integer("model.dimensions", dimensions, 1, 3),
+            boundary=checks.choice("model.boundary", boundary, "periodic", "antiperiodic"),
+        )
+        couplings = {"lambda": lambda_, "g": g, "polaron_energy": polaron_energy}
+        name = checks.exactly_one("model", couplings)
+        value = checks.number(f"model.{name}", couplings[name], 0)
+        if name == "lambda" and value and not self.hopping:
+            raise checks.reject("model.lambda", value, "it has no meaning at hopping = 0; give g instead")
+        energies = {"lambda": value * self.half_bandwidth, "g": value**2 * self.omega0}
+        vars(self)["polaron_energy"] = energies.get(name, value)
+
+    @property
+    def g(self) -> float:
+        return math.sqrt(self.polaron_energy / self.omega0)
+
+    @property
+    def lambda_(self) -> float:
+        return self.polaron_energy / self.half_bandwidth if self.hopping else math.inf
+
+    @property
+    def half_bandwidth(self) -> float:
+        return 2 * self.hopping * self.dimensions
+
+    @property
+    def volume(self) -> int:
+        return int(self.sites**self.dimensions)
+
+    @property
+    def antiperiodic(self) -> bool:
+        return self.boundary == "antiperiodic"
+
+    def coordinates(self) -> NDArray[np.int64]:
+        """Integer coordinates [site, direction], row-major. They also index the momenta."""
+        return np.indices((self.sites,) * self.dimensions).reshape(self.dimensions, -1).T
+
+    def site_index(self, coordinates: NDArray[np.int64]) -> NDArray[np.int64]:
+        """The inverse of `coordinates`, wrapped around the lattice."""
+        return (coordinates % self.sites) @ self.sites ** np.arange(self.dimensions)[::-1]
+
+    def momenta(self) -> NDArray[np.float64]:
+        """k = 2πj/N, or (2j+1)π/N when antiperiodic, as [k, direction]."""
+        return (2 * self.coordinates() + self.antiperiodic) * np.pi / self.sites
+
+    def opposite_momenta(self) -> NDArray[np.int64]:
+        """The index of −k for each k."""
+        return self.site_index(-self.coordinates() - self.antiperiodic)
+
+    def dispersion(self) -> NDArray[np.float64]:
+        """ε_k = −2t Σ_d cos k_d. A ring of two therefore has a double bond."""
+        return -2 * self.hopping * np.cos(self.momenta()).sum(axis=1)
+
+    def first_moment(self, density: float, mu: float = 0.0) -> NDArray[np.float64]:
+        """∫ ω A(k,ω) dω = ε_k − μ − 2 E_p n."""
+        return self.dispersion() - mu - 2 * self.polaron_energy * density

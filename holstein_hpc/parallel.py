@@ -1,0 +1,121 @@
+"""Communicators, shared failure and sharing out work. Everything also runs with no MPI library."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .errors import InputError
+
+Comm = Any  # an mpi4py communicator, or Alone
+T = TypeVar("T")
+
+# An inner launcher's variable comes before SLURM's, which then counts the launcher's own daemons.
+_SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+
+
+class Alone:
+    """The part of a communicator that one process needs."""
+
+    rank = 0
+    size = 1
+
+    def bcast(self, value: T, root: int = 0) -> T:
+        return value
+
+    def allgather(self, value: T) -> list[T]:
+        return [value]
+
+    def gather(self, value: T, root: int = 0) -> list[T]:
+        return [value]
+
+    def alltoall(self, values: list[T]) -> list[T]:
+        return values
+
+    def Barrier(self) -> None:
+        """Nobody to wait for."""
+
+
+def world() -> Comm:
+    """All the processes that were launched together. MPI starts only if there are several."""
+    variable = next((name for name in _SIZE_VARIABLES if name in os.environ), None)
+    launched = int(os.environ[variable]) if variable else 1
+    unknown_launcher = variable is None and any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK"))
+    if launched == 1 and not unknown_launcher and "mpi4py.MPI" not in sys.modules:
+        return Alone()
+    try:
+        from mpi4py import MPI
+    except (ImportError, RuntimeError) as error:
+        raise InputError(
+            f"Started by an MPI launcher, but mpi4py finds no MPI library ({str(error).splitlines()[0]}). "
+            "Load the site's MPI module, or run without the launcher."
+        ) from error
+    if launched > 1 and MPI.COMM_WORLD.size == 1:
+        library = MPI.Get_library_version().splitlines()[0].split(",")[0].strip("\0 ")
+        raise InputError(
+            f"The launcher started {launched} processes ({variable}), but each thinks it is rank 0: it does not "
+            f"match the MPI library ({library}). Use that library's mpirun, or srun with --mpi=pmix or pmi2."
+        )
+    return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else Alone()
+
+
+def total(comm: Comm, values: ArrayLike) -> NDArray[Any]:
+    """The elementwise sum over the ranks. Collective."""
+    local = np.array(values)
+    if comm.size == 1:
+        return local
+    summed = np.empty_like(local)
+    comm.Allreduce(local, summed)
+    return summed
+
+
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
+    """Run `action` on rank 0, and give every rank its result or its exception. Collective."""
+    outcome: Any = None
+    failure = None
+    if comm.rank == 0:
+        try:
+            outcome = action()
+        except Exception as error:
+            failure = error
+    outcome, shared_failure = comm.bcast((outcome, failure))
+    if shared_failure is not None:
+        raise failure or shared_failure
+    return outcome  # type: ignore[no-any-return]
+
+
+def group_of_rank(ranks: int, groups: int) -> NDArray[np.int64]:
+    """Consecutive ranks form a group, and the sizes differ by at most one."""
+    return np.arange(ranks) * groups // ranks
+
+
+@contextmanager
+def split(comm: Comm, groups: int) -> Iterator[tuple[int, Comm]]:
+    """This rank's group and its communicator. Collective."""
+    index = int(group_of_rank(comm.size, groups)[comm.rank])
+    if groups == comm.size:
+        yield index, Alone()
+        return
+    group = comm.Split(index, comm.rank)
+    yield index, group
+    group.Free()  # collective, so not after an exception
+
+
+def share_out(costs: Sequence[float], groups: int) -> list[int]:
+    """The group of each task: the costliest task goes first, to whichever group has least to do."""
+    loads = [0.0] * groups
+    owners = [0] * len(costs)
+    for task in sorted(range(len(costs)), key=lambda task: -costs[task]):
+        owners[task] = loads.index(min(loads))
+        loads[owners[task]] += costs[task]
+    return owners
+
+
+def shared_map(comm: Comm, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    """[function(item) for item in items], with the items dealt out to the ranks. Collective."""
+    shares = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
+    return [shares[index % comm.size][index // comm.size] for index in range(len(items))]

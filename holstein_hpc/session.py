@@ -1,0 +1,53 @@
+"""What a solver may ask of its surroundings: ranks, memory, progress and somewhere to save its state."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .memory import memory_per_rank
+from .parallel import Comm, world
+
+State = dict[str, Any]  # numbers, text and small arrays
+Vectors = Mapping[str, NDArray[np.float64]]  # this rank's parts of distributed vectors
+
+
+class Session:
+    """The surroundings of a plain library call: nothing is saved, and nothing stops the run.
+
+    The constructor is collective, and so is every method that takes a communicator.
+    """
+
+    def __init__(self, comm: Comm = None, memory: float | None = None) -> None:
+        self.comm = world() if comm is None else comm
+        self.memory = memory_per_rank(self.comm) if memory is None else memory
+
+    @contextmanager
+    def phase(self, label: str, work: float) -> Iterator[None]:
+        """A stretch of `work` units, in which groups of ranks may go their own ways. Collective."""
+        yield
+
+    def advance(self, work: float, comm: Comm) -> None:
+        """The ranks of `comm` have together done `work` more units."""
+
+    def save_due(self, comm: Comm) -> bool:
+        """Whether the ranks of `comm` should now call `save` and then `stop_if_asked`. Ask often."""
+        return False
+
+    def stop_if_asked(self) -> None:
+        """Raise Stopped if that is why `save_due` was true."""
+
+    def save(self, name: str, state: State, comm: Comm, vectors: Vectors | None = None, offset: int = 0) -> None:
+        """Replace the entry `name`. This rank's parts of the vectors start at element `offset`."""
+
+    def load(self, name: str, comm: Comm) -> State | None:
+        return None
+
+    def load_vectors(self, name: str, comm: Comm, offset: int, size: int) -> Vectors:
+        """Elements offset…offset + size − 1 of the entry's vectors, however they were distributed."""
+        return {}
+
+    def publish(self, partial_result: Any) -> None:
+        """Make a result visible while the run goes on. Collective."""

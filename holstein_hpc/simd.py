@@ -1,0 +1,165 @@
+"""Short vectors of doubles for Numba kernels, which LLVM maps to whatever the processor has.
+
+Numba does not vectorise loops of a few iterations by itself. The length of a vector is part of its type, and
+is taken from an argument `like`: another vector, or a tuple of that length. Addresses are in bytes.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+_FLAGS = ("contract", "nsz")
+_DOUBLE, _WORD, _ADDRESS = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+
+
+class Lanes(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"Lanes{count}")
+
+
+def _llvm_type(count: int) -> Any:
+    """Pieces of 8, 4, 2 and 1 lanes: LLVM breaks any other length into scalars around a loop."""
+    lengths = [8] * (count // 8) + [length for length in (4, 2, 1) if count & length]
+    return ir.LiteralStructType([ir.VectorType(_DOUBLE, length) for length in lengths])
+
+
+@register_model(Lanes)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, _llvm_type(lanes.count))
+
+
+def _pieces(builder: Any, vector: Any) -> list[Any]:
+    return [builder.extract_value(vector, index) for index in range(len(vector.type))]
+
+
+def _scalars(builder: Any, vector: Any) -> list[Any]:
+    pieces = _pieces(builder, vector)
+    return [builder.extract_element(piece, _WORD(lane)) for piece in pieces for lane in range(piece.type.count)]
+
+
+def _from_scalars(builder: Any, scalars: list[Any]) -> Any:
+    remaining, pieces = iter(scalars), []
+    for kind in _llvm_type(len(scalars)):
+        piece = ir.Constant(kind, ir.Undefined)
+        for lane in range(kind.count):
+            piece = builder.insert_element(piece, next(remaining), _WORD(lane))
+        pieces.append(piece)
+    return cgutils.make_anonymous_struct(builder, pieces)
+
+
+def _pointers(builder: Any, address: Any, count: int) -> list[Any]:
+    pointers, offset = [], 0
+    for kind in _llvm_type(count):
+        pointers.append(builder.inttoptr(builder.add(address, _ADDRESS(offset)), kind.as_pointer()))
+        offset += 8 * kind.count
+    return pointers
+
+
+@intrinsic
+def load(_: Any, address: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pieces = [builder.load(pointer, align=8) for pointer in _pointers(builder, values[0], like.count)]
+        return cgutils.make_anonymous_struct(builder, pieces)
+
+    return Lanes(like.count)(types.int64, like), generate
+
+
+@intrinsic
+def store(_: Any, address: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointers = _pointers(builder, values[0], vector.count)
+        for piece, pointer in zip(_pieces(builder, values[1]), pointers, strict=True):
+            builder.store(piece, pointer, align=8)
+
+    return types.void(types.int64, vector), generate
+
+
+@intrinsic
+def splat(_: Any, value: Any, like: Any) -> Any:
+    """`value` in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _from_scalars(builder, [values[0]] * like.count)
+
+    return Lanes(like.count)(types.float64, like), generate
+
+
+def _rearrangement(source_lane: Callable[[int, int], int]) -> Any:
+    def typer(_: Any, vector: Any, like: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            scalars = [*_scalars(builder, values[0]), _DOUBLE(0.0)]
+            order = [min(source_lane(lane, vector.count), vector.count) for lane in range(like.count)]
+            return _from_scalars(builder, [scalars[lane] for lane in order])
+
+        return Lanes(like.count)(vector, like), generate
+
+    return intrinsic(typer)
+
+
+# Each takes (vector, like). Lanes that the vector does not have are zero.
+resize = _rearrangement(lambda lane, count: lane)
+repeat = _rearrangement(lambda lane, count: lane % count)
+swap_pairs = _rearrangement(lambda lane, count: lane ^ 1)
+upper_half = _rearrangement(lambda lane, count: lane + count // 2)
+
+
+@intrinsic
+def lane_sum(_: Any, vector: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        add = functools.partial(builder.fadd, flags=_FLAGS)
+        pieces = _pieces(builder, values[0])
+        while len(pieces) > 1 or pieces[0].type.count > 1:
+            widest = max(piece.type.count for piece in pieces)
+            summed = functools.reduce(add, [piece for piece in pieces if piece.type.count == widest])
+            pieces = [piece for piece in pieces if piece.type.count < widest]
+            half = widest // 2
+            for start in (0, half) if half else ():
+                mask = ir.Constant(ir.VectorType(_WORD, half), list(range(start, start + half)))
+                pieces.append(builder.shuffle_vector(summed, summed, mask))
+            pieces = pieces or [summed]
+        return builder.extract_element(pieces[0], _WORD(0))
+
+    return types.float64(vector), generate
+
+
+@intrinsic
+def address_of(_: Any, array: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, _ADDRESS)
+
+    return types.int64(array), generate
+
+
+@intrinsic
+def prefetch(_: Any, address: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
+        function = cgutils.get_or_insert_function(builder.module, prototype, "llvm.prefetch.p0")
+        builder.call(function, [builder.inttoptr(values[0], cgutils.voidptr_t), _WORD(0), _WORD(3), _WORD(1)])
+
+    return types.void(types.int64), generate
+
+
+def _define_arithmetic(operation: Any, instruction: str) -> None:
+    @type_callable(operation)
+    def result_type(context: Any) -> Any:
+        return lambda left, right: left if isinstance(left, Lanes) and left == right else None
+
+    @lower_builtin(operation, Lanes, Lanes)
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pairs = zip(_pieces(builder, values[0]), _pieces(builder, values[1]), strict=True)
+        pieces = [getattr(builder, instruction)(*pair, flags=_FLAGS) for pair in pairs]
+        return cgutils.make_anonymous_struct(builder, pieces)
+
+
+_define_arithmetic(operator.add, "fadd")
+_define_arithmetic(operator.iadd, "fadd")
+_define_arithmetic(operator.mul, "fmul")

@@ -1,0 +1,94 @@
+#!/usr/bin/env bash
+# Create a virtual environment with holstein_hpc, MPI, PETSc and SLEPc.
+# Usage: scripts/setup.sh VENV [auto|existing|debian|source]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+venv=$(realpath -m "$1")
+route=${2:-auto}
+python=${PYTHON:-python3}
+
+can_use_apt() { [ "$(id -u)" = 0 ] && command -v apt-get >/dev/null; }
+
+apt_install() {
+    dpkg -s "$@" >/dev/null 2>&1 && return
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -y -qq --no-install-recommends "$@"
+}
+
+pip_install() { "$venv/bin/python" -m pip install --quiet "$@"; }
+
+site_packages() { "$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))'; }
+
+# Bindings compiled against NumPy 1 do not load under NumPy 2.
+numpy_of_bindings() {
+    "$1" -c 'import numpy; print("numpy<2" if numpy.__version__.startswith("1.") else "numpy")'
+}
+
+link_launcher() {
+    cat >"$venv/bin/mpirun" <<EOF
+#!/bin/sh
+# The launcher of this environment's MPI library. The settings concern Open MPI only.
+export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+exec "$1" "\$@"
+EOF
+    chmod +x "$venv/bin/mpirun"
+}
+
+use_existing() {
+    local launcher
+    launcher=$(command -v mpirun || true)
+    "$python" -m venv --clear --system-site-packages "$venv"
+    # The bindings may live in another virtual environment, which a new one does not inherit.
+    "$python" - >"$(site_packages)/petsc.pth" <<'EOF'
+import pathlib, mpi4py, petsc4py, slepc4py
+for module in (mpi4py, petsc4py, slepc4py):
+    print(pathlib.Path(module.__file__).parent.parent)
+EOF
+    if [ -n "$launcher" ]; then link_launcher "$launcher"; fi
+    pip_install -e '.[dev]' "$(numpy_of_bindings "$python")"
+}
+
+use_debian() {
+    apt_install python3-venv python3-petsc4py-64-real python3-slepc4py-64-real python3-mpi4py openmpi-bin
+    /usr/bin/python3 -m venv --clear --system-site-packages "$venv"
+    dpkg-query -W -f '${Package}\n' 'python3-petsc4py-64-real*' 'python3-slepc4py-64-real*' |
+        xargs dpkg -L | sed -n -E 's#/(petsc|slepc)4py/__init__\.py$##p' >"$(site_packages)/petsc.pth"
+    link_launcher /usr/bin/mpirun.openmpi
+    pip_install -e '.[dev]' "$(numpy_of_bindings /usr/bin/python3)"
+}
+
+build_from_source() {
+    if can_use_apt; then apt_install build-essential libopenblas-dev python3-venv python3-dev; fi
+    command -v cc >/dev/null || { echo "Building PETSc needs a C compiler and a BLAS library." >&2; exit 1; }
+    echo "Building PETSc and SLEPc takes 15 to 30 minutes."
+    "$python" -m venv --clear "$venv"
+    export PATH="$venv/bin:$PATH"
+    export PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-debugging=0 --with-x=0 --with-64-bit-indices=1 COPTFLAGS=-O2"
+    pip_install --upgrade pip setuptools wheel
+    pip_install mpich mpi4py cython numpy patchelf
+    for library in petsc slepc; do
+        pip_install --no-build-isolation "$library"
+        # Python's own -O3 -g makes the bindings take ten times as long and 7 GB to compile.
+        CFLAGS="-O1 -g0" pip_install --no-build-isolation "${library}4py"
+    done
+    pip_install -e '.[dev]'
+}
+
+if [ "$route" = auto ]; then
+    if [ "$(command -v "$python")" != "$venv/bin/python3" ] && "$python" -c 'import mpi4py, petsc4py, slepc4py' 2>/dev/null; then
+        route=existing
+    elif can_use_apt; then
+        route=debian
+    else
+        route=source
+    fi
+fi
+echo "Setting up $venv (PETSc: $route)"
+case $route in
+    existing) use_existing ;;
+    debian) use_debian ;;
+    source) build_from_source ;;
+    *) echo "Unknown route '$route': use auto, existing, debian or source." >&2; exit 2 ;;
+esac
+"$venv/bin/python" -c 'from petsc4py import PETSc; from slepc4py import SLEPc; print("PETSc", *PETSc.Sys.getVersion(), "is ready")'
