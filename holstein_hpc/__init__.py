@@ -4,17 +4,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["Holstein", "InputError", "ed", "load", "maxent", "plot", "qmc", "run_job"]
+__all__ = ["Holstein", "InputError", "Stopped", "ed", "load", "maxent", "plot", "qmc", "run_job"]
 
 if TYPE_CHECKING:
     from . import ed, maxent, qmc
-    from .errors import InputError
+    from .errors import InputError, Stopped
     from .model import Holstein
     from .plots import plot
     from .results import load
-    from .run import run_job
+    from .launch import run_job
 
-_HOMES = {"Holstein": "model", "InputError": "errors", "load": "results", "plot": "plots", "run_job": "run"}
+_HOMES = {"Holstein": "model", "InputError": "errors", "load": "results", "plot": "plots", "run_job": "launch", "Stopped": "errors"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,4 +1,4 @@
-"""The two ways in which a calculation ends early on purpose."""
+"""The ways in which a calculation ends early on purpose."""
 
 
 class InputError(ValueError):
@@ -7,3 +7,7 @@ class InputError(ValueError):
 
 class Stopped(Exception):
     """The run was asked to stop, and has saved its state."""
+
+
+class PointsFailed(RuntimeError):
+    """Some points of a scan failed. The others are done."""

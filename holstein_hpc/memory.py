@@ -2,12 +2,14 @@
 
 import math
 import os
+import re
 import resource
 import socket
 from pathlib import Path
 
 import psutil
 
+from .errors import InputError
 from .parallel import Comm
 
 MIB = 2**20
@@ -50,3 +52,10 @@ def memory_per_rank(comm: Comm, node_cap: float = math.inf) -> float:
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     own = math.inf if address_space == resource.RLIM_INFINITY else address_space - usage.vms + usage.rss
     return float(min(comm.allgather(min(node / len(neighbours), own))))
+
+
+def parse_size(text: str) -> float:
+    """Bytes from "500M", "16G" or "1.5TiB"."""
+    if not (match := re.fullmatch(r"(\d+\.?\d*)\s*([MGT])(I?B)?", text.strip().upper())):
+        raise InputError(f"--memory {text!r}: give a size such as 500M or 16G.")
+    return float(match[1]) * MIB * 1024 ** "MGT".index(match[2])

@@ -88,6 +88,20 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
     return outcome  # type: ignore[no-any-return]
 
 
+def on_every_rank(comm: Comm, action: Callable[[], T]) -> list[T]:
+    """The results of `action` on all ranks. Bad input or a failed write on one is raised on all. Collective."""
+    outcome: T | Exception
+    try:
+        outcome = action()
+    except (InputError, OSError) as error:
+        outcome = error
+    outcomes = comm.allgather(outcome)
+    for failure in outcomes:
+        if isinstance(failure, Exception):
+            raise failure
+    return list(outcomes)
+
+
 def group_of_rank(ranks: int, groups: int) -> NDArray[np.int64]:
     """Consecutive ranks form a group, and the sizes differ by at most one."""
     return np.arange(ranks) * groups // ranks
@@ -119,3 +133,9 @@ def shared_map(comm: Comm, function: Callable[[Any], T], items: Sequence[Any]) -
     """[function(item) for item in items], with the items dealt out to the ranks. Collective."""
     shares = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
     return [shares[index % comm.size][index // comm.size] for index in range(len(items))]
+
+
+def launcher_rank() -> int:
+    """This process's number among those that were launched together, without starting MPI."""
+    names = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+    return next((int(os.environ[name]) for name in names if name in os.environ), 0)

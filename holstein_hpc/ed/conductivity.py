@@ -32,6 +32,7 @@ def _inverse_moment(work: Workspace, sector: Sector, ground: Vector, energy: flo
         return float(saved["value"])
     vectors = dict(session.load_vectors(name, comm, sector.offset, sector.local_size))
     if not vectors:
+        saved["value"] = 0.0
         vectors["residual"] = _excited_current(sector, ground)
         vectors["direction"] = vectors["residual"].copy()
     value, residual, direction = float(saved["value"]), vectors["residual"], vectors["direction"]

@@ -13,7 +13,7 @@ from .engines import Engine
 from .operators import Operator, add_scaled
 from .sector import Vector
 
-_DEGREE = 16  # even, so that the polynomial is positive below the damped interval
+_DEGREE = 12  # even, so that the polynomial is positive below the damped interval
 _DENSE_SIZE = 48
 _MOST_ROUNDS = 12
 

@@ -80,4 +80,4 @@ def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
         optical, fitted = conductivity(optical.moments, optical.centre, optical.half_width, result.kinetic_energy, method)
         converged = converged and fitted
     warnings = [text for text in result.warnings if text != NOT_CONVERGED] + [NOT_CONVERGED] * (not converged)
-    return replace(result, omega=omega, a_plus=plus, a_minus=minus, conductivity=optical, warnings=warnings)
+    return replace(result, omega=omega, a_plus=plus, a_minus=minus, reconstruction=method, conductivity=optical, warnings=warnings)

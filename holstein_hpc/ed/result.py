@@ -56,5 +56,6 @@ class EDResult:
     a_plus: Array | None = None
     a_minus: Array | None = None
     moments: Moments | None = None
+    reconstruction: str | None = None
     conductivity: Conductivity | None = None
     warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,45 @@
+"""A progress bar on a terminal, and plain lines in a batch log."""
+
+import logging
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+log = logging.getLogger(__name__)
+
+_LINE_INTERVAL = 30.0
+
+
+def duration_text(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds:.0f} s"
+
+
+@contextmanager
+def progress(label: str, work: float, visible: bool) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the work done so far."""
+    if not (visible and work and log.isEnabledFor(logging.INFO)):
+        yield lambda done: None
+        return
+    log.info(label)
+    if sys.stderr.isatty():
+        from rich.console import Console
+        from rich.progress import Progress
+
+        with Progress(console=Console(stderr=True), transient=True, refresh_per_second=4) as bar:
+            task = bar.add_task("", total=work)
+            yield lambda done: bar.update(task, completed=done)
+        return
+    start = last_line = time.monotonic()
+
+    def line(done: float) -> None:
+        nonlocal last_line
+        if time.monotonic() > last_line + _LINE_INTERVAL:
+            last_line = time.monotonic()
+            left = f", about {duration_text((last_line - start) * (work / done - 1))} left" if done else ""
+            log.info("  %.0f%%%s", 100 * done / work, left)
+
+    yield line
