@@ -14,6 +14,7 @@ from .parallel import Comm
 
 MIB = 2**20
 PROGRAM_BYTES = 230 * MIB  # Python, its libraries and the compiled kernels
+QMC_PROGRAM_BYTES = 190 * MIB  # without PETSc
 
 
 def size_text(size: float) -> str:

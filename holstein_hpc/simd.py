@@ -92,6 +92,14 @@ def splat(_: Any, value: Any, like: Any) -> Any:
     return Lanes(like.count)(types.float64, like), generate
 
 
+@intrinsic
+def alternate(_: Any, even: Any, odd: Any, like: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _from_scalars(builder, [values[lane % 2] for lane in range(like.count)])
+
+    return Lanes(like.count)(types.float64, types.float64, like), generate
+
+
 def _rearrangement(source_lane: Callable[[int, int], int]) -> Any:
     def typer(_: Any, vector: Any, like: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:

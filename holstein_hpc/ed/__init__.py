@@ -1,6 +1,15 @@
 """Exact diagonalisation and the kernel polynomial method, on a ring at zero temperature."""
 
+from typing import Any
+
 from .result import EDResult
-from .solver import solve
 
 __all__ = ["EDResult", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "solve":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .solver import solve  # reading a result should not wait for Numba
+
+    return solve

@@ -1,0 +1,15 @@
+"""Quantum Monte Carlo at finite temperature: Lang–Firsov reweighting and hybrid Monte Carlo."""
+
+from typing import Any
+
+from .result import QMCResult
+
+__all__ = ["QMCResult", "solve"]
+
+
+def __getattr__(name: str) -> Any:
+    if name != "solve":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    from .solver import solve  # reading a result should not wait for Numba
+
+    return solve

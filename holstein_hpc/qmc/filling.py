@@ -1,0 +1,62 @@
+"""Finding the chemical potential of a density."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+from scipy.special import expit, logit
+
+from ..model import Holstein
+from ..settings import QMCSettings
+from .bins import Bins, ratio
+from .result import Estimate
+
+
+def _rough_density(model: Holstein, beta: float, mu: float) -> float:
+    """Of free polarons at −E_p, in a band that narrows with the coupling."""
+    coupling = min(model.lambda_, 1e6)
+    return float(expit(beta * (mu + model.polaron_energy - model.dispersion() / (1 + coupling + coupling**2))).mean())
+
+
+def guess_density(model: Holstein, settings: QMCSettings) -> float:
+    if settings.electrons is not None:
+        return float(np.clip(settings.electrons, 0.5, model.volume - 0.5)) / model.volume
+    return settings.density or _rough_density(model, settings.beta, settings.mu or 0.0)
+
+
+def is_symmetric(model: Holstein, settings: QMCSettings) -> bool:
+    """Whether particle–hole symmetry fixes μ = −E_p."""
+    return settings.density == 0.5 and model.sites % 2 == 0
+
+
+def guess_mu(model: Holstein, settings: QMCSettings) -> float:
+    if settings.mu is not None or is_symmetric(model, settings):
+        return -model.polaron_energy if settings.mu is None else settings.mu
+    density = guess_density(model, settings)
+    reach = model.half_bandwidth + (abs(logit(density)) + 1) / settings.beta
+    low, high = -model.polaron_energy - reach, -model.polaron_energy + reach
+    return float(scipy.optimize.brentq(lambda mu: _rough_density(model, settings.beta, mu) - density, low, high))
+
+
+@dataclass
+class Search:
+    """Newton's method on logit n(μ), within the bracket that the clear misses so far have set."""
+
+    check_at: int  # the number of samples at which the density is next compared with its target
+    tries: int = 0
+    below: float = -math.inf
+    above: float = math.inf
+
+    def next_mu(self, model: Holstein, beta: float, target: float, mu: float, density: Estimate, bins: Bins) -> float:
+        """dn/dμ = βV(⟨n²⟩ − ⟨n⟩²) comes from the density correlations."""
+        self.tries += 1
+        if abs(density.mean - target) > 4 * density.error:
+            self.below, self.above = (mu, self.above) if density.mean < target else (self.below, mu)
+        found = float(np.clip(density.mean, 1e-14, 1 - 1e-14))
+        variance = ratio(bins["density_correlation"].mean(axis=1), bins["weight"]).mean - found**2
+        slope = beta * float(np.clip(model.volume * variance / (found * (1 - found)), 0.01, 100))
+        reach = 3 / beta + 0.1 * model.half_bandwidth
+        proposal = mu + float(np.clip((logit(target) - logit(found)) / slope, -reach, reach))
+        bracketed = math.isfinite(self.above - self.below)
+        return (self.below + self.above) / 2 if bracketed and not self.below < proposal < self.above else proposal
