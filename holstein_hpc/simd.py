@@ -120,6 +120,19 @@ upper_half = _rearrangement(lambda lane, count: lane + count // 2)
 
 
 @intrinsic
+def folded(_: Any, vector: Any) -> Any:
+    """Four lanes with the same sum, for running totals that should not fill the registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        scalars = _scalars(builder, values[0]) + [_DOUBLE(0.0)] * 3
+        quads = [_pieces(builder, _from_scalars(builder, scalars[i : i + 4]))[0] for i in range(0, vector.count, 4)]
+        summed = functools.reduce(functools.partial(builder.fadd, flags=_FLAGS), quads)
+        return cgutils.make_anonymous_struct(builder, [summed])
+
+    return Lanes(4)(vector), generate
+
+
+@intrinsic
 def lane_sum(_: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         add = functools.partial(builder.fadd, flags=_FLAGS)

@@ -11,32 +11,47 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiled import helper
-from ..simd import address_of, lane_sum, load, prefetch, repeat, resize, splat, store, swap_pairs, upper_half
+from ..simd import address_of, folded, lane_sum, load, prefetch, repeat, resize, splat, store, swap_pairs, upper_half
 from .phonons import Indices, Links
 
 DOUBLE = 8
 CACHE_LINE = 64
-_PREFETCH_BYTES = 512
+_PREFETCH_BYTES = 384
 
 
 class ElectronTables(NamedTuple):
     omega0: float
+    width: int
     coupling: NDArray[np.float64]  # [δ + N − 1, (real, imaginary), coordinate]; see `coupling_table`
     hopping: NDArray[np.float64]  # [phonon momentum, …]; see `dense_hopping` and `blocked_hopping`
     hopping_first: Indices
     hopping_source: Indices
 
 
+def whole_registers(lanes: int) -> int:
+    """Rounded up, where a few idle lanes spare a second partial register."""
+    return lanes + {3: 1, 5: 3, 6: 2, 7: 1}.get(lanes % 8, 0)
+
+
+def _aligned(table: NDArray[np.float64]) -> NDArray[np.float64]:
+    """A copy whose last axis is padded to start on cache lines: a load across two lines costs double."""
+    padded = np.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, -table.shape[-1] % 8)])
+    raw = np.empty(padded.size + 8)
+    result = raw[-raw.ctypes.data % CACHE_LINE // DOUBLE :][: padded.size].reshape(padded.shape)
+    result[:] = padded
+    return result
+
+
 def coupling_table(factors: NDArray[np.complex128]) -> NDArray[np.float64]:
     """Lay out complex factors so that their product with x is real·x + swap_pairs(imaginary·x)."""
     signs = 1 - 2 * (np.arange(factors.shape[1]) % 2)
-    return np.ascontiguousarray(np.stack([factors.real, factors.imag * signs], axis=1))
+    return _aligned(np.stack([factors.real, factors.imag * signs], axis=1))
 
 
 def dense_hopping(matrices: list[Any]) -> tuple[NDArray[np.float64], Indices, Indices]:
     """For short rows: the whole matrices, column after column."""
     unused = np.empty(0, np.int64)
-    return np.array([matrix.toarray().T.ravel() for matrix in matrices]), unused, unused
+    return _aligned(np.array([matrix.toarray().T for matrix in matrices])).reshape(len(matrices), -1), unused, unused
 
 
 def blocked_hopping(matrices: list[Any]) -> tuple[NDArray[np.float64], Indices, Indices]:
@@ -73,6 +88,7 @@ def step(
     electrons: ElectronTables,
     scratch: NDArray[np.float64],
     chunk_lanes: tuple[int, ...],
+    wide_lanes: tuple[int, ...],
     pair_lanes: tuple[int, ...],
     dense: Any,
 ) -> tuple[float, float]:
@@ -80,8 +96,9 @@ def step(
     scale, shift, keep = coefficients
     sites = len(electrons.hopping)
     chunk_bytes = DOUBLE * len(chunk_lanes)
-    row_bytes = chunk_bytes if len(dense) else DOUBLE * electrons.coupling.shape[2]
-    tables = address_of(electrons.coupling) + (sites - 1) * 2 * row_bytes
+    row_bytes = chunk_bytes if len(dense) else DOUBLE * electrons.width
+    table_bytes = (chunk_bytes + 63) // 64 * 64 if len(dense) else electrons.coupling.strides[1]
+    tables = address_of(electrons.coupling) + (sites - 1) * 2 * table_bytes
     x_dot_x = x_dot_y = 0.0
     sources = np.empty(2 * sites, np.int64)
     for block in blocks:
@@ -96,7 +113,7 @@ def step(
             )
         outer_phonons, outer_momentum = outer.phonons[block], outer.momentum[block]
         rows_below_cutoff = block_rows[outer_phonons + 1]
-        block_xx = block_xy = 0.0  # summing block by block keeps rounding small
+        block_xx = block_xy = folded(splat(0.0, chunk_lanes))  # summing block by block keeps rounding small
         for row in range(block_rows[outer_phonons]):
             index = np.uint64(row)  # unsigned indices spare Numba's check for negative ones
             momentum = outer_momentum + inner.momentum[index]
@@ -114,41 +131,41 @@ def step(
             for offset in range(0, row_bytes, chunk_bytes):
                 here = row * row_bytes + offset
                 if len(dense):
-                    real = splat(0.0, chunk_lanes)
+                    real = splat(0.0, wide_lanes)
                     for column in range(len(chunk_lanes)):
-                        entry = repeat(load(row_address + DOUBLE * column, dense), chunk_lanes)
-                        real += entry * load(hopping + column * row_bytes, chunk_lanes)
+                        entry = repeat(load(row_address + DOUBLE * column, dense), wide_lanes)
+                        real += entry * load(hopping + column * table_bytes, wide_lanes)
                 else:
-                    real = load(address_of(scratch) + offset, chunk_lanes)
+                    real = load(address_of(scratch) + offset, wide_lanes)
                 imaginary = splat(0.0, pair_lanes)
                 for link in range(np.uint64(inner.first[index]), np.uint64(last_inner)):
                     transfer = inner.momentum_step[link]
-                    table = tables + offset + 2 * row_bytes * (transfer - sites * (momentum + transfer >= sites))
-                    term = load(own + inner.neighbour[link] * row_bytes + offset, chunk_lanes)
-                    term = term * splat(inner.amplitude[link], chunk_lanes)
-                    real += term * load(table, chunk_lanes)
+                    table = tables + offset + 2 * table_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    narrow = load(own + inner.neighbour[link] * row_bytes + offset, chunk_lanes)
+                    term = resize(narrow, wide_lanes) * splat(inner.amplitude[link], wide_lanes)
+                    real += term * load(table, wide_lanes)
                     if len(pair_lanes) > 1:
-                        imaginary += resize(term, pair_lanes) * load(table + row_bytes, pair_lanes)
+                        imaginary += resize(term, pair_lanes) * load(table + table_bytes, pair_lanes)
                 for slot in range(outer_links):
                     link = np.uint64(first_outer + slot)
                     source = sources[np.uint64(slot)] + here
                     for line in range(0, chunk_bytes, CACHE_LINE):
                         prefetch(source + _PREFETCH_BYTES + line)
                     transfer = outer.momentum_step[link]
-                    table = tables + offset + 2 * row_bytes * (transfer - sites * (momentum + transfer >= sites))
-                    term = load(source, chunk_lanes) * splat(outer.amplitude[link], chunk_lanes)
-                    real += term * load(table, chunk_lanes)
+                    table = tables + offset + 2 * table_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    term = resize(load(source, chunk_lanes), wide_lanes) * splat(outer.amplitude[link], wide_lanes)
+                    real += term * load(table, wide_lanes)
                     if len(pair_lanes) > 1:
-                        imaginary += resize(term, pair_lanes) * load(table + row_bytes, pair_lanes)
+                        imaginary += resize(term, pair_lanes) * load(table + table_bytes, pair_lanes)
                 if len(pair_lanes) > 1:
-                    real += swap_pairs(imaginary, chunk_lanes)
+                    real += swap_pairs(imaginary, wide_lanes)
                 old = load(own + here, chunk_lanes)
-                new = splat(scale, chunk_lanes) * (real + splat(diagonal, chunk_lanes) * old)
+                new = splat(scale, chunk_lanes) * (resize(real, chunk_lanes) + splat(diagonal, chunk_lanes) * old)
                 if keep != 0:
                     new += splat(keep, chunk_lanes) * load(result + here, chunk_lanes)
                 store(result + here, new)
-                block_xx += lane_sum(old * old)
-                block_xy += lane_sum(old * new)
-        x_dot_x += block_xx
-        x_dot_y += block_xy
+                block_xx += folded(old * old)
+                block_xy += folded(old * new)
+        x_dot_x += lane_sum(block_xx)
+        x_dot_y += lane_sum(block_xy)
     return x_dot_x, x_dot_y

@@ -1,6 +1,6 @@
 """The Hamiltonian of a sector as something to multiply with: matrix-free, or assembled."""
 
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import scipy.sparse
@@ -8,7 +8,7 @@ from scipy.linalg.blas import daxpy
 
 from ..compiled import kernel as compile_kernel
 from ..parallel import total
-from . import kernel
+from . import kernel, polaron
 from .exchange import Exchange, locate
 from .ghosts import plan_ghosts, stages_needed
 from .sector import Sector, Vector
@@ -35,12 +35,30 @@ def add_scaled(y: Vector, factor: float, x: Vector) -> None:
         daxpy(x[start : start + (1 << 30)], y[start : start + (1 << 30)], a=factor)
 
 
+def _kernel_and_tables(sector: Sector) -> tuple[Any, ...]:
+    basis, omega0 = sector.basis, sector.model.omega0
+    matrices, factors = sector.hopping_matrices(), sector.coupling_factors()
+    if sector.electrons == 1:
+        band = [matrix.toarray().item() for matrix in matrices]
+        return compile_kernel(polaron.step), polaron.polaron_tables(omega0, factors[0, 0].real, band, sector.share.inner)
+    dense = basis.chunk == sector.width
+    hopping = (kernel.dense_hopping if dense else kernel.blocked_hopping)(matrices)
+    paired = max(basis.paired_width, 1) if dense else basis.chunk
+    lanes = basis.chunk, kernel.whole_registers(basis.chunk), kernel.whole_registers(paired), dense
+    return (
+        compile_kernel(kernel.step, f"_{basis.chunk}_{lanes[2]}_{dense}"),
+        kernel.ElectronTables(omega0, sector.width, kernel.coupling_table(factors), *hopping),
+        np.empty(sector.width),
+        *((0,) * count for count in lanes),
+    )
+
+
 class MatrixFree:
     """Every method is collective, the constructor too."""
 
     def __init__(self, sector: Sector) -> None:
         self.sector = sector
-        share, comm, basis = sector.share, sector.comm, sector.basis
+        share, comm = sector.share, sector.comm
         stages = max(comm.allgather(stages_needed(share))) if comm.size > 1 else 0
         self._plan = plan_ghosts(share, stages)
         self._exchanges = [
@@ -48,20 +66,9 @@ class MatrixFree:
             for stage in self._plan.stages
         ]
         self._buffers = [np.empty(self._plan.buffer_rows * sector.width) for _ in range(self._plan.buffers)]
-        dense = basis.chunk == sector.width
-        hopping = (kernel.dense_hopping if dense else kernel.blocked_hopping)(sector.hopping_matrices())
-        paired = max(basis.paired_width, 1) if dense else basis.chunk
-        self._kernel = compile_kernel(kernel.step, f"_{basis.chunk}_{paired}_{dense}")
-        self._tables = (
-            share.block_start,
-            share.basis.block_rows,
-            share.outer,
-            self._plan.link_source,
-            share.inner,
-            kernel.ElectronTables(sector.model.omega0, kernel.coupling_table(sector.coupling_factors()), *hopping),
-            np.empty(sector.width),
-            *((0,) * lanes for lanes in (basis.chunk, paired, dense)),
-        )
+        self._kernel, *electron_tables = _kernel_and_tables(sector)
+        phonon_tables = share.block_start, share.basis.block_rows, share.outer, self._plan.link_source, share.inner
+        self._tables = (*phonon_tables, *electron_tables)
 
     def step(self, x: Vector, y: Vector, scale: float, shift: float, keep: float) -> tuple[float, float]:
         coefficients = (float(scale), float(shift), float(keep))

@@ -34,6 +34,22 @@ def _times(factor: Any, vector: Any) -> Any:
     return lambda factor, vector: splat(factor, vector) * vector
 
 
+def add_times(total: Any, factor: Any, vector: Any) -> Any:
+    """total + times(factor, vector), arranged for loops in which `vector` stays the same."""
+    raise NotImplementedError("for kernels only")
+
+
+@overload(add_times, strict=False)
+def _add_times(total: Any, factor: Any, vector: Any) -> Any:
+    if isinstance(factor, types.Complex):
+        return lambda total, factor, vector: (
+            total
+            + splat(factor.real, vector) * vector
+            + splat(factor.imag, vector) * (alternate(-1.0, 1.0, vector) * swap_pairs(vector, vector))
+        )
+    return lambda total, factor, vector: total + splat(factor, vector) * vector
+
+
 def row_dot(left: Any, right: Any, like: Any) -> Any:
     """Σ_j left_j right_j over a panel's rows of numbers of the type of `like`."""
     raise NotImplementedError("for kernels only")
@@ -88,8 +104,8 @@ def add_product(left: Matrix, right: Matrix, result: Matrix) -> None:
             above, below = load(first, LANES), load(second, LANES)
             for inner in range(size):
                 row = load(address_of(right) + inner * stride + offset, LANES)
-                above += times(left[np.uint64(upper), np.uint64(inner)], row)
-                below += times(left[np.uint64(lower), np.uint64(inner)], row)
+                above = add_times(above, left[np.uint64(upper), np.uint64(inner)], row)
+                below = add_times(below, left[np.uint64(lower), np.uint64(inner)], row)
             store(first, above)
             store(second, below)
 
@@ -128,7 +144,7 @@ def reduce_rows(pair: Matrix, searched: int) -> tuple[complex, NDArray[np.int64]
                 pivot_row = times(inverse, load(top + row * stride, LANES))
                 for other in range(size):
                     here = top + other * stride
-                    store(here, load(here, LANES) + times(factors[other], pivot_row))
+                    store(here, add_times(load(here, LANES), factors[other], pivot_row))
                 store(top + row * stride, pivot_row)
     return logarithm, columns
 

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from ..model import Holstein
 
 Array = NDArray[np.float64]
-Hopping = tuple[NDArray[np.int64], Array, Array]  # sites of the bonds, their (cosh, sinh), or the whole matrix
+# One of three forms, with the others empty: the sites of the bonds and their (cosh, sinh); the whole matrix; or
+# the five coefficients of an even ring.
+Hopping = tuple[NDArray[np.int64], Array, Array, Array]
 
 
 def padded(columns: int, dtype: Any) -> int:
@@ -36,9 +38,14 @@ def hopping_tables(model: Holstein, dtau: float, propagator: str) -> Hopping:
     The checkerboard is a palindrome, such as half a step of the even bonds on either side of the odd ones. That
     makes κ symmetric, which keeps the particle–hole symmetry and leaves an error of order Δτ².
     """
+    no_bonds, no_matrix, no_ring = (np.empty((0, 2), np.int64), np.empty((0, 2))), np.empty((0, 0)), np.empty(0)
     if propagator == "exact":
         waves = standing_waves(model)
-        return np.empty((0, 2), np.int64), np.empty((0, 2)), waves * np.exp(-dtau * model.dispersion()) @ waves.T
+        return *no_bonds, waves * np.exp(-dtau * model.dispersion()) @ waves.T, no_ring
+    if model.dimensions == 1 and model.sites % 2 == 0:
+        half, full = dtau * model.hopping / 2, dtau * model.hopping
+        norm, seam = np.cosh(half) ** 2 * np.cosh(full), -1 if model.antiperiodic else 1
+        return *no_bonds, no_matrix, np.array([*np.tanh([half, full, seam * full]), norm, norm * np.tanh(half)])
     sites, angles = [], []
     for direction in range(model.dimensions):
         bonds, signs = _bonds(model, direction)
@@ -48,7 +55,7 @@ def hopping_tables(model: Holstein, dtau: float, propagator: str) -> Hopping:
             sites.append(bonds[colour == layer])
             angles.append(share * dtau * model.hopping * signs[colour == layer])
     angle = np.concatenate(angles)
-    return np.concatenate(sites), np.stack([np.cosh(angle), np.sinh(angle)], axis=1), np.empty((0, 0))
+    return np.concatenate(sites), np.stack([np.cosh(angle), np.sinh(angle)], axis=1), no_matrix, no_ring
 
 
 class Probes(NamedTuple):

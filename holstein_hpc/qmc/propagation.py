@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from ..compiled import helper
 from ..simd import address_of, load, splat, store
 from .dense import LANES, PANEL, Matrix, copy, row_dot, times, zeros
-from .lattice import Hopping
+from .lattice import Array, Hopping
 
 
 @helper
@@ -21,9 +21,31 @@ def _move_rows(rows: int, source: int, source_stride: int, target: int, target_s
 
 
 @helper
+def _hop_on_ring(panel: int, size: int, ring: Array) -> None:
+    """The three layers of the checkerboard in one pass, which keeps the rows between them in registers."""
+    half, full, seam = splat(ring[0], LANES), splat(ring[1], LANES), splat(ring[2], LANES)
+    stay, move, last = splat(ring[3], LANES), splat(ring[4], LANES), panel + PANEL * (size - 2)
+    first, second = load(panel, LANES), load(panel + PANEL, LANES)
+    opening, odd = first + half * second, second + half * first
+    even = opening + seam * (load(last + PANEL, LANES) + half * load(last, LANES))
+    for here in range(panel, last, 2 * PANEL):
+        first, second = load(here + 2 * PANEL, LANES), load(here + 3 * PANEL, LANES)
+        following = first + half * second
+        mixed = odd + full * following
+        store(here, stay * even + move * mixed)
+        store(here + PANEL, stay * mixed + move * even)
+        even, odd = following + full * odd, second + half * first
+    mixed = odd + seam * opening
+    store(last, stay * even + move * mixed)
+    store(last + PANEL, stay * mixed + move * even)
+
+
+@helper
 def _hop(panel: int, spare: int, hopping: Hopping) -> None:
-    """panel ← κ·panel."""
-    bonds, mixing, matrix = hopping
+    """panel ← κ·panel. `spare` is the panel that follows it."""
+    bonds, mixing, matrix, ring = hopping
+    if len(ring):
+        _hop_on_ring(panel, (spare - panel) // PANEL, ring)
     for bond in range(len(bonds)):
         first, second = panel + PANEL * bonds[bond, 0], panel + PANEL * bonds[bond, 1]
         stay, move = splat(mixing[bond, 0], LANES), splat(mixing[bond, 1], LANES)
