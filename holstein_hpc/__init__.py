@@ -9,12 +9,19 @@ __all__ = ["Holstein", "InputError", "Stopped", "ed", "load", "maxent", "plot", 
 if TYPE_CHECKING:
     from . import ed, maxent, qmc
     from .errors import InputError, Stopped
+    from .launch import run_job
     from .model import Holstein
     from .plots import plot
     from .results import load
-    from .launch import run_job
 
-_HOMES = {"Holstein": "model", "InputError": "errors", "load": "results", "plot": "plots", "run_job": "launch", "Stopped": "errors"}
+_HOMES = {
+    "Holstein": "model",
+    "InputError": "errors",
+    "load": "results",
+    "plot": "plots",
+    "run_job": "launch",
+    "Stopped": "errors",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -27,7 +27,11 @@ def _parser() -> argparse.ArgumentParser:
             added.add_argument("--memory", metavar="SIZE", help="memory of a node, such as 16G")
         if name in ("run", "estimate", "slurm", "maxent"):
             added.add_argument(
-                "--set", action="append", default=[], metavar="TABLE.KEY=VALUE", help="change a key of the job"
+                "--set",
+                action="append",
+                default=[],
+                metavar="TABLE.KEY=VALUE",
+                help="change a key of the job",
             )
         if name in ("run", "maxent", "merge"):
             added.add_argument("--overwrite", action="store_true", help="replace an existing result")
@@ -35,8 +39,14 @@ def _parser() -> argparse.ArgumentParser:
             added.add_argument("-o", "--output", type=Path, required=name == "merge", help=output)
         return added
 
-    run = command("run", "run, resume or extend a job", "result file, or a scan's folder (default: named after the job)")
-    run.add_argument("--time-limit", metavar="TIME", help="save and exit with 75 after, say, 90s, 30m or 2h")
+    run = command(
+        "run", "run, resume or extend a job", "result file, or a scan's folder (default: named after the job)"
+    )
+    run.add_argument(
+        "--time-limit",
+        metavar="TIME",
+        help="save and exit with 75 after, say, 90s or 2h; slurm: before the job ends",
+    )
     run.add_argument("--checkpoint-interval", metavar="TIME", default="10m", help="default: 10m")
     run.add_argument("--part", metavar="I/N", default="0/1", help="only points I, I+N, ... of a scan, counted from 0")
 
@@ -52,7 +62,11 @@ def _parser() -> argparse.ArgumentParser:
 
     plot = command("plot", "draw results or a scan", "PNG, PDF or SVG file (default: named after the result)")
     plot.add_argument("results", type=Path, nargs="+")
-    plot.add_argument("--kind", default="auto", help="map, stack, dos, weights, green, residuals, conductivity, ...")
+    plot.add_argument(
+        "--kind",
+        default="auto",
+        help="stack, map, dos, overlay, weights, conductivity, residuals, green, ...",
+    )
     plot.add_argument("--observable", help="of a scan, such as kinetic_energy or sign")
     plot.add_argument("--against", metavar="TABLE.KEY", help="the scanned key on the horizontal axis")
     plot.add_argument("--normalise", "--normalize", action="store_true", help="divide by the value without coupling")
@@ -98,4 +112,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from . import commands
     from .supervisor import supervise
 
-    return supervise(lambda comm: getattr(commands, options.command)(options, comm), options.command in ("run", "maxent"))
+    return supervise(
+        lambda comm: getattr(commands, options.command)(options, comm), options.command in ("run", "maxent")
+    )

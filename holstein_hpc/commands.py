@@ -8,7 +8,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from . import checks, job
-from .batch.stopping import parse_duration
+from .batch.stopping import parse_duration, slurm_time_limit
 from .errors import InputError
 from .memory import parse_size
 from .parallel import Comm, on_root
@@ -44,12 +44,18 @@ def run(options: Namespace, comm: Comm) -> None:
         raise InputError(f"The output {output} is the job file itself. Choose another with -o.")
     if not (part := re.fullmatch(r"(\d+)/(\d+)", options.part)):
         raise InputError(f"--part {options.part!r}: give two whole numbers, such as 0/4.")
-    limit = parse_duration(options.time_limit, "--time-limit") if options.time_limit else math.inf
+    limit = math.inf
+    if options.time_limit == "slurm":
+        limit = on_root(comm, slurm_time_limit)
+    elif options.time_limit:  # counted from the start of the process
+        limit = parse_duration(options.time_limit, "--time-limit") - max(
+            time.time() - psutil.Process().create_time() - 1, 0
+        )
     run_job(
         tables,
         output,
         overwrite=options.overwrite,
-        time_limit=limit - max(time.time() - psutil.Process().create_time() - 1, 0),
+        time_limit=limit,
         checkpoint_interval=parse_duration(options.checkpoint_interval, "--checkpoint-interval"),
         memory=_node_memory(options),
         part=(int(part[1]), int(part[2])),
@@ -71,7 +77,7 @@ def show(options: Namespace, comm: Comm) -> None:
     if options.csv is not None:
         tables.write_csv(options.result, options.csv, sys.stdout)
     elif options.json:
-        print(json.dumps(summary.as_json(options.result), indent=2, allow_nan=False))
+        print(json.dumps(summary.as_json(options.result), indent=2, default=str, allow_nan=False))
     else:
         summary.print_text(options.result)
 
@@ -80,7 +86,9 @@ def plot(options: Namespace, comm: Comm) -> None:
     from .plots import plot as draw
 
     output = options.output or Path(f"{str(options.results[0].resolve()).removesuffix('.h5')}.png")
-    choices = {name: getattr(options, name) for name in ("kind", "observable", "against", "normalise", "window", "k", "log")}
+    choices = {
+        name: getattr(options, name) for name in ("kind", "observable", "against", "normalise", "window", "k", "log")
+    }
     draw(*options.results, output=output, **choices)
     print(f"Picture: {output}")
 
@@ -106,7 +114,10 @@ def slurm(options: Namespace, comm: Comm) -> None:
     from .slurm import Request, script
 
     tables = _tables(options)
-    plain = {name: getattr(options, name) for name in ("nodes", "ranks_per_node", "array", "launcher", "name", "partition", "account")}
+    plain = {
+        name: getattr(options, name)
+        for name in ("nodes", "ranks_per_node", "array", "launcher", "name", "partition", "account")
+    }
     request = Request(
         job=options.job,
         result=options.result or _default_output(options, tables),

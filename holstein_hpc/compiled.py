@@ -32,7 +32,9 @@ def kernel(function: Callable[..., Any], variant: str = "") -> Any:
     of one file without a lock, so processes that add different entries at once can swap them.
     """
     named = types.FunctionType(function.__code__, function.__globals__, function.__name__)
-    named.__qualname__ = f"{function.__qualname__}{variant}_{_helpers_checksum(Path(function.__code__.co_filename).parent)}"
+    named.__qualname__ = (
+        f"{function.__qualname__}{variant}_{_helpers_checksum(Path(function.__code__.co_filename).parent)}"
+    )
     named.__doc__ = function.__doc__
     try:
         return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(named)

@@ -88,7 +88,7 @@ def build(table: str, values: Mapping[str, Any]) -> Any:
 
 def flatten(tables: Mapping[str, Any]) -> dict[str, Any]:
     """{"a": {"b": 1}} becomes {"a.b": 1}."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in tables.items():
         inner = {f"{name}.{k}": v for k, v in flatten(value).items()} if isinstance(value, Mapping) else {name: value}
         if repeated := flat.keys() & inner.keys():

@@ -37,7 +37,9 @@ def run_job(
     comm = world() if comm is None else comm
     checks.integer("part", part[0], 0, checks.integer("parts", part[1], 1) - 1)
     with stop_requests(time_limit) as stop_asked:
-        tables = job_file.normalise(job) if isinstance(job, Mapping) else on_root(comm, lambda: job_file.read(Path(job)))
+        tables = (
+            job_file.normalise(job) if isinstance(job, Mapping) else on_root(comm, lambda: job_file.read(Path(job)))
+        )
         conditions = Conditions(memory_per_rank(comm, memory), stop_asked, checkpoint_interval, overwrite)
         target = Path(output).resolve() if os.path.islink(output) else Path(output)
         if "scan" in tables:

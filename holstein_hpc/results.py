@@ -95,8 +95,11 @@ def write(result: Result, path: Path, scratch: Path | None = None) -> None:
 
 
 def is_hdf5(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(4) == b"\x89HDF"
+    try:
+        with path.open("rb") as file:
+            return file.read(4) == b"\x89HDF"
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from error
 
 
 def load(path: str | os.PathLike[str]) -> Result:

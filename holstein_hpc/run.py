@@ -106,7 +106,9 @@ class _Run:
             self.result = replace(self.result, qmc=sampled)
             if job.maxent:
                 self._write()
-                self.result = replace(self.result, maxent=spectra.calculate(job.model, sampled, job.maxent, self.session))
+                self.result = replace(
+                    self.result, maxent=spectra.calculate(job.model, sampled, job.maxent, self.session)
+                )
         self._write(complete=True)
         on_root(self.comm, self.store.clear)
         return self.result

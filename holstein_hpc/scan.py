@@ -1,41 +1,19 @@
-"""A scan: one result file for each point, in one folder."""
+"""Running the points of a scan on groups of ranks."""
 
 import logging
-import re
-import tomllib
-import zlib
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import tomli_w
-
-from . import results
 from .batch.bulletin import Bulletin
 from .batch.session import Conditions
 from .errors import InputError, PointsFailed, Stopped
 from .estimates import cost
-from .files import atomic_write, check_writable
 from .job import Job, Tables, changed, scan_points
 from .parallel import Comm, on_root, share_out, split
 from .run import run_one
+from .scan_folder import file_name, prepare
 
 log = logging.getLogger(__name__)
-
-_INDEX = "scan.toml"
-
-
-@dataclass(frozen=True)
-class Point:
-    values: dict[str, Any]  # of the scanned keys
-    result: results.Result | None  # None until it has begun
-
-
-def file_name(values: dict[str, Any]) -> str:
-    """Named by its values, so that a scan can gain points."""
-    plain = {key: int(v) if isinstance(v, float) and v.is_integer() else v for key, v in sorted(values.items())}
-    name = re.sub(r"[^\w.=,+-]+", "_", ",".join(f"{key}={value}" for key, value in plain.items())) or "point"
-    return f"{name}.h5" if len(name) < 150 else f"{name[:140]}-{zlib.crc32(name.encode()):08x}.h5"
 
 
 def point_jobs(tables: Tables) -> dict[str, Job | InputError]:
@@ -53,28 +31,7 @@ def point_jobs(tables: Tables) -> dict[str, Job | InputError]:
     return jobs
 
 
-def load_scan(folder: Path) -> list[Point]:
-    try:
-        points = tomllib.loads((folder / _INDEX).read_text("utf-8"))["points"]
-    except (OSError, ValueError, KeyError) as error:
-        raise InputError(f"{folder} is not the folder of a scan: it has no readable {_INDEX}.") from error
-    paths = [folder / file_name(values) for values in points]
-    return [Point(v, results.load(path) if path.exists() else None) for v, path in zip(points, paths, strict=True)]
-
-
-def _prepare(tables: Tables, folder: Path, names: list[str]) -> list[bool]:
-    """Make the folder and its index, and tell which points look finished."""
-    try:
-        folder.mkdir(exist_ok=True)
-    except OSError as error:
-        raise InputError(f"Cannot make the scan's folder {folder}: {error.strerror}. Choose another with -o.") from error
-    check_writable(folder / _INDEX)
-    with atomic_write(folder / _INDEX) as file:
-        tomli_w.dump({"points": list({file_name(values): values for values in scan_points(tables)}.values())}, file)
-    return [(folder / name).exists() and not (folder / f"{name}.checkpoint").exists() for name in names]
-
-
-def _group_count(jobs: list[Job], ranks: int, memory: float) -> int:
+def group_count(jobs: list[Job], ranks: int, memory: float) -> int:
     """As many groups as there are points, unless a point needs the memory of more ranks."""
     possible = [job for job in jobs if cost(job, ranks, memory).bytes_per_rank <= memory]
     for groups in range(min(ranks, len(jobs)), 1, -1):
@@ -106,9 +63,11 @@ def run_scan(tables: Tables, folder: Path, comm: Comm, conditions: Conditions, p
     """Run every `part[1]`-th point, from point `part[0]` on. Collective."""
     checked = dict(list(point_jobs(tables).items())[part[0] :: part[1]])
     jobs = {name: job for name, job in checked.items() if isinstance(job, Job)}
-    finished = on_root(comm, lambda: _prepare(tables, folder, list(jobs)))
-    pending = {name: job for (name, job), done in zip(jobs.items(), finished, strict=True) if conditions.overwrite or not done}
-    groups = _group_count(list((pending or jobs).values()), comm.size, conditions.memory)
+    finished = on_root(comm, lambda: prepare(folder, scan_points(tables), list(jobs)))
+    pending = {
+        name: job for (name, job), done in zip(jobs.items(), finished, strict=True) if conditions.overwrite or not done
+    }
+    groups = group_count(list((pending or jobs).values()), comm.size, conditions.memory)
     owners = share_out([cost(job, 1).seconds if name in pending else 1 for name, job in jobs.items()], groups)
     log.info("Scan: %d points on %d group(s) of ranks", len(jobs), groups)
     bulletin = Bulletin(comm, lambda: [conditions.stop_asked()])
@@ -126,4 +85,6 @@ def run_scan(tables: Tables, folder: Path, comm: Comm, conditions: Conditions, p
     if stops:
         raise Stopped("\n".join([message] * bool(lines) + [str(stops[0])]))
     if lines:
-        raise (InputError if all(isinstance(error, InputError) for error in failures.values()) else PointsFailed)(message)
+        raise (InputError if all(isinstance(error, InputError) for error in failures.values()) else PointsFailed)(
+            message
+        )

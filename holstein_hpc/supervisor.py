@@ -28,7 +28,10 @@ def _verdict(error: BaseException) -> tuple[int, str]:
     if isinstance(error, MemoryError):
         return BAD_INPUT, f"error: The memory ran out ({error}). Make the job smaller, or use more nodes."
     if isinstance(error, OSError):
-        return 1, f"error: {error.filename or 'Input or output'}: {error.strerror}. What was saved before is intact."
+        return (
+            1,
+            f"error: {error.filename or 'Input or output'}: {error.strerror}. What was saved before is intact.",
+        )
     if isinstance(error, PointsFailed | KeyboardInterrupt):
         return 1, f"error: {str(error) or 'Interrupted.'}"
     return 1, "".join(traceback.format_exception(error))

@@ -45,7 +45,14 @@ class Store:
                 return {key: value.item() if value.ndim == 0 else value for key, value in archive.items()}
         except FileNotFoundError:
             return self._earlier.get(name)
-        except (OSError, ValueError, EOFError, NotImplementedError, RuntimeError, zipfile.BadZipFile) as error:
+        except (
+            OSError,
+            ValueError,
+            EOFError,
+            NotImplementedError,
+            RuntimeError,
+            zipfile.BadZipFile,
+        ) as error:
             raise _damaged(path, error) from error
 
     def _state(self, name: str) -> State | None:

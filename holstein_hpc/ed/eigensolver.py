@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..parallel import total
+from . import lanczos
 from .engines import Engine
 from .operators import Operator, add_scaled
 from .sector import Vector
@@ -43,11 +44,17 @@ def _solve_dense(operator: Operator, x: Vector) -> float:
 
 
 def lowest_state(
-    operator: Operator, engine: Engine, x: Vector, tolerance: float, krylov: int, between_products: Callable[[], None]
+    operator: Operator,
+    engine: Engine,
+    x: Vector,
+    tolerance: float,
+    krylov: int,
+    between_products: Callable[[], None],
 ) -> float:
     """Turn x into the lowest state and return its energy. Collective.
 
-    The residual |Hx − Ex| ends below `tolerance` times the width of the spectrum.
+    The residual |Hx − Ex| ends below `tolerance` times the width of the spectrum. With `krylov` = 0 a plain
+    Lanczos with two work vectors takes the engine's place.
     """
     sector = operator.sector
     if sector.size <= _DENSE_SIZE:
@@ -69,6 +76,10 @@ def lowest_state(
         energy, residual = _rayleigh(operator, x, work)
         if residual <= tolerance * (upper - lower) or upper == lower:
             return energy
+        if not krylov:
+            lanczos.improve(operator, x, work, 0.7 * tolerance * (upper - lower), between_products)
+            sector.project(x)
+            continue
         # Any energy of a trial state lies above the lowest level, which therefore is never damped.
         cut = energy + (upper - lower) * (1.5 / _DEGREE) ** 2
         top = max(upper, cut + 0.1 * (upper - lower))

@@ -81,7 +81,11 @@ class ElectronBasis:
         """Locate the image of a pattern under j → −j."""
         moving = [site for site in self._occupied(pattern) if site]
         index, shift, sign = self._located[sum(1 << self.sites - site for site in moving) + (pattern & 1)]
-        return index, shift, sign * _parity(len(moving) * (len(moving) - 1) // 2 + len(moving) * self.antiperiodic)
+        return (
+            index,
+            shift,
+            sign * _parity(len(moving) * (len(moving) - 1) // 2 + len(moving) * self.antiperiodic),
+        )
 
     def wavenumber(self, momentum: int, phonon_momentum: int) -> float:
         """K of the electrons. It is not reduced modulo 2π, as the basis depends on K/2."""

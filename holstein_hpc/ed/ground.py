@@ -76,7 +76,9 @@ def solve_sector(
     return energies, sector, x
 
 
-def converge(work: Workspace, sector: Sector, x: Vector, tolerance: float, krylov: int, name: str, state: dict) -> float:
+def converge(
+    work: Workspace, sector: Sector, x: Vector, tolerance: float, krylov: int, name: str, state: dict
+) -> float:
     """Turn x into the lowest state, saving it with `state` when that is due. Returns its energy. Collective."""
 
     def checkpoint() -> None:

@@ -11,7 +11,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..compiled import helper
-from ..simd import address_of, folded, lane_sum, load, prefetch, repeat, resize, splat, store, swap_pairs, upper_half
+from ..simd import (
+    address_of,
+    folded,
+    lane_sum,
+    load,
+    prefetch,
+    repeat,
+    resize,
+    splat,
+    store,
+    swap_pairs,
+    upper_half,
+)
 from .phonons import Indices, Links
 
 DOUBLE = 8
@@ -51,7 +63,11 @@ def coupling_table(factors: NDArray[np.complex128]) -> NDArray[np.float64]:
 def dense_hopping(matrices: list[Any]) -> tuple[NDArray[np.float64], Indices, Indices]:
     """For short rows: the whole matrices, column after column."""
     unused = np.empty(0, np.int64)
-    return _aligned(np.array([matrix.toarray().T for matrix in matrices])).reshape(len(matrices), -1), unused, unused
+    return (
+        _aligned(np.array([matrix.toarray().T for matrix in matrices])).reshape(len(matrices), -1),
+        unused,
+        unused,
+    )
 
 
 def blocked_hopping(matrices: list[Any]) -> tuple[NDArray[np.float64], Indices, Indices]:
@@ -60,8 +76,12 @@ def blocked_hopping(matrices: list[Any]) -> tuple[NDArray[np.float64], Indices, 
     block_rows = np.repeat(np.arange(len(pattern.indptr) - 1), np.diff(pattern.indptr))
     rows = (2 * block_rows[:, None] + [0, 1, 1, 0]).ravel()
     columns = (2 * pattern.indices[:, None] + [0, 1, 0, 1]).ravel()
-    values = [np.asarray(matrix[rows, columns]).ravel() if len(rows) else [] for matrix in matrices]
-    return np.array(values, float), pattern.indptr.astype(np.int64), 2 * DOUBLE * pattern.indices.astype(np.int64)
+    values: list[Any] = [np.asarray(matrix[rows, columns]).ravel() if len(rows) else [] for matrix in matrices]
+    return (
+        np.array(values, float),
+        pattern.indptr.astype(np.int64),
+        2 * DOUBLE * pattern.indices.astype(np.int64),
+    )
 
 
 @helper
@@ -105,7 +125,10 @@ def step(
         own = address_of(x) + block_start[block] * row_bytes
         result = address_of(y) + block_start[block] * row_bytes
         first_outer = outer.first[block]
-        all_outer, lowering_outer = outer.first[block + 1] - first_outer, outer.first_raising[block] - first_outer
+        all_outer, lowering_outer = (
+            outer.first[block + 1] - first_outer,
+            outer.first_raising[block] - first_outer,
+        )
         for link in range(all_outer):
             source = outer_source[first_outer + link]
             sources[link] = (
@@ -126,7 +149,11 @@ def step(
             row_address = own + row * row_bytes
             if not len(dense):
                 _hop_blocked(
-                    electrons.hopping_first, electrons.hopping_source, hopping, row_address, address_of(scratch)
+                    electrons.hopping_first,
+                    electrons.hopping_source,
+                    hopping,
+                    row_address,
+                    address_of(scratch),
                 )
             for offset in range(0, row_bytes, chunk_bytes):
                 here = row * row_bytes + offset

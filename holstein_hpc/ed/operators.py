@@ -40,7 +40,9 @@ def _kernel_and_tables(sector: Sector) -> tuple[Any, ...]:
     matrices, factors = sector.hopping_matrices(), sector.coupling_factors()
     if sector.electrons == 1:
         band = [matrix.toarray().item() for matrix in matrices]
-        return compile_kernel(polaron.step), polaron.polaron_tables(omega0, factors[0, 0].real, band, sector.share.inner)
+        return compile_kernel(polaron.step), polaron.polaron_tables(
+            omega0, factors[0, 0].real, band, sector.share.inner
+        )
     dense = basis.chunk == sector.width
     hopping = (kernel.dense_hopping if dense else kernel.blocked_hopping)(matrices)
     paired = max(basis.paired_width, 1) if dense else basis.chunk
@@ -67,7 +69,13 @@ class MatrixFree:
         ]
         self._buffers = [np.empty(self._plan.buffer_rows * sector.width) for _ in range(self._plan.buffers)]
         self._kernel, *electron_tables = _kernel_and_tables(sector)
-        phonon_tables = share.block_start, share.basis.block_rows, share.outer, self._plan.link_source, share.inner
+        phonon_tables = (
+            share.block_start,
+            share.basis.block_rows,
+            share.outer,
+            self._plan.link_source,
+            share.inner,
+        )
         self._tables = (*phonon_tables, *electron_tables)
 
     def step(self, x: Vector, y: Vector, scale: float, shift: float, keep: float) -> tuple[float, float]:

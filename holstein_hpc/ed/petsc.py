@@ -90,7 +90,6 @@ def _starting_communicator(comm: Comm) -> Any:
     if comm.size > 1:
         return comm.Dup()
 
-
     mpi = sys.modules.get("mpi4py.MPI")
     return mpi.COMM_SELF if mpi else None
 

@@ -12,10 +12,10 @@ from .engines import engine_name
 from .ghosts import GHOST_LIMIT
 from .phonons import PhononBasis
 
-KRYLOV_SIZES = (6, 5, 4, 3)  # fewer vectors when memory is short
+KRYLOV_SIZES = (6, 4, 0)  # fewer vectors when memory is short; 0 stands for the two-vector Lanczos
 FIRST_AUTO_CUTOFF = 4
-_SECONDS_PER_TERM = 0.9e-9  # one link of one real, on the processor of docs/performance.md
-_GROUND_PRODUCTS = 450  # typical for one sector, lower cutoffs included
+_SECONDS_PER_TERM = 0.33e-9  # one link of one real, on the processor of docs/performance.md
+_GROUND_PRODUCTS = 350  # typical for one sector, lower cutoffs included
 
 
 def searched_sectors(model: Holstein, settings: EDSettings) -> dict[int, list[int]]:
@@ -110,8 +110,8 @@ class Planner:
         options = []
         for krylov in KRYLOV_SIZES:
             for groups in self._group_counts(tasks):
-                # Beside the Krylov basis: the state, a work vector, and the best state of earlier sectors.
-                vectors = krylov + (3 if self.shares_rows else 7) + (tasks > groups)
+                # Beside the Krylov basis: the state, work vectors, and the best state of earlier sectors.
+                vectors = (krylov + (5 if self.shares_rows else 7) if krylov else 3.5) + (tasks > groups)
                 size = self._bytes(self.ranks // groups, self.settings.electrons, vectors)
                 options.append(Placement(groups, krylov, size))
         return self._first_that_fits(options)
@@ -127,7 +127,7 @@ class Planner:
 
     @property
     def bytes_per_rank(self) -> float:
-        placements = [self.for_eigenstates(self.sectors), self.for_spectra(self.spectra or 1)]
+        placements = [self.for_eigenstates(self.sectors), *[self.for_spectra(self.spectra)] * bool(self.spectra)]
         return max(placement.bytes_per_rank for placement in placements)
 
     @property

@@ -24,8 +24,10 @@ def polaron_tables(omega0: float, coupling: float, band: list[float], inner: Lin
     row = np.repeat(np.arange(len(inner.phonons)), np.diff(inner.first))
     lowering = inner.neighbour < row
     before = np.concatenate([[0], np.cumsum(inner.first_raising - inner.first[:-1])])
-    ends = (rows[lowering].astype(np.uint32) for rows in (row, inner.neighbour))
-    return PolaronTables(omega0, coupling, np.tile(band, 2), before, *ends, coupling * inner.amplitude[lowering])
+    later, earlier = (rows[lowering].astype(np.uint32) for rows in (row, inner.neighbour))
+    return PolaronTables(
+        omega0, coupling, np.tile(band, 2), before, later, earlier, coupling * inner.amplitude[lowering]
+    )
 
 
 def step(

@@ -77,7 +77,17 @@ def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
     omega, plus, minus, converged = _spectra(result.moments, method, comm)
     optical = result.conductivity
     if optical is not None:
-        optical, fitted = conductivity(optical.moments, optical.centre, optical.half_width, result.kinetic_energy, method)
+        optical, fitted = conductivity(
+            optical.moments, optical.centre, optical.half_width, result.kinetic_energy, method
+        )
         converged = converged and fitted
     warnings = [text for text in result.warnings if text != NOT_CONVERGED] + [NOT_CONVERGED] * (not converged)
-    return replace(result, omega=omega, a_plus=plus, a_minus=minus, reconstruction=method, conductivity=optical, warnings=warnings)
+    return replace(
+        result,
+        omega=omega,
+        a_plus=plus,
+        a_minus=minus,
+        reconstruction=method,
+        conductivity=optical,
+        warnings=warnings,
+    )

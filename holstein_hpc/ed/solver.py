@@ -81,7 +81,9 @@ def _warnings(work: Workspace, error: float) -> list[str]:
     if np.isnan(error):
         warnings.append(f"The truncation error is unknown: the energy does not yet converge at M = {cutoff}. {remedy}")
     elif error > (settings.tolerance if automatic else LARGE_TRUNCATION_ERROR * max(model.hopping, model.omega0)):
-        warnings.append(f"The truncation error is large: at M = {cutoff} the energy is about {error:.1e} too high. {remedy}")
+        warnings.append(
+            f"The truncation error is large: at M = {cutoff} the energy is about {error:.1e} too high. {remedy}"
+        )
     if model.hopping == 0 and counting.necklaces(model.sites, settings.electrons) > 1:
         warnings.append(
             "At hopping = 0 all site patterns are degenerate. The energies are right, but n(k) and the spectra "
@@ -133,7 +135,9 @@ def _with_spectra(result: EDResult, work: Workspace, states: dict[GroundState, l
     if work.settings.conductivity and result.kinetic_energy is not None:
         each = [len(sectors) * conductivity_moments(state, result.energy) for state, sectors in states.items()]
         scaling = frequency_scaling(work, result.energy)
-        optical, _ = reconstruct.conductivity(np.sum(each, axis=0) / degeneracy, *scaling, result.kinetic_energy, "jackson")
+        optical, _ = reconstruct.conductivity(
+            np.sum(each, axis=0) / degeneracy, *scaling, result.kinetic_energy, "jackson"
+        )
         result = replace(result, conductivity=optical)
     return reconstruct.reconstruct(result, work.settings.reconstruction, work.session.comm)
 

@@ -1,0 +1,160 @@
+"""A(k,ω), the density of states and σ(ω), from a Monte Carlo result or from plain arrays."""
+
+import logging
+import math
+from dataclasses import asdict, fields, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from .. import checks
+from ..errors import InputError
+from ..model import Holstein
+from ..parallel import Alone, Comm
+from ..qmc.bins import resampled
+from ..qmc.result import QMCResult
+from ..session import Session
+from ..settings import MaxentSettings
+from .data import Data, shrunk_correlation
+from .fitting import Spectrum, fit, grid, window_of
+from .result import Array, Fit, MaxentResult, OpticalSpectrum
+
+log = logging.getLogger(__name__)
+
+_DOS, _SIGMA = "the density of states", "σ(ω)"
+UNTRUSTED = "The spectra rest on Monte Carlo data that carry a warning, and are no better than those."
+
+
+def _stacked(fits: list[Fit]) -> Fit:
+    rows: dict[str, Any] = {field.name: np.array([getattr(one, field.name) for one in fits]) for field in fields(Fit)}
+    return replace(Fit(**rows), tau=fits[0].tau)
+
+
+def _result(
+    beta: float, settings: MaxentSettings, rows: list[str], found: dict[str, tuple[Array, Spectrum]]
+) -> MaxentResult:
+    parts: dict[str, Any] = {}
+    if rows:
+        spectra, (omega, dos) = [found[name][1] for name in rows], found.get(_DOS, found[rows[0]])
+        parts |= {"omega": omega, "dos": dos.values, "dos_error": dos.error, "dos_fit": dos.fit}
+        parts |= {
+            "a": np.array([one.values for one in spectra]),
+            "a_error": np.array([one.error for one in spectra]),
+        }
+        parts["fit"] = _stacked([one.fit for one in spectra])
+    if _SIGMA in found:
+        omega, sigma = found[_SIGMA]
+        parts["conductivity"] = OpticalSpectrum(omega, sigma.values, sigma.error, sigma.fit)
+    failures: dict[str, list[str]] = {}
+    for name, (_, spectrum) in found.items():
+        for fault in spectrum.faults:
+            failures.setdefault(fault, []).append(name)
+    warnings = [
+        f"Maximum entropy failed for {', '.join(names[:4])}{' and more' * (len(names) > 4)}: {fault}."
+        for fault, names in failures.items()
+    ]
+    used = {key: value for key, value in asdict(settings).items() if value is not None}
+    return MaxentResult(beta, used, warnings=warnings, **parts)
+
+
+def from_data(data: Data, settings: MaxentSettings) -> MaxentResult:
+    if not isinstance(settings.first_moment, bool):
+        data = replace(data, first_moment=settings.first_moment)
+    elif settings.first_moment:
+        raise checks.reject("maxent.first_moment", True, "a table does not tell its value; give it as a number")
+    with threadpool_limits(1):
+        omega = grid(window_of(data), data.beta, data.bosonic, settings)
+        name = _SIGMA if data.bosonic else "the spectrum"
+        return _result(data.beta, settings, [name] * (not data.bosonic), {name: (omega, fit(data, omega, settings))})
+
+
+def solve(
+    tau: ArrayLike,
+    green: ArrayLike,
+    error: ArrayLike,
+    beta: float,
+    *,
+    conductivity: bool = False,
+    **options: Any,
+) -> MaxentResult:
+    """A(ω) from G(τ) = ∫ dω A(ω) e^{−τω}/(1 + e^{−βω}) ≥ 0. The options are the keys of [maxent].
+
+    With `conductivity`, σ(ω) from Λ(τ) = (1/π) ∫₀^∞ dω ω σ(ω) cosh(ω(β/2 − τ))/sinh(βω/2).
+    """
+    beta = checks.number("beta", beta, above=0)
+    try:
+        columns = np.array(np.broadcast_arrays(tau, green, error), float)
+    except ValueError as cause:
+        raise InputError("tau, green and error must be numbers of one length.") from cause
+    if columns.ndim != 2 or columns.shape[1] < 3 or not np.isfinite(columns).all() or columns[2].min() <= 0:
+        raise InputError("tau, green and error need three or more finite numbers each, and positive errors.")
+    if columns[0].min() < 0 or columns[0].max() > beta * (1 + 1e-9) or columns[1].sum() <= 0:
+        raise InputError(f"tau must lie between 0 and beta = {beta:g}, and green must be positive: change its sign.")
+    times, values, errors = columns[:, np.argsort(columns[0])]
+    result = from_data(Data(beta, times, values, errors, conductivity), MaxentSettings(**options))
+    for warning in result.warnings:
+        log.warning(warning)
+    return result
+
+
+def _window(model: Holstein, qmc: QMCResult) -> tuple[float, float]:
+    """Four standard deviations around the first moments, with room for the Fermi level and phonon sidebands."""
+    density = float(np.clip(qmc.density.mean, 0, 1))
+    vibration = model.polaron_energy * model.omega0 / math.tanh(qmc.tau[-1] * model.omega0 / 2)
+    spread = math.sqrt(vibration + 4 * model.polaron_energy**2 * density * (1 - density))
+    reach = 3.5 * spread + 2 * model.omega0 * min(model.g, 1) + 3 / qmc.tau[-1]
+    centres = model.first_moment(density, qmc.mu)
+    return min(centres.min() - reach, -reach / 2), max(centres.max() + reach, reach / 2)
+
+
+def _data(qmc: QMCResult, sums: Array, step: float, **known: Any) -> Data:
+    values, beta = resampled(sums, qmc.bins["weight"]), float(qmc.tau[-1])
+    tau, error = qmc.tau[: sums.shape[1]], np.sqrt(len(values) - 2) * values[1:].std(axis=0)
+    if error.max() < 1e-9:  # free electrons: what is left is the error of putting a pole on the grid
+        error = np.abs(values[0]) * (step * np.minimum(tau, beta - tau)) ** 2 / 8 + 1e-6
+        return Data(beta, tau, values[0], error, correlation=np.eye(len(tau)), **known)
+    floor = 1e-4 * error.max() + 1e-9
+    return Data(beta, tau, values[0], np.hypot(error, floor), correlation=shrunk_correlation(values[1:]), **known)
+
+
+def calculate(model: Holstein, qmc: QMCResult, settings: MaxentSettings, session: Session) -> MaxentResult:
+    """Collective."""
+    if not isinstance(settings.first_moment, bool):
+        raise checks.reject("maxent.first_moment", settings.first_moment, "for a QMC result, give true or false")
+    if qmc.green is None and qmc.current_correlation is None:
+        raise InputError("This QMC result has no G(k,τ) to continue. Run it with qmc.dynamic = true.")
+    beta, (low, high) = float(qmc.tau[-1]), _window(model, qmc)
+    tasks: dict[str, tuple[Array, Array, dict[str, Any]]] = {}
+    rows: list[str] = []
+    if qmc.green is not None:
+        omega, moments = (
+            grid((low, high), beta, False, settings),
+            model.first_moment(qmc.density.mean, qmc.mu),
+        )
+        for k in np.minimum(np.arange(model.volume), model.opposite_momenta()):
+            rows.append(f"k index {k}")
+            tasks[rows[-1]] = omega, qmc.bins["green"][:, k], {"norm": 1.0, "first_moment": moments[k]}
+        tasks[_DOS] = omega, qmc.bins["local_green"], {"norm": 1.0, "first_moment": moments.mean()}
+    if qmc.current_correlation is not None:
+        half = qmc.bins["current_correlation"][:, : (len(qmc.tau) + 1) // 2]  # the rest is its mirror image
+        tasks[_SIGMA] = grid((0, 0.8 * (high - low)), beta, True, settings), half, {"bosonic": True}
+    comm, alone, mine = session.comm, Alone(), {}
+    with threadpool_limits(1), session.phase(f"Maximum entropy: {len(tasks)} spectra", len(tasks)):
+        for name, (omega, sums, known) in list(tasks.items())[comm.rank :: comm.size]:
+            mine[name] = omega, fit(_data(qmc, sums, omega[1] - omega[0], **known), omega, settings)
+            session.advance(1, alone)
+            if session.save_due(alone):
+                session.stop_if_asked()
+    found = {name: spectrum for share in comm.allgather(mine) for name, spectrum in share.items()}
+    result = _result(beta, settings, rows, {name: found[name] for name in tasks})
+    return replace(result, warnings=result.warnings + [UNTRUSTED] * bool(qmc.warnings))
+
+
+def from_qmc(model: Holstein, qmc: QMCResult, *, comm: Comm = None, **options: Any) -> MaxentResult:
+    """Every spectrum that a Monte Carlo result allows. The options are the keys of [maxent]. Collective."""
+    result = calculate(model, qmc, MaxentSettings(**options), Session(comm))
+    for warning in result.warnings:
+        log.warning(warning)
+    return result

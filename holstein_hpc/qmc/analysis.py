@@ -13,7 +13,15 @@ from .bins import Bins, estimate, joined, ratio, resampled
 from .observables import structure_factor
 from .result import QMCResult
 
-_RATIOS = ("density", "kinetic_energy", "occupation", "density_correlation", "green", "local_green", "current_correlation")
+_RATIOS = (
+    "density",
+    "kinetic_energy",
+    "occupation",
+    "density_correlation",
+    "green",
+    "local_green",
+    "current_correlation",
+)
 
 
 def analyse(
@@ -59,4 +67,6 @@ def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> 
     if same_mu and diagnostics.groups_differ(bins, bins["kinetic_energy"], origin):
         carried.append("The merged runs disagree by more than their error bars. Make each run longer.")
     mu = runs[0].mu if same_mu else float(np.average([run.mu for run in runs], weights=counts))
-    return analyse(model, settings, bins, mu, [seed for run in runs for seed in run.seeds], list(dict.fromkeys(carried)))
+    return analyse(
+        model, settings, bins, mu, [seed for run in runs for seed in run.seeds], list(dict.fromkeys(carried))
+    )

@@ -54,7 +54,10 @@ class HybridMonteCarlo:
         """The chains go on from where they are, after a shorter warm-up."""
         self.mu = self._action.mu = float(mu)
         self.done, self._warmup_left = 0, self.settings.warmup // (4 if self._age else 1)
-        shape = cells_per_chain(self.settings, self._count), _TALLIES + measurement_size(self.model, self.settings, float)
+        shape = (
+            cells_per_chain(self.settings, self._count),
+            _TALLIES + measurement_size(self.model, self.settings, float),
+        )
         self._cells = {index: np.zeros(shape) for index in self._chains}
 
     def compile(self) -> None:
@@ -73,8 +76,12 @@ class HybridMonteCarlo:
             cells[len(cells) // 2 :] = 0
         sign, values = self._action.measure(self._chains[index].u)
         occupation = 1 - values[volume + -volume % 16 :][:volume]
-        watched = np.array([occupation.sum() / volume, occupation @ self._dispersion, values[:volume] @ self._staggering])
-        cells[number // length] += np.concatenate([[1, sign, acceptance], sign * watched, sign * watched**2, sign * values])
+        watched = np.array(
+            [occupation.sum() / volume, occupation @ self._dispersion, values[:volume] @ self._staggering]
+        )
+        cells[number // length] += np.concatenate(
+            [[1, sign, acceptance], sign * watched, sign * watched**2, sign * values]
+        )
 
     def advance(self, steps: int, target: int) -> None:
         """Sample i is trajectory i // chains of chain i % chains."""

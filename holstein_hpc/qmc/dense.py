@@ -100,7 +100,10 @@ def add_product(left: Matrix, right: Matrix, result: Matrix) -> None:
     for offset in range(0, stride, PANEL):
         for upper in range(0, size, 2):
             lower = min(upper + 1, size - 1)
-            first, second = address_of(result) + upper * stride + offset, address_of(result) + lower * stride + offset
+            first, second = (
+                address_of(result) + upper * stride + offset,
+                address_of(result) + lower * stride + offset,
+            )
             above, below = load(first, LANES), load(second, LANES)
             for inner in range(size):
                 row = load(address_of(right) + inner * stride + offset, LANES)

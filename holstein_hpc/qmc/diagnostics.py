@@ -36,7 +36,9 @@ def groups_differ(bins: Bins, sums: NDArray[np.float64], group: NDArray[np.int64
     return bool(scipy.special.fdtrc(*freedom, between / freedom[0] * freedom[1] / within) < _FALSE_ALARMS)
 
 
-def chain_warnings(cells: Bins, chain: NDArray[np.int64], position: NDArray[np.int64], settings: QMCSettings) -> list[str]:
+def chain_warnings(
+    cells: Bins, chain: NDArray[np.int64], position: NDArray[np.int64], settings: QMCSettings
+) -> list[str]:
     """From consecutive `cells` of each chain."""
     warnings = []
     if not len(chain):
@@ -73,7 +75,9 @@ def result_warnings(result: QMCResult, settings: QMCSettings) -> list[str]:
             f"cannot be trusted. {remedy}"
         )
     if not result.sign.mean > 3 * result.sign.error:
-        warnings.append(f"The sign, {result.sign.mean:.2g} ± {result.sign.error:.1g}, is within noise of zero. {remedy}")
+        warnings.append(
+            f"The sign, {result.sign.mean:.2g} ± {result.sign.error:.1g}, is within noise of zero. {remedy}"
+        )
     if reweighted and imaginary_deviation(result.bins)[1]:
         warnings.append(
             f"An imaginary part is {result.imaginary_deviation:.1f} error bars from zero, so the error bars are "

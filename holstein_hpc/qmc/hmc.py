@@ -6,6 +6,7 @@ limit exact. In the principal components u of x − x̄ the free motion is a rot
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def integrate(action: Action, u: Array, momentum: Array, step: float, steps: int
     return phase_space.real.copy(), phase_space.imag + force * (step / 2), before, after
 
 
-def _probability(log_ratio: float) -> float:
+def _probability(log_ratio: Any) -> float:
     return math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
 
 

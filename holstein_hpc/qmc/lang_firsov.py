@@ -91,7 +91,11 @@ class LangFirsov:
         self.restart(state["mu"])
         self.done = int(state["done"])
         if self.comm.rank == 0:
-            self._sums[:], self._tallies[:], self._log_scale = state["sums"], state["tallies"], state["log_scale"]
+            self._sums[:], self._tallies[:], self._log_scale = (
+                state["sums"],
+                state["tallies"],
+                state["log_scale"],
+            )
 
     def bins(self) -> tuple[Bins, list[str]]:
         state = self.state()
@@ -99,7 +103,11 @@ class LangFirsov:
         named = unpack(self.model, self.settings, state["sums"], weight) | {"weight": weight}
         bins: Bins = {name: sums.real.copy() for name, sums in named.items()}
         bins["imaginary"] = {name: sums.imag.copy() for name, sums in named.items()}
-        bins |= {"abs_weight": abs_weight.real, "squared_weight": squared_weight.real, "samples": samples.real}
+        bins |= {
+            "abs_weight": abs_weight.real,
+            "squared_weight": squared_weight.real,
+            "samples": samples.real,
+        }
         lost = self.settings.electrons is not None and abs_weight.real.sum() < 1e-9
         warning = "The projection on qmc.electrons has lost most of its digits. Lower qmc.beta."
         return bins | {"log_scale": state["log_scale"]}, [warning] * bool(lost)

@@ -38,14 +38,22 @@ def hopping_tables(model: Holstein, dtau: float, propagator: str) -> Hopping:
     The checkerboard is a palindrome, such as half a step of the even bonds on either side of the odd ones. That
     makes κ symmetric, which keeps the particle–hole symmetry and leaves an error of order Δτ².
     """
-    no_bonds, no_matrix, no_ring = (np.empty((0, 2), np.int64), np.empty((0, 2))), np.empty((0, 0)), np.empty(0)
+    no_bonds, no_matrix, no_ring = (
+        (np.empty((0, 2), np.int64), np.empty((0, 2))),
+        np.empty((0, 0)),
+        np.empty(0),
+    )
     if propagator == "exact":
         waves = standing_waves(model)
         return *no_bonds, waves * np.exp(-dtau * model.dispersion()) @ waves.T, no_ring
     if model.dimensions == 1 and model.sites % 2 == 0:
         half, full = dtau * model.hopping / 2, dtau * model.hopping
         norm, seam = np.cosh(half) ** 2 * np.cosh(full), -1 if model.antiperiodic else 1
-        return *no_bonds, no_matrix, np.array([*np.tanh([half, full, seam * full]), norm, norm * np.tanh(half)])
+        return (
+            *no_bonds,
+            no_matrix,
+            np.array([*np.tanh([half, full, seam * full]), norm, norm * np.tanh(half)]),
+        )
     sites, angles = [], []
     for direction in range(model.dimensions):
         bonds, signs = _bonds(model, direction)

@@ -29,7 +29,12 @@ def _density_correlation(green: Matrix, shifted: NDArray[np.int64], result: Matr
 
 @helper
 def measure(
-    pencils: Pencils, factors: Matrix, bounds: NDArray[np.int64], hopping: Hopping, probes: Probes, values: Matrix
+    pencils: Pencils,
+    factors: Matrix,
+    bounds: NDArray[np.int64],
+    hopping: Hopping,
+    probes: Probes,
+    values: Matrix,
 ) -> complex:
     """Fill in the rows of `values`, and return log det(1 + Ω)."""
     size, width = probes.waves.shape
@@ -62,7 +67,12 @@ def equal_time(
 
 @helper
 def measure_current(
-    pencils: Pencils, factors: Matrix, bounds: NDArray[np.int64], hopping: Hopping, probes: Probes, values: Matrix
+    pencils: Pencils,
+    factors: Matrix,
+    bounds: NDArray[np.int64],
+    hopping: Hopping,
+    probes: Probes,
+    values: Matrix,
 ) -> None:
     """Fill in the end of `values`: Λ(τ) = [⟨J(τ)⟩⟨J⟩ + tr(K G(τ,0) K G(0,τ))]/V."""
     entries, result = probes.current_entries, values[len(values) - len(factors) :]

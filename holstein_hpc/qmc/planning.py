@@ -30,7 +30,10 @@ def sample_seconds(model: Holstein, settings: QMCSettings, sampler: str) -> floa
         algebra = projections * dense * (4 + (chunks - 1) * (16 if settings.dynamic else 4))
         return 12e-9 * slices * volume + (1 + bool(settings.dynamic)) * sweep + algebra + current
     overhead = 15e-6 + 10e-9 * slices * volume
-    forces, moves = 3 + 1.5 * volume**0.25 * (0.3 + min(model.lambda_, 2)), 2 + 0.2 * volume * min(model.lambda_, 1)
+    forces, moves = (
+        3 + 1.5 * volume**0.25 * (0.3 + min(model.lambda_, 2)),
+        2 + 0.2 * volume * min(model.lambda_, 1),
+    )
     force, weight = overhead + 3.5 * sweep + 9 * chunks * dense, overhead + sweep + 3 * chunks * dense
     return (forces + 1) * force + moves * weight + current
 

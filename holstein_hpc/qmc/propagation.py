@@ -77,7 +77,11 @@ def propagate(matrix: Matrix, factors: Matrix, hopping: Hopping, lanewise: Matri
     """matrix ← B_last···B_0·matrix. Any row l of `overlaps` gets Σ_i waves[i, k]·matrix[i, k] after B_l."""
     size, stride = len(matrix), matrix.strides[0]
     work = _panels(3, matrix)
-    panel, spare, waves = address_of(work), address_of(work) + PANEL * size, address_of(work) + 2 * PANEL * size
+    panel, spare, waves = (
+        address_of(work),
+        address_of(work) + PANEL * size,
+        address_of(work) + 2 * PANEL * size,
+    )
     for offset in range(0, stride, PANEL):
         _move_rows(size, address_of(matrix) + offset, stride, panel, PANEL)
         _move_rows(size, address_of(lanewise) + offset, stride, waves, PANEL)

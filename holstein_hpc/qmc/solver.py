@@ -23,7 +23,7 @@ log = logging.getLogger(__name__)
 
 _SAMPLERS: dict[str, Any] = {"lang-firsov": LangFirsov, "hmc": HybridMonteCarlo}
 _PILOTS: dict[str, dict[str, Any]] = {
-    "lang-firsov": {"samples": 1024},
+    "lang-firsov": {"samples": 1024, "chains": None},
     "hmc": {"samples": 256, "chains": 2, "warmup": 40},
 }
 _FEWEST_EFFECTIVE = 30  # below this a pilot's error bars mean nothing
@@ -45,7 +45,7 @@ def solve(model: Holstein, beta: float, samples: int, *, comm: Comm = None, **op
 
 def _pilot(model: Holstein, settings: QMCSettings, session: Session, name: str) -> QMCResult:
     """A short run on random numbers of its own, so that what follows from it biases nothing."""
-    short = replace(settings, sampler=name, bins=16, conductivity=False, **{"chains": None} | _PILOTS[name])
+    short = replace(settings, sampler=name, bins=16, conductivity=False, **_PILOTS[name])
     sampling = Sampling(_SAMPLERS[name](model, short, session.comm, stream=1), session, "pilot_" + name, lambda _: None)
     return sampling.run(filling.guess_mu(model, short), f"Pilot run of the {name} sampler")
 

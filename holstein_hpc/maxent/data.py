@@ -1,0 +1,58 @@
+"""Imaginary-time data, their noise, and the kernels that link them to a spectrum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from .result import Array
+
+
+@dataclass(frozen=True)
+class Data:
+    """G(τ) ≥ 0, or with `bosonic` the current correlator Λ(τ)."""
+
+    beta: float
+    tau: Array
+    values: Array
+    error: Array
+    bosonic: bool = False
+    correlation: Array | None = None  # of the noise, if it is known
+    norm: float | None = None  # ∫A dω, where it is known exactly
+    first_moment: float | None = None
+
+    def kernel(self, omega: Array) -> Array:
+        """e^{−τω}/(1 + e^{−βω}), or ω cosh(ω(β/2 − τ))/(π sinh(βω/2)) for ω > 0, as [τ, ω]. Neither overflows."""
+        tau = self.tau[:, None]
+        if not self.bosonic:
+            return np.exp(-tau * omega - np.logaddexp(0, -self.beta * omega))
+        return (
+            omega * (np.exp(-tau * omega) + np.exp((tau - self.beta) * omega)) / -np.expm1(-self.beta * omega) / np.pi
+        )
+
+    def whitened(self, rows: Array) -> Array:
+        """Rows [τ, …] in units of independent noise of variance 1."""
+        scaled = rows / self.error[:, None]
+        if self.correlation is None:
+            return scaled
+        return scipy.linalg.solve_triangular(np.linalg.cholesky(self.correlation), scaled, lower=True)
+
+    @property
+    def rough_norm(self) -> float:
+        """G(0) + G(β), or ∫σ dω = (π/2) ∫Λ dτ."""
+        rough = np.pi / 2 * self.beta * self.values.mean() if self.bosonic else self.values[0] + self.values[-1]
+        return self.norm or float(max(rough, self.values.max() * (not self.bosonic), self.error.min()))
+
+
+def shrunk_correlation(resamples: Array) -> Array:
+    """The correlation matrix of [bin, τ], drawn towards the identity so that it has an inverse with few bins.
+
+    The share of the identity is the estimated variance of the entries over their square (Schäfer and Strimmer).
+    """
+    count, centred = len(resamples), resamples - resamples.mean(axis=0)
+    standard = centred / np.maximum(centred.std(axis=0), 1e-150)
+    correlation = standard.T @ standard / count
+    variance = ((standard**2).T @ standard**2 / count - correlation**2) / (count - 1)
+    apart = ~np.eye(len(correlation), dtype=bool)
+    share = np.clip(variance[apart].sum() / max((correlation[apart] ** 2).sum(), 1e-300), 1 / count, 1)
+    return np.where(apart, (1 - share) * correlation, 1.0)

@@ -1,0 +1,109 @@
+"""One spectrum from one set of data: its grid, its default model, the fit, and the mock-data test."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import checks
+from ..settings import MaxentSettings
+from .alpha import best_fit
+from .data import Data
+from .entropy import Inversion, Solution
+from .result import Array, Fit
+
+_POOR_FIT = 6.0  # χ² a point. Error bars that are too small by a factor of 2 give 4.
+_SURVEY_POINTS = 160
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    values: Array
+    error: Array
+    fit: Fit
+    faults: list[str]
+
+
+def _survey(data: Data, omega: Array, default: Array) -> Solution:
+    """A quick fit, to see where the weight lies."""
+    whitened = data.whitened(np.column_stack([data.values, data.kernel(omega)]))
+    inversion = Inversion(whitened[:, 1:], whitened[:, :1].T, default * data.rough_norm / default.sum())
+    return best_fit(inversion, "auto", data.correlation is not None)
+
+
+def window_of(data: Data) -> tuple[float, float]:
+    """From a survey that reaches far beyond the energy at which the data decay."""
+    ends = np.minimum(data.tau, data.beta - data.tau)
+    decayed = data.values < 0.7 * np.where(data.tau < data.beta / 2, data.values[0], data.values[-1]) - 3 * data.error
+    scale = max(0.36 / ends[decayed].min() if decayed.any() and ends[decayed].min() > 0 else 0, 2 / data.beta)
+    spacing = np.linspace(0 if data.bosonic else -1, 1, _SURVEY_POINTS + 1) * np.arcsinh(12 * scale * data.beta)
+    edges = np.sinh(spacing) / data.beta
+    omega = (edges[1:] + edges[:-1]) / 2
+    weights = _survey(data, omega, np.diff(edges) * np.exp(-np.abs(omega) / scale / 1.5)).weights[0]
+    low, high = np.interp([0.004, 0.996], np.cumsum(weights) / weights.sum(), edges[1:])
+    margin = 0.3 * (high - low) + 1 / data.beta
+    return 0.0 if data.bosonic else low - margin, high + margin
+
+
+def grid(window: tuple[float, float], beta: float, bosonic: bool, settings: MaxentSettings) -> Array:
+    """Uniform, and fine enough for the temperature. The user's window is that of A; σ takes only its top."""
+    low = window[0] if settings.omega_min is None or bosonic else settings.omega_min
+    high = window[1] if settings.omega_max is None else settings.omega_max
+    if not low < high:
+        key = "omega_min" if settings.omega_max is None else "omega_max"
+        raise checks.reject(f"maxent.{key}", getattr(settings, key), f"that leaves the empty window {low:g}…{high:g}")
+    points = settings.points or int(np.clip(3 * beta * (high - low), 400, 1500)) + 1
+    return (np.arange(points) + 0.5) * high / points if bosonic else np.linspace(low, high, points)
+
+
+def _default_model(data: Data, omega: Array, kind: str) -> Array:
+    """Flat, or a Gaussian a little wider than the spectrum, on a low floor."""
+    default = np.ones(len(omega))
+    if kind != "flat":
+        coarse = omega[:: max(len(omega) // _SURVEY_POINTS, 1)]
+        weights = _survey(data, coarse, np.ones(len(coarse))).weights[0] + 1e-300
+        centre = float(np.average(coarse, weights=weights)) if data.first_moment is None else data.first_moment
+        width = 1.15 * np.sqrt(np.average((coarse - centre) ** 2, weights=weights)) + omega[1] - omega[0]
+        default = np.exp(-(((omega - centre) / width) ** 2) / 2) + 1e-5
+    return default * data.rough_norm / default.sum()
+
+
+def _faults(data: Data, weights: Array, chi2: float, converged: bool) -> list[str]:
+    rim = max(len(weights) // 100, 1)
+    at_rim = weights[-rim:].sum() + weights[:rim].sum() * (not data.bosonic)
+    tests = {
+        "the iteration did not converge": not converged,
+        "the data are missed by far more than their errors; check them, β and the window": not chi2 < _POOR_FIT,
+        "weight piles up at the edge of the window; widen it": at_rim > 0.01 * weights.sum(),
+    }
+    return [fault for fault, found in tests.items() if found]
+
+
+def fit(data: Data, omega: Array, settings: MaxentSettings) -> Spectrum:
+    """The error is the r.m.s. change when the data are rebuilt from the fit, given fresh noise and fitted again."""
+    kernel, step, calibrated = data.kernel(omega), omega[1] - omega[0], data.correlation is not None
+    rows = data.whitened(np.column_stack([data.values, kernel]))
+    if data.norm is not None:
+        rows = np.vstack([rows, np.r_[data.norm, np.ones(len(omega))] / 1e-6])
+    if settings.first_moment is not False and data.first_moment is not None:
+        rows = np.vstack([rows, np.r_[0, omega - data.first_moment] / (1e-5 * data.rough_norm * np.ptp(omega))])
+    default = _default_model(data, omega, settings.default_model)
+    solution = best_fit(Inversion(rows[:, 1:], rows[:, :1].T, default), settings.alpha, calibrated)
+    weights = solution.weights[0]
+    chi2 = float(((rows[:, 1:] @ weights - rows[:, 0]) ** 2).sum() / len(data.tau))
+    error = np.full(len(omega), np.nan)
+    if settings.mock_runs:
+        noise = np.random.default_rng(0).standard_normal((settings.mock_runs, len(rows))) * np.sqrt(max(chi2, 1))
+        mocks = best_fit(Inversion(rows[:, 1:], rows[:, 1:] @ weights + noise, default), settings.alpha, calibrated)
+        error = np.sqrt(((mocks.weights - weights) ** 2).mean(axis=0))
+    faults = _faults(data, weights, chi2, bool(solution.converged[0]))
+    quality = Fit(
+        tau=data.tau,
+        residuals=(kernel @ weights - data.values) / data.error,
+        chi2=chi2,
+        alpha=float(solution.alpha[0]),
+        norm=float(weights.sum()),
+        first_moment=float(weights @ omega / max(weights.sum(), 1e-300)),
+        exact_first_moment=np.nan if data.first_moment is None else data.first_moment,
+        converged=not faults,
+    )
+    return Spectrum(weights / step, error / step, quality, faults)

@@ -1,0 +1,88 @@
+"""The rows of numbers in a text table, whatever separates them."""
+
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..errors import InputError
+from .result import Array
+
+MOST_ROWS = 20_001
+_NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+|[+-]\d{3})?|nan(\(\w*\))?|inf(inity)?)", re.IGNORECASE)
+_COMMENT = re.compile(r"#(?!N/A|DIV|NUM|VALUE)|%|!|//")
+_MISSING = re.compile(r"|n/?a|#n/a|#div/0|#num|#value|null|none|\*+", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Rows:
+    numbers: Array  # [row, column], NaN where a cell is empty
+    lines: list[int]  # where each row stands in the file
+    words: str  # comments and headers
+    header: list[str]  # the names of the columns, if a line above the data gives as many
+    notes: list[str]
+
+
+def listed(lines: list[int]) -> str:
+    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:8]))}{', …' * (len(lines) > 8)}"
+
+
+def _cells(line: str, delimiter: str, decimal: str) -> list[str]:
+    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
+    cells = [cell.strip().strip("\"'") for cell in cells]
+    return [cell.replace(",", ".") if decimal == "," and "." not in cell else cell for cell in cells]
+
+
+def _numbers(cells: list[str]) -> list[float] | None:
+    if not (cells and _NUMBER.fullmatch(cells[0])):
+        return None
+    if not all(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for cell in cells):
+        return None
+    # Fortran writes 1.0D-3, and leaves the letter out of 1.0-100.
+    plain = (re.sub(r"d|(?<=[\d.])(?=[+-])", "e", cell.lower().partition("(")[0]) for cell in cells)
+    return [float(text) if _NUMBER.fullmatch(text) else np.nan for text in plain]
+
+
+def _dialect(lines: list[str]) -> tuple[str, str]:
+    """The delimiter and decimal mark that read the most lines as rows of two or more numbers."""
+    sample = lines[:: max(len(lines) // 200, 1)]
+
+    def readable(dialect: tuple[str, str]) -> int:
+        return sum(len(_numbers(_cells(line, *dialect)) or ()) > 1 for line in sample)
+
+    tabs = [("\t", "."), ("\t", ",")] if any("\t\t" in line for line in sample) and not all(
+        "\t\t" in line for line in sample if "\t" in line
+    ) else []  # fmt: skip
+    return max([*tabs, ("", "."), (";", "."), (";", ","), (",", "."), ("", ","), (",", ",")], key=readable)
+
+
+def read_rows(text: str, source: object) -> Rows:
+    if text.count("\n") > 5 * MOST_ROWS:
+        raise InputError(f"{source} has more than the limit of {MOST_ROWS:,} rows. Keep every few rows only.")
+    whole = text.split("\n")
+    content = {number: _COMMENT.split(line, 1)[0].strip()[:2000] for number, line in enumerate(whole, 1)}
+    content = {number: line for number, line in content.items() if line.strip(',;" \t')}
+    if len(content) > MOST_ROWS + 100:
+        raise InputError(
+            f"{source} has {len(content):,} rows, more than the limit of {MOST_ROWS:,}. Keep every few only."
+        )
+    dialect = _dialect(list(content.values()))
+    rows = {number: row for number, line in content.items() if (row := _numbers(_cells(line, *dialect)))}
+    if len(rows) < 4 or (width := Counter(map(len, rows.values())).most_common(1)[0][0]) < 2:
+        raise InputError(f"{source} is not a table of τ, G and error: it has fewer than four rows of numbers.")
+    kept = [number for number, row in rows.items() if len(row) == width]
+    inside = [number for number in content if kept[0] < number < kept[-1] and len(rows.get(number, ())) != width]
+    if broken := [number for number in inside if re.match(r"[\"']?[+-]?\.?\d", content[number])]:
+        raise InputError(
+            f"{source}, {listed(broken)}: {content[broken[0]][:60]!r} is not {width} numbers like the other rows. "
+            "Mend or remove it."
+        )
+    skipped = sorted(content.keys() - set(kept))
+    notes = [f"Skipped {listed(skipped)}: not {width} numbers."] if skipped else []
+    notes += ["Read commas as decimal marks."] * (dialect[1] == ",")
+    above = [re.sub(r"^\W+", "", line) for line in whole[: kept[0] - 1] if re.search("[^\\W\\d]", line)]
+    header = _cells(above[-1], dialect[0], ".") if above else []
+    words = "\n".join(line for number, line in enumerate(whole, 1) if number not in rows)
+    return Rows(np.array([rows[number] for number in kept]), kept, words, header * (len(header) == width), notes)

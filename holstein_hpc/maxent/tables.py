@@ -1,0 +1,148 @@
+"""From anybody's text table to data. Every guess is noted, and what is ambiguous is refused."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from .. import checks
+from ..errors import InputError
+from ..text import read_text
+from .data import Data
+from .result import Array
+from .rows import Rows, listed, read_rows
+
+LARGEST_FILE = 8 * 2**20
+_BETA = re.compile(
+    r"(?<![\w*/])(?:beta|β)[\s\"]*[=:][\s\",;]*(\d+(?:[.,]\d+|\.)?(?:[ed][+-]?\d+)?)(?![\d/*])", re.IGNORECASE
+)
+_ROLES = (
+    r"(tau|τ|t|time)(\W.*)?",
+    r"(?!.*(err|sig|std))(re_?)?(-?g|green|mean|value|lambda|Λ).*",
+    r".*(err|sig|std|σ).*|[dδΔ]_?g.*",
+)
+
+
+@dataclass(frozen=True)
+class Hints:
+    """The options of `holstein maxent` that describe a table."""
+
+    beta: float | None = None
+    error: float | None = None
+    columns: Sequence[int] | None = None
+    dtau: float | None = None
+    conductivity: bool = False
+
+
+def _beta(rows: Rows, hints: Hints, notes: list[str]) -> float:
+    stated = {float(text.lower().replace(",", ".").replace("d", "e")) for text in _BETA.findall(rows.words)}
+    if hints.beta is not None:
+        if stated - {hints.beta}:
+            notes.append(f"The file states β = {max(stated - {hints.beta}):g}; took {hints.beta:g} from --beta.")
+        return checks.number("--beta", hints.beta, above=0)
+    if len(stated) != 1:
+        raise InputError("The table does not state one β, and its last τ need not be β. Give it with --beta.")
+    notes.append(f"Took β = {max(stated):g} from the header.")
+    return checks.number("beta", max(stated), above=0)
+
+
+def _columns(rows: Rows, hints: Hints, notes: list[str]) -> list[int]:
+    """Of τ, G and any error, counted from 0."""
+    width = rows.numbers.shape[1]
+    if hints.columns:
+        if len(hints.columns) not in (2, 3) or len(set(hints.columns)) < len(hints.columns):
+            raise checks.reject("--columns", hints.columns, "give different columns for τ, G and any error")
+        return [checks.integer("--columns", column, 1, width) - 1 for column in hints.columns]
+    named = [[i for i, name in enumerate(rows.header) if re.fullmatch(role, name, re.IGNORECASE)] for role in _ROLES]
+    columns = list(range(min(width, 3)))
+    if all(named) and len({found[0] for found in named}) == 3:
+        columns = [found[0] for found in named]
+    elif width > 3 and (np.diff(rows.numbers[:, 0]) == 1).all() and (np.diff(rows.numbers[:, 1]) > 0).all():
+        raise InputError("Columns 1 and 2 both rise like τ. Say which are τ, G and error, as in --columns 2 3 4.")
+    if width > 3 or columns != sorted(columns):
+        notes.append(f"Took columns {', '.join(str(c + 1) for c in columns)} of {width} as τ, G, error; see --columns.")
+    return columns
+
+
+def _errors(table: Array, hints: Hints, notes: list[str]) -> Array:
+    if hints.error is not None:
+        notes += ["Replaced the file's errors by --error."] * (len(table) > 2)
+        return np.full(table.shape[1], checks.number("--error", hints.error, above=0))
+    remedy = "Give one for all rows with --error, or name its column with --columns."
+    usable = np.isfinite(table[2]) & (table[2] > 0) if len(table) > 2 else np.zeros(1, bool)
+    if usable.mean() < 0.7:
+        raise InputError(f"The table has no column of positive errors. {remedy}")
+    if (table[2] < 0).any() or np.median(table[2][usable]) > 0.2 * np.nanmax(np.abs(table[1])):
+        raise InputError(f"The column of errors has negative entries, or is about as large as G. {remedy}")
+    return np.where(usable, table[2], np.nan)
+
+
+def _times(first: Array, beta: float, hints: Hints, notes: list[str]) -> Array:
+    """τ from the first column, which may count slices."""
+    if hints.dtau is not None:
+        return first * checks.number("--dtau", hints.dtau, above=0)
+    counting = (first == np.round(first)).all() and (np.diff(first) == 1).all() and first[0] in (0, 1)
+    if not counting or beta - 1 <= first[-1] <= beta:
+        return first
+    if first[-1] < beta:
+        raise InputError("The first column may be τ or count slices. Give the length of a slice with --dtau (1 for τ).")
+    return np.full(len(first), np.nan)
+
+
+def _slice_times(slices: Array, green: Array, error: Array, beta: float, bosonic: bool, notes: list[str]) -> Array:
+    """L + 1 rows reach from 0 to β, and L rows lack one end. G(0) + G(β) = 1, or Λ(0) = Λ(β), tells which."""
+    ends = np.abs(green[[0, -1]])
+    mismatch = abs(ends[0] - ends[1]) if bosonic else abs(ends.sum() - 1)
+    both_ends = mismatch <= 4 * np.hypot(*np.nan_to_num(error[[0, -1]])) + 1e-6
+    count, start = (len(slices) - 1, 0) if both_ends else (len(slices), int(slices[0]))
+    notes.append(
+        f"The first column counts slices: took τ = {start * beta / count:g}…{(start + len(slices) - 1) * beta / count:g} "
+        f"in steps of β/{count}. If that is wrong, give --dtau."
+    )
+    return (start + np.arange(len(slices))) * beta / count
+
+
+def read_table(path: Path, hints: Hints) -> tuple[Data, list[str]]:
+    """The data, and what was guessed or dropped."""
+    rows = read_rows(read_text(path, LARGEST_FILE), path)
+    notes, lines = list(rows.notes), np.array(rows.lines)
+    beta = _beta(rows, hints, notes)
+    table = rows.numbers[:, _columns(rows, hints, notes)].T
+    if len(lines) > 4 and (np.diff(table[0, :-1]) > 0).all() and table[0, -1] < table[0, -2]:
+        notes.append(f"Dropped line {lines[-1]}: its first column does not continue τ.")
+        table, lines = table[:, :-1], lines[:-1]
+    if (np.diff(table[0]) < 0).any():
+        notes.append("Sorted the rows by τ.")
+        order = np.argsort(table[0], kind="stable")
+        table, lines = table[:, order], lines[order]
+    if (repeated := np.flatnonzero(np.diff(table[0]) == 0)).size:
+        raise InputError(
+            f"{path}: τ = {table[0, repeated[0]]:g} is on {listed(sorted(lines[repeated[0] :][:2].tolist()))}. "
+            "Give one function at a time, or name the columns with --columns."
+        )
+    green, error = table[1], _errors(table, hints, notes)
+    tau = _times(table[0], beta, hints, notes)
+    if np.isnan(tau).all():
+        tau = _slice_times(table[0], green, error, beta, hints.conductivity, notes)
+    usable = np.isfinite([tau, green, error]).all(axis=0)
+    if not usable.all():
+        notes.append(f"Dropped {listed(lines[~usable].tolist())}: a value is missing or not finite, or the error is 0.")
+    tau, green, error = tau[usable], green[usable], error[usable]
+    if len(tau) < 4:
+        raise InputError(f"{path} has fewer than four usable rows.")
+    if tau[0] < 0 or tau[-1] > beta * (1 + 1e-4):
+        raise InputError(
+            f"τ runs from {tau[0]:g} to {tau[-1]:g}, outside 0…β = {beta:g}. Check --beta, or give --dtau."
+        )
+    if tau[-1] < (0.45 if hints.conductivity else 0.85) * beta:
+        notes.append(
+            f"τ ends at {tau[-1]:g}, well below β = {beta:g}: negative frequencies are poorly known. Is β right?"
+        )
+    if green.sum() < 0:
+        notes.append("G is negative: changed its sign.")
+        green = -green
+    if (green < -6 * error - 0.01 * green.max()).any() or not green.any():
+        raise InputError("G changes sign or is zero, so it has no positive spectrum. Name its column with --columns.")
+    return Data(beta, np.minimum(tau, beta), green, error, hints.conductivity), notes

@@ -1,0 +1,5 @@
+"""Pictures of results and scans."""
+
+from .figure import plot
+
+__all__ = ["plot"]

@@ -1,0 +1,113 @@
+"""Panels of plain curves: densities of states, conductivities, Green functions, and how well they are fitted."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from . import style
+from .entries import Entry, View, labels, momentum_text
+
+
+def _with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
+    axes.plot(x, y, **look)
+    axes.fill_between(x, np.maximum(y - error, 0), y + error, color=look["color"], alpha=0.2, linewidth=0)
+
+
+def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
+    """The band is that of the mock-data test."""
+    curves, shifted = [], False
+    for index, (entry, label) in enumerate(zip(entries, labels(entries), strict=True)):
+        maxent, ed = entry.result.maxent, entry.result.ed
+        if maxent and maxent.omega is not None:
+            curve, shifted = (maxent.omega, maxent.dos, maxent.dos_error), True
+        else:
+            whole = ed and ed.a_plus is not None and entry.model and len(ed.a_plus) == entry.model.sites
+            ed = style.needed(ed if whole else None, "[maxent], or ED spectra at every k")
+            curve = (ed.omega, (ed.a_plus + ed.a_minus).mean(axis=0), np.zeros(len(ed.omega)))
+        _with_band(axes, *curve, **style.line(index), linewidth=1.3, label=style.literal(label))
+        curves.append(curve[:2])
+    axes.axvline(0, color="grey", linewidth=0.5)
+    axes.set(xlim=view.window or style.occupied_range(curves), ylim=(0, None), ylabel="density of states")
+    axes.set_xlabel(("ω − μ" if shifted else "ω") + entries[0].unit)
+    if len(entries) > 1:
+        axes.legend()
+
+
+def conductivity(axes: Axes, entry: Entry, view: View) -> None:
+    ed, maxent, curves = entry.result.ed, entry.result.maxent, []
+    if optical := ed and ed.conductivity:
+        label = f"ED, regular part (Drude weight {optical.drude_weight:.3g})"
+        axes.plot(optical.omega, optical.sigma, color=style.BLACK, linewidth=0.9, label=label)
+        curves.append((optical.omega, optical.sigma))
+    if thermal := maxent and maxent.conductivity:
+        _with_band(
+            axes,
+            thermal.omega,
+            thermal.sigma,
+            thermal.sigma_error,
+            color=style.BLUE,
+            label="QMC, Drude peak included",
+        )
+        curves.append((thermal.omega, thermal.sigma))
+    style.needed(curves or None, "conductivity = true")
+    axes.set(xlim=view.window or (0, style.occupied_range(curves)[1]), ylim=(0, None))
+    axes.set(xlabel="ω" + entry.unit, ylabel="σ(ω)")
+    axes.legend()
+
+
+def residuals(axes: Axes, entry: Entry, view: View) -> None:
+    maxent = style.needed(entry.result.maxent, "[maxent]")
+    fit = maxent.fit or maxent.conductivity.fit
+    rows = np.atleast_2d(fit.residuals)
+    if entry.model and maxent.fit:
+        rows = rows[view.momenta(entry.model)]
+    axes.axhspan(-1, 1, color="grey", alpha=0.2, linewidth=0)
+    axes.plot(fit.tau, rows.T, color=style.BLUE, linewidth=0.7, alpha=max(1 / len(rows) ** 0.5, 0.3))
+    axes.set(xlabel="τ", ylabel="(fit − data) / error", xlim=view.window)
+
+
+def green(axes: Axes, entry: Entry, view: View) -> None:
+    qmc = entry.result.qmc
+    function = style.needed(qmc and qmc.green, "G(k,τ), from qmc.dynamic")
+    assert qmc is not None and entry.model is not None
+    momenta = view.momenta(entry.model)
+    for index, k in enumerate(momenta if view.k else list(dict.fromkeys(momenta[:: max(round(len(momenta) / 5), 1)]))):
+        label = f"k/π = {momentum_text(entry.model, k)}"
+        _with_band(axes, qmc.tau, function.mean[k], function.error[k], **style.line(index), label=label)
+    axes.set(xlabel="τ", ylabel="G(k,τ)", xlim=view.window or (0, qmc.tau[-1]), ylim=(0, 1.02))
+    axes.legend()
+
+
+def _along_momenta(axes: Axes, entry: Entry, view: View, name: str, label: str) -> None:
+    values = getattr(style.needed(entry.result.qmc, "[qmc]"), name)
+    assert entry.model is not None
+    momenta = view.momenta(entry.model)
+    axes.errorbar(range(len(momenta)), values.mean[momenta], values.error[momenta], **style.points(0))
+    every = max(len(momenta) // 5, 1)
+    ticks = 2 * entry.model.coordinates() + (entry.model.antiperiodic and name == "occupation")
+    axes.set_xticks(
+        range(0, len(momenta), every),
+        [", ".join(f"{j / entry.model.sites:.2g}" for j in ticks[k]) for k in momenta[::every]],
+    )
+    axes.set(xlabel=f"{label[2]} / π", ylabel=label)
+
+
+def occupation(axes: Axes, entry: Entry, view: View) -> None:
+    _along_momenta(axes, entry, view, "occupation", "n(k)")
+
+
+def structure_factor(axes: Axes, entry: Entry, view: View) -> None:
+    _along_momenta(axes, entry, view, "structure_factor", "S(q)")
+
+
+def energies(axes: Axes, entry: Entry, view: View) -> None:
+    by_momentum = style.needed(entry.result.ed, "[ed]").energy_by_momentum
+    axes.errorbar(range(len(by_momentum)), by_momentum, **style.points(0))
+    axes.set(xlabel="momentum sector j", ylabel="lowest energy" + entry.unit)
+
+
+def phonons(axes: Axes, entry: Entry, view: View) -> None:
+    distribution = style.needed(entry.result.ed and entry.result.ed.phonon_distribution, "a finished [ed]")
+    axes.bar(range(len(distribution)), distribution, color=style.BLUE)
+    axes.set(xlabel="phonons with q ≠ 0", ylabel="weight")

@@ -1,0 +1,1 @@
+"""Results and estimates as text, JSON and CSV."""

@@ -1,0 +1,102 @@
+"""Running the command as a user does, and small jobs to run."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+ED_JOB = """
+[model]
+sites = 5
+omega0 = 1.0
+g = 1.0
+
+[ed]
+electrons = 2
+max_phonons = 10
+moments = 64
+"""
+QMC_JOB = """
+[model]
+sites = 4
+omega0 = 1.0
+g = 1.0
+
+[qmc]
+beta = 2.0
+mu = -1.5
+samples = 2000
+bins = 16
+seed = 3
+sampler = "lang-firsov"
+"""
+# PETSc starts MPI inside the test process too, and the traces of that would confuse a launcher.
+ENVIRONMENT = dict(os.environ)
+
+
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def command(*arguments, ranks=1):
+    launcher = ["mpirun", "-n", str(ranks)] * (ranks > 1)
+    return [*launcher, sys.executable, "-m", "holstein_hpc", *map(str, arguments)]
+
+
+def execute(words, status=0, env=None, **options):
+    done = subprocess.run(words, capture_output=True, text=True, timeout=400, env=ENVIRONMENT | (env or {}), **options)
+    assert status is None or done.returncode == status, done.stderr
+    return done
+
+
+def holstein(*arguments, ranks=1, **options):
+    return execute(command(*arguments, ranks=ranks), **options)
+
+
+def start(*arguments, ranks=1):
+    return subprocess.Popen(command(*arguments, ranks=ranks), stderr=subprocess.PIPE, text=True, env=ENVIRONMENT)
+
+
+def sets(**changes):
+    """sets(ed__moments=8) is ["--set", "ed.moments=8"]."""
+    return [word for key, value in changes.items() for word in ("--set", f"{key.replace('__', '.')}={value}")]
+
+
+def write(path, text):
+    path.write_text(text)
+    return path
+
+
+def wait_for(condition, seconds=200):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def assert_within_errors(estimate, exact, systematic=0.0):
+    """Four error bars, and what the Trotter step or the reference may add."""
+    np.testing.assert_array_less(np.abs(estimate.mean - np.asarray(exact)), 4 * estimate.error + systematic + 1e-12)
+
+
+def assert_same_ed(result, expected):
+    np.testing.assert_allclose(result.energy_by_momentum, expected.energy_by_momentum, atol=1e-9, rtol=0)
+    np.testing.assert_allclose(result.phonon_distribution, expected.phonon_distribution, atol=1e-7)
+    for name in ("weight_minus", "a_plus", "a_minus"):
+        np.testing.assert_allclose(getattr(result, name), getattr(expected, name), atol=1e-6)
+    if expected.conductivity:
+        np.testing.assert_allclose(result.conductivity.sigma, expected.conductivity.sigma, atol=1e-6)
+
+
+def assert_same_qmc(result, expected):
+    assert (result.samples, result.sampler) == (expected.samples, expected.sampler)
+    np.testing.assert_allclose(result.mu, expected.mu, atol=1e-10)
+    for name in ("sign", "density", "structure_factor", "green"):
+        np.testing.assert_allclose(getattr(result, name).mean, getattr(expected, name).mean, atol=1e-10)
+        np.testing.assert_allclose(getattr(result, name).error, getattr(expected, name).error, atol=1e-10)
