@@ -1,13 +1,16 @@
 # Every target sets up $(VENV) first. PETSC=existing|debian|source forces an install route.
+# make paper [FIGURE=8] [SETTING=quick]     make bench [BENCH=chebyshev]
 VENV ?= .venv
 PETSC ?= auto
 RANKS ?= 2
+SETTING ?= full
 READY := $(VENV)/.ready
 IN_VENV := PATH="$(abspath $(VENV))/bin:$$PATH"
 
 .PHONY: run setup test test-slurm lint bench paper
 
 run: $(READY)
+	mkdir -p results
 	$(IN_VENV) mpirun -n $(RANKS) holstein run jobs/quickstart.toml -o results/quickstart.h5 --overwrite
 	$(IN_VENV) holstein plot results/quickstart.h5 -o results/quickstart.png
 
@@ -20,7 +23,19 @@ $(READY): scripts/setup.sh pyproject.toml
 test: $(READY)
 	$(IN_VENV) pytest -n 2
 
+test-slurm: $(READY)
+	$(IN_VENV) scripts/with_slurm.sh pytest -m slurm -n 2
+
 lint: $(READY)
 	$(IN_VENV) ruff check .
 	$(IN_VENV) ruff format --check .
 	$(IN_VENV) mypy
+
+.venv-peers/.ready:
+	scripts/setup_peers.sh .venv-peers
+
+bench: $(READY) .venv-peers/.ready
+	$(IN_VENV) python -m benchmarks $(BENCH)
+
+paper: $(READY)
+	$(IN_VENV) LAUNCHER="mpirun -n $(RANKS)" scripts/paper.sh $(SETTING) $(FIGURE)

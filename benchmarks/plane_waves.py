@@ -6,9 +6,10 @@ import numba
 import numpy as np
 import scipy.sparse
 import scipy.special
+from numpy.typing import NDArray
 
 from holstein_hpc import Holstein
-from holstein_hpc.ed.phonons import link_table
+from holstein_hpc.ed.phonons import Links, link_table
 
 
 def _scatterings(sites: int, electrons: int) -> tuple:
@@ -27,7 +28,10 @@ def _scatterings(sites: int, electrons: int) -> tuple:
 
 
 @numba.njit(cache=True)
-def _fill(links, momenta, start, first, target, sign, band, omega0, coupling, pointers, columns, values):  # type: ignore[no-untyped-def]
+def _fill(
+    links: Links, momenta: NDArray, start: NDArray, first: NDArray, target: NDArray, sign: NDArray, band: NDArray,
+    omega0: float, coupling: float, pointers: NDArray, columns: NDArray, values: NDArray,
+) -> int:  # fmt: skip
     """With empty `columns` it only counts."""
     entry, sites = 0, len(first) - 1
     for row in range(len(momenta)):

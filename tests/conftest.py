@@ -1,7 +1,32 @@
+import logging
 import os
+import signal
 
+import pytest
 from hypothesis import settings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command within this process, in an empty folder, and returns what it printed."""
+    from holstein_hpc.cli import main
+
+    monkeypatch.chdir(tmp_path)
+    log = logging.getLogger("holstein_hpc")
+    for name in ("handlers", "propagate", "level"):
+        monkeypatch.setattr(log, name, getattr(log, name))
+
+    def call(*arguments, status=0):
+        mask = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+        found = main([str(argument) for argument in arguments])
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        printed = capsys.readouterr()
+        assert found == status, printed.err
+        assert "Traceback" not in printed.err
+        return printed
+
+    return call

@@ -37,7 +37,7 @@ seed = 3
 sampler = "lang-firsov"
 """
 # PETSc starts MPI inside the test process too, and the traces of that would confuse a launcher.
-ENVIRONMENT = dict(os.environ)
+ENVIRONMENT = dict(os.environ, OMPI_MCA_mpi_yield_when_idle="1")
 
 
 def reference(name):

@@ -153,7 +153,7 @@ def test_one_electron_on_65_sites_follows_perturbation_theory():
 
 
 @pytest.mark.parametrize(
-    ("model", "electrons", "cutoff"), [(Holstein(5, 0.4, g=2.0), 2, 10), (Holstein(4, 1, g=1.5), 1, 8)]
+    ("model", "electrons", "cutoff"), [(Holstein(5, 0.4, g=2.0), 2, 10), (Holstein(4, 1, g=1.5), 1, 6)]
 )
 def test_truncation_estimate(model, electrons, cutoff):
     coarse, fine = (ed.solve(model, electrons, m, moments=0) for m in (cutoff, 30))

@@ -75,7 +75,7 @@ def test_bosonic_kernel():
 
 def test_monte_carlo_spectra_agree_with_exact_diagonalisation():
     model = Holstein(4, 1.0, g=1.0, boundary="antiperiodic")
-    sampled = qmc.solve(model, 10.0, 4000, density=0.5, bins=32, sampler="hmc", conductivity=True, seed=1)
+    sampled = qmc.solve(model, 10.0, 10_000, density=0.5, bins=32, sampler="lang-firsov", conductivity=True, seed=1)
     result, exact = maxent.from_qmc(model, sampled, mock_runs=0, first_moment=True), ed.solve(model, 2, 12)
     assert not result.warnings
     np.testing.assert_allclose(result.fit.norm, 1, atol=1e-4)

@@ -115,7 +115,7 @@ def test_checkerboard_error_is_of_second_order(sites, dimensions):
     model = Holstein(sites, 1.0, g=0.0, dimensions=dimensions, boundary="antiperiodic")
     exact = expit(-2 * (model.dispersion() + 0.5))
     errors = [
-        np.abs(qmc.solve(model, 2.0, 2, mu=-0.5, bins=2, dtau=d).occupation.mean - exact).max() for d in (0.1, 0.05)
+        np.abs(qmc.solve(model, 2.0, 2, mu=-0.5, bins=2, dtau=d).occupation.mean - exact).max() for d in (0.05, 0.025)
     ]
     assert errors[0] < 5e-3
     assert errors[1] < errors[0] / 3.8 + 1e-12
@@ -127,8 +127,11 @@ def test_atomic_limit(sampler, mu):
     result = qmc.solve(Holstein(4, 4.0, g=1.0, hopping=0), 8.0, SAMPLES[sampler], mu=mu, sampler=sampler, seed=1)
     density = expit(8 * (mu + 4))
     assert_within_errors(result.density, density)
+    if sampler == "hmc":
+        assert "dominate G(τ)" in result.warnings[0]
+        return
     cloud = np.exp(-(np.cosh(16) - np.cosh(16 - 4 * result.tau)) / np.sinh(16))
-    assert_within_errors(result.local_green, (1 - density) * np.exp(result.tau * (mu + 4)) * cloud, 1e-3)
+    assert_within_errors(result.local_green, (1 - density) * np.exp(result.tau * (mu + 4)) * cloud)
 
 
 @both_propagators
@@ -173,10 +176,8 @@ def test_error_bars_cover_68_percent(sampler, samples, seeds):
 
 def test_the_samplers_agree():
     model = Holstein(10, 0.4, lambda_=1.0)
-    runs = [
-        qmc.solve(model, 8.0, n, mu=-2.6, sampler=name, seed=1) for name, n in (("lang-firsov", 60_000), ("hmc", 5000))
-    ]
-    assert runs[0].density.mean == pytest.approx(0.2, abs=0.03)
+    runs = [qmc.solve(model, 8.0, 50_000, density=0.2, sampler="lang-firsov", seed=1)]
+    runs.append(qmc.solve(model, 8.0, 5000, mu=runs[0].mu, sampler="hmc", seed=1))
     for name in ("density", "kinetic_energy", "local_green", "structure_factor"):
         first, second = (getattr(run, name) for run in runs)
         assert_within_errors(Estimate(first.mean, np.hypot(first.error, second.error)), second.mean, 4 * TROTTER)

@@ -27,10 +27,15 @@ def _structure(solution: Solution) -> Array:
     return -2 * solution.alpha * solution.entropy / solution.good_points
 
 
+def _settled(passed: Array) -> Array:
+    """For each set, the first α from which `passed` [α, set] stays true. Far from the fit it can hold by accident."""
+    return np.argmax(np.logical_and.accumulate(passed[::-1], axis=0)[::-1], axis=0)
+
+
 def _crossing(path: list[Solution], excess: Array) -> Array:
-    """For each set, the α at which `excess` [α, set] first falls to zero; an end of the path if it never does."""
+    """For each set, the α at which `excess` [α, set] finally falls to zero; an end of the path if it never does."""
     excess = np.concatenate([excess, np.full((1, excess.shape[1]), -np.inf)])
-    after, sets = np.argmax(excess <= 0, axis=0), np.arange(excess.shape[1])
+    after, sets = _settled(excess <= 0), np.arange(excess.shape[1])
     before = np.maximum(after - 1, 0)
     high, low = excess[before, sets], excess[after, sets]
     place = before + np.where(after > 0, high / np.maximum(high - low, 1e-300), 0)
@@ -42,7 +47,7 @@ def _auto(path: list[Solution], points: int, floor: float) -> Array:
     variance = np.array([noise_variance(solution, points) for solution in path])
     passed = np.array([_structure(solution) for solution in path]) <= np.maximum(variance, floor)
     passed[-1] = True
-    classic = np.argmax(passed, axis=0), np.arange(chi2.shape[1])
+    classic = _settled(passed), np.arange(chi2.shape[1])
     allowance = _ALLOWANCE * np.maximum(variance[classic], floor)
     if floor < 1:  # errors of unknown correlation: all their noise may lie along the few directions that we fit
         allowance[variance[classic] < floor] = max(_ALLOWANCE, points / 4)
@@ -77,8 +82,10 @@ def best_fit(inversion: Inversion, rule: str | float, calibrated: bool) -> Solut
     def far_enough(solution: Solution) -> bool:
         if not isinstance(rule, str):
             return bool(solution.alpha[0] <= rule)
-        limit = np.maximum(noise_variance(solution, points), floor) if rule == "auto" else 0.2
-        return bool((_structure(solution) <= limit).all())
+        limit = np.clip(noise_variance(solution, points), floor, 4) if rule == "auto" else 0.2
+        # An exact norm and first moment are two good points long before the data count.
+        fitting = (solution.good_points > 3) | (solution.alpha * solution.weights.sum(axis=1) < 1e-3)
+        return bool((fitting & (_structure(solution) <= limit)).all())
 
     path = inversion.descend(100 if rule == "chi2-kink" else 3, far_enough)
     if not isinstance(rule, str):

@@ -50,7 +50,7 @@ def shrunk_correlation(resamples: Array) -> Array:
     The share of the identity is the estimated variance of the entries over their square (Schäfer and Strimmer).
     """
     count, centred = len(resamples), resamples - resamples.mean(axis=0)
-    standard = centred / np.maximum(centred.std(axis=0), 1e-150)
+    standard = centred / np.sqrt((centred**2).mean(axis=0) + 1e-300)
     correlation = standard.T @ standard / count
     variance = ((standard**2).T @ standard**2 / count - correlation**2) / (count - 1)
     apart = ~np.eye(len(correlation), dtype=bool)

@@ -60,6 +60,20 @@ def imaginary_deviation(bins: Bins) -> tuple[float, bool]:
     return float(deviations.max()), bool(chance < _FALSE_ALARMS)
 
 
+def has_outliers(bins: Bins) -> bool:
+    """Grubbs's test on the bins of the local G(τ), wherever its error is above 1%.
+
+    At strong coupling, G near β/2 comes from rare paths that change their well. A chain samples those too seldom.
+    """
+    green, count = ratio(bins["local_green"], bins["weight"]), len(bins["weight"])
+    residuals = bins["local_green"] - np.outer(bins["weight"], green.mean)
+    squares = (residuals**2 / bins["samples"][:, None])[:, green.error > 0.01 * np.abs(green.mean) + _ROUNDING]
+    if count < 4 or not squares.size:
+        return False
+    share = min((squares / squares.sum(axis=0)).max() * count / (count - 1), 1)
+    return bool(squares.size * scipy.special.betainc((count - 2) / 2, 0.5, 1 - share) < _FALSE_ALARMS)
+
+
 def misses_density(density: Estimate, target: float) -> bool:
     return bool(abs(density.mean - target) > max(0.005 * target, 2 * density.error))
 
@@ -69,7 +83,8 @@ def result_warnings(result: QMCResult, settings: QMCSettings) -> list[str]:
     reweighted, effective = result.sampler == "lang-firsov", result.effective_samples
     other = 'use sampler = "hmc", ' if reweighted and settings.electrons is None else ""
     remedy = f"To cure it, {other}raise qmc.samples, or lower qmc.beta or model.sites."
-    if not effective >= (1000 if reweighted and effective < 1e-3 * result.samples else 100):
+    exact = np.max((result.green or result.occupation).error) < _ROUNDING and effective > 0.999 * result.samples
+    if not exact and not effective >= (1000 if reweighted and effective < 1e-3 * result.samples else 100):
         warnings.append(
             f"Only {effective:.3g} effective samples of {result.samples}: the values and their error bars "
             f"cannot be trusted. {remedy}"
@@ -82,6 +97,11 @@ def result_warnings(result: QMCResult, settings: QMCSettings) -> list[str]:
         warnings.append(
             f"An imaginary part is {result.imaginary_deviation:.1f} error bars from zero, so the error bars are "
             "too small. Raise qmc.samples."
+        )
+    if not reweighted and result.green and has_outliers(result.bins):
+        warnings.append(
+            "A few trajectories dominate G(τ) near β/2, so its error bars and the spectra near μ are unreliable. "
+            'Static observables are not affected. Raise qmc.samples, or try sampler = "lang-firsov".'
         )
     if result.autocorrelation:
         longest, length = max(result.autocorrelation.values()), result.samples / len(result.bins["weight"])

@@ -1,0 +1,44 @@
+"""Runs benchmarks by name, prints their rows, and stores them as results/bench/NAME.json."""
+
+import json
+import os
+import sys
+from pathlib import Path
+
+os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+from . import continuation, diagonalisation, monte_carlo, partition, pictures, whole_jobs
+
+BENCHMARKS = {
+    function.__name__: function
+    for function in (
+        diagonalisation.chebyshev,
+        whole_jobs.quspin,
+        whole_jobs.startup,
+        whole_jobs.memory,
+        whole_jobs.two_ranks,
+        monte_carlo.lang_firsov,
+        monte_carlo.hybrid,
+        monte_carlo.global_moves,
+        monte_carlo.hybrid_cost,
+        monte_carlo.sampler_map,
+        monte_carlo.first_moment,
+        continuation.ana_cont,
+        partition.ghosts,
+        whole_jobs.scale,
+    )
+}
+names = sys.argv[1:] or [name for name in BENCHMARKS if name != "scale"]
+if unknown := set(names) - BENCHMARKS.keys():
+    sys.exit(f"No benchmark {unknown.pop()!r}: use {', '.join(BENCHMARKS)}.")
+folder = Path("results/bench")
+folder.mkdir(parents=True, exist_ok=True)
+for name in names:
+    print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+    rows = BENCHMARKS[name]()
+    (folder / f"{name}.json").write_text(json.dumps(rows, indent=1))
+    for row in rows:
+        print(
+            "  " + ", ".join(f"{k} {v:.4g}" if isinstance(v, float) else f"{k} {v}" for k, v in row.items()), flush=True
+        )
+pictures.draw(folder)

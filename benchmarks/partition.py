@@ -1,0 +1,51 @@
+"""A model of many ranks: the real partition and ghost plans, with no communication."""
+
+import numpy as np
+
+from holstein_hpc import Holstein
+from holstein_hpc.ed.counting import sector_dimension
+from holstein_hpc.ed.exchange import locate
+from holstein_hpc.ed.ghosts import plan_ghosts, stages_needed
+from holstein_hpc.ed.phonons import PhononBasis, PhononShare
+
+from .timing import Rows
+
+_SAMPLED_RANKS = 24
+
+
+def _work(share: PhononShare) -> float:
+    """Links of all rows, and ten more for each row's hopping and update."""
+    rows, inner, outer = share.basis.block_rows, share.inner, share.outer
+    lowerings = np.concatenate([[0], np.cumsum(inner.first_raising - inner.first[:-1])])
+    own, below_cutoff = rows[outer.phonons], rows[outer.phonons + 1]
+    return float(
+        np.sum(
+            own * (10 + outer.first_raising - outer.first[:-1])
+            + lowerings[own]
+            + (share.basis.sites - 1) * below_cutoff
+        )
+    )
+
+
+def _model(cutoff: int, ranks: int) -> dict:
+    basis = PhononBasis.for_cutoff(10, cutoff)
+    shares = [
+        PhononShare(basis, rank, ranks) for rank in np.unique(np.linspace(0, ranks - 1, _SAMPLED_RANKS).astype(int))
+    ]
+    stages, mean_rows = max(map(stages_needed, shares)), basis.rows / ranks
+    plans, work = [plan_ghosts(share, stages) for share in shares], list(map(_work, shares))
+    sources = [np.concatenate([stage.source for stage in plan.stages]) for plan in plans]
+    return {
+        "states": float(sector_dimension(Holstein(10, 0.4, g=1.0), 5, cutoff, 0)),
+        "ranks": ranks,
+        "received": max(sum(stage.rows for stage in plan.stages) for plan in plans) / mean_rows,
+        "held": max(plan.buffers * plan.buffer_rows for plan in plans) / mean_rows,
+        "stages": stages,
+        "neighbours": max(len(np.unique(locate(shares[0].row_bounds, rows)[0])) for rows in sources),
+        "imbalance": max(work) / float(np.mean(work)),
+    }
+
+
+def ghosts() -> Rows:
+    """N = 10, Ne = 5: ghost rows of one product over a rank's mean rows, for the worst of 24 evenly spaced ranks."""
+    return [_model(cutoff, ranks) for cutoff in (18, 24, 33) for ranks in (16, 256, 4096)]

@@ -1,0 +1,21 @@
+"""The ground-state energy by QuSpin. Arguments: N, Ne, M, ω0, g."""
+
+import sys
+
+from quspin.basis import boson_basis_1d, spinless_fermion_basis_1d, tensor_basis
+from quspin.operators import hamiltonian
+
+sites, electrons, cutoff = map(int, sys.argv[1:4])
+omega0, g = map(float, sys.argv[4:6])
+ring = range(sites)
+basis = tensor_basis(
+    spinless_fermion_basis_1d(sites, Nf=electrons), boson_basis_1d(sites, Nb=list(range(cutoff + 1)), sps=cutoff + 1)
+)
+terms = [
+    ["+-|", [[-1.0, j, (j + step) % sites] for j in ring for step in (1, -1)]],
+    ["|n", [[omega0, j] for j in ring]],
+    *([f"n|{ladder}", [[-g * omega0, j, j] for j in ring]] for ladder in "+-"),
+    *([f"|{ladder}", [[g * omega0 * electrons / sites, j] for j in ring]] for ladder in "+-"),
+]
+matrix = hamiltonian(terms, [], basis=basis, dtype=float, check_herm=False, check_symm=False, check_pcon=False)
+print(matrix.eigsh(k=1, which="SA", tol=1e-8, return_eigenvectors=False)[0] - g**2 * omega0 * electrons**2 / sites)

@@ -1,0 +1,64 @@
+"""Timing on a noisy machine: the contenders take turns, and the best time of each counts."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from holstein_hpc import load
+
+Rows = list[dict[str, Any]]
+PEERS = Path(__file__).parent / "peers"
+PEER_PYTHON = str(Path(__file__).parent.parent / ".venv-peers/bin/python")
+PAPER_MODEL = {"sites": 10, "omega0": 0.4, "lambda": 1.0}
+_ENVIRONMENT = dict(os.environ)  # from before MPI starts in this process
+
+
+def in_turns(contenders: dict[str, Callable[[], object]], rounds: int) -> dict[str, float]:
+    best = dict.fromkeys(contenders, float("inf"))
+    for _ in range(rounds):
+        for name, contender in contenders.items():
+            start = time.perf_counter()
+            contender()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+@dataclass
+class Measured:
+    seconds: float
+    peak_bytes: int  # of the largest process
+    output: Any
+
+
+def measured(words: Sequence[object]) -> Measured:
+    with tempfile.NamedTemporaryFile("r") as peak:
+        # A small go-between, since a child's peak memory starts from that of its parent.
+        code = (
+            "import resource, subprocess, sys, time; start = time.perf_counter()\n"
+            "subprocess.run(sys.argv[2:], check=True); usage = resource.getrusage(resource.RUSAGE_CHILDREN)\n"
+            "open(sys.argv[1], 'w').write(f'{time.perf_counter() - start} {1024 * usage.ru_maxrss}')"
+        )
+        done = subprocess.run(
+            [sys.executable, "-c", code, peak.name, *map(str, words)], capture_output=True, text=True, env=_ENVIRONMENT
+        )
+        if done.returncode:
+            raise RuntimeError(done.stderr)
+        seconds, size = peak.read().split()
+    return Measured(float(seconds), int(size), done.stdout)
+
+
+def whole_job(tables: dict[str, Any], ranks: int = 1, options: Sequence[str] = ()) -> Measured:
+    """`holstein run` from start to end. The output is the result."""
+    with tempfile.TemporaryDirectory() as folder:
+        job, output = Path(folder, "job.toml"), Path(folder, "out.h5")
+        job.write_text(tomli_w.dumps(tables))
+        run = measured([*["mpirun", "-n", ranks] * (ranks > 1), "holstein", "run", job, "-o", output, *options])
+        return Measured(run.seconds, run.peak_bytes, load(output))

@@ -1,0 +1,125 @@
+"""Time and memory of `holstein run`, from start to end."""
+
+import sys
+
+from holstein_hpc import Holstein
+from holstein_hpc.estimates import cost
+from holstein_hpc.job import Job
+
+from .timing import PAPER_MODEL, PEER_PYTHON, PEERS, Rows, measured, whole_job
+
+MIB = 2**20
+
+
+def _ed(electrons: int, cutoff: int, sites: int = 10, **keys: object) -> dict:
+    settings = {"electrons": electrons, "max_phonons": cutoff, "momentum": 0, "moments": 0} | keys
+    return {"model": PAPER_MODEL | {"sites": sites}, "ed": settings}
+
+
+def quspin() -> Rows:
+    """The ground state at N = 8, Ne = 3, M = 13. Our runs stand before and after QuSpin's."""
+    ours = [whole_job(_ed(3, 13, sites=8)) for _ in range(2)]
+    theirs = measured([PEER_PYTHON, PEERS / "with_quspin.py", 8, 3, 13, 0.4, Holstein(8, 0.4, lambda_=1.0).g])
+    best = min([*ours, whole_job(_ed(3, 13, sites=8))], key=lambda run: run.seconds)
+    assert abs(float(theirs.output.split()[-1]) - best.output.ed.energy) < 1e-8
+    rows = [
+        {"code": name, "s": r.seconds, "MiB": r.peak_bytes / MIB} for name, r in (("ours", best), ("QuSpin", theirs))
+    ]
+    return [*rows, {"code": "ratio", "s": theirs.seconds / best.seconds, "MiB": theirs.peak_bytes / best.peak_bytes}]
+
+
+def startup() -> Rows:
+    """Seconds with a warm cache, and their ratio to importing NumPy, scipy.linalg and h5py."""
+    contenders = {
+        "imports": lambda: measured([sys.executable, "-c", "import numpy, scipy.linalg, h5py"]),
+        "--help": lambda: measured(["holstein", "--help"]),
+        "tiny job": lambda: whole_job(_ed(1, 4, sites=4, moments=16)),
+        "estimate, 1e12 states": lambda: measured(
+            [
+                "holstein",
+                "estimate",
+                "jobs/ed.toml",
+                "--set=model.sites=16",
+                "--set=ed.electrons=8",
+                "--set=ed.max_phonons=19",
+            ]
+        ),
+    }
+    rounds = [{name: contender().seconds for name, contender in contenders.items()} for _ in range(7)]
+    best = {name: min(times[name] for times in rounds) for name in contenders}
+    return [{"what": name, "s": seconds, "ratio": seconds / best["imports"]} for name, seconds in best.items()]
+
+
+def _against_estimate(name: str, tables: dict, ranks: int, idle: tuple[float, int]) -> dict:
+    run, estimate = whole_job(tables, ranks), cost(Job.from_tables(tables), ranks)
+    row = {"job": name, "ranks": ranks, "s": run.seconds, "MiB": run.peak_bytes / MIB}
+    row |= {"estimate/peak": estimate.bytes_per_rank / run.peak_bytes, "estimate/time": estimate.seconds / run.seconds}
+    if estimate.dimension and ranks == 1:
+        row |= {"states": estimate.dimension, "us/state": 1e6 * (run.seconds - idle[0]) / estimate.dimension}
+        row["bytes/state"] = (run.peak_bytes - idle[1]) / estimate.dimension
+    return row
+
+
+def memory() -> Rows:
+    """N = 10, Ne = 5: a ground state and one spectrum of 64 moments. Figures a state are above a tiny job."""
+    spectrum = {"moments": 64, "k": 0}
+    tiny = [whole_job(_ed(5, 1, **spectrum)) for _ in range(2)][1]
+    qmc = {"beta": 8.0, "mu": -2.0, "samples": 128, "warmup": 10}
+    jobs = [(f"M={cutoff}", _ed(5, cutoff, **spectrum), 1) for cutoff in (1, 7, 9, 11, 14, 15)]
+    jobs += [
+        ("M=12", _ed(5, 12, **spectrum), 2),
+        ("M=11, SciPy", _ed(5, 11, engine="scipy"), 1),
+        ("M=9, assembled", _ed(5, 9, operator="assembled"), 1),
+        *(
+            (name, {"model": PAPER_MODEL | {"sites": 96}, "qmc": qmc | {"sampler": name}}, 1)
+            for name in ("lang-firsov", "hmc")
+        ),
+    ]
+    return [_against_estimate(*job, (tiny.seconds, tiny.peak_bytes)) for job in jobs]
+
+
+def two_ranks() -> Rows:
+    """Speed-up over one rank, of the whole command and without the time of a tiny job on as many ranks."""
+    qmc = {"beta": 8.0, "mu": -1.3, "sampler": "lang-firsov"}
+    walkers = [
+        {"model": PAPER_MODEL | {"sites": 32, "lambda": 0.1}, "qmc": qmc | {"samples": n}} for n in (64, 100_000)
+    ]
+    jobs = {
+        "rows of one sector": (_ed(5, 1), _ed(5, 12)),
+        "separate sectors": (_ed(3, 1, momentum="all"), _ed(3, 12, momentum="all")),
+        "Lang–Firsov": walkers,
+    }
+    rows = []
+    for name, pair in jobs.items():
+        rounds = [[whole_job(job, ranks).seconds for ranks in (1, 2) for job in pair] for _ in range(2)]
+        idle_one, one, idle_two, two = map(min, zip(*rounds, strict=True))
+        rows.append({"what": name, "s": one, "whole": one / two, "net": (one - idle_one) / (two - idle_two)})
+    stream = (
+        "import numpy, time; x = numpy.ones(10**8); t = time.time(); [x @ x for _ in range(30)]; print(time.time() - t)"
+    )
+    alone, together = (
+        max(map(float, measured(["mpirun", "-n", n, sys.executable, "-c", stream]).output.split())) for n in (1, 2)
+    )
+    return [*rows, {"what": "reading memory", "s": alone, "net": 2 * alone / together}]
+
+
+def scale() -> Rows:
+    """N = 10, Ne = 5 on two ranks within 20 GiB. It takes half an hour, and runs only by name."""
+    rows = []
+    for tables in (_ed(5, 18, moments=256, k=0), _ed(5, 21)):
+        run = whole_job(tables, 2, ["--memory", "20G"])
+        ed = run.output.ed
+        row = {
+            "M": ed.max_phonons,
+            "states": int(ed.dimension_by_momentum[0]),
+            "s": run.seconds,
+            "MiB a rank": run.peak_bytes / MIB,
+        }
+        row |= {
+            "energies": dict(zip(ed.cutoffs.tolist(), ed.energy_by_cutoff.tolist(), strict=True)),
+            "truncation": ed.truncation_error,
+        }
+        if ed.moments:
+            row["norm"] = float((ed.a_plus + ed.a_minus).sum() * (ed.omega[1] - ed.omega[0]))
+        rows.append(row)
+    return rows

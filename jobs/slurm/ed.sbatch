@@ -1,0 +1,11 @@
+#!/bin/bash
+# Exact diagonalisation on several nodes. `holstein estimate JOB --ranks R` gives the memory a rank.
+# Usage: sbatch ed.sbatch JOB.toml OUT.h5 [options of holstein run]
+#SBATCH --job-name=holstein-ed
+#SBATCH --nodes=4
+#SBATCH --ntasks-per-node=32
+#SBATCH --mem=0
+#SBATCH --time=04:00:00
+
+# Load your site's MPI and PETSc modules here, and put holstein on the PATH.
+mpirun holstein run "$1" -o "$2" --time-limit slurm "${@:3}"

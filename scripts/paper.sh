@@ -1,0 +1,54 @@
+#!/usr/bin/env bash
+# Run and draw the figures of the manual. Running it again resumes.
+# Usage: scripts/paper.sh [full|quick|tiny] [FIGURE...]     FIGURE is 1 to 13, ed, qmc, large or conductivity
+set -euo pipefail
+cd "$(dirname "$0")/.."
+setting=${1:-full}
+shift || true
+results=${RESULTS:-results}/$setting
+pictures=$results
+case $setting in
+    full) pictures=docs ed=() qmc=() maxent=() ;;
+    quick) ed=(max_phonons=11 moments=256) qmc=(samples=3000 bins=24 warmup=100) maxent=(mock_runs=4) ;;
+    tiny) ed=(max_phonons=2 moments=16) qmc=(samples=16 bins=4 warmup=4 dtau=1) maxent=(mock_runs=0 points=40) ;;
+    *) echo "Unknown setting '$setting': use full, quick or tiny." >&2; exit 2 ;;
+esac
+mkdir -p "$results" "$pictures"
+pictures=$(realpath "$pictures")
+
+run() {
+    local job=jobs/$1.toml changes=()
+    if grep -q '^\[ed\]' "$job"; then changes+=("${ed[@]/#/--set=ed.}"); fi
+    if grep -q '^\[qmc\]' "$job"; then changes+=("${qmc[@]/#/--set=qmc.}"); fi
+    if grep -q '^\[maxent\]' "$job"; then changes+=("${maxent[@]/#/--set=maxent.}"); fi
+    # shellcheck disable=SC2086
+    ${LAUNCHER-mpirun -n 2} holstein run "$job" -o "$results/$2" "${changes[@]}"
+}
+
+draw() { (cd "$results" && holstein plot "${@:2}" -o "$pictures/$1.png"); }
+
+# Figures that share points share a folder, so that each point is computed once.
+figure() {
+    case $1 in
+        1) run paper/fig01 weak; draw fig01 weak --kind stack --window -3 4.5 ;;
+        2) run paper/fig02 weak; draw fig02 weak --kind dos ;;
+        3) run paper/fig03 strong; draw fig03 strong --kind map ;;
+        4) run paper/fig04 polaron.h5; draw fig04 polaron.h5 --kind stack --window -0.6 0.8 ;;
+        5) run paper/fig05 strong; draw fig05 strong --kind dos ;;
+        6) run paper/fig06 crossover; draw fig06 crossover --kind map ;;
+        7) run paper/fig07 crossover; draw fig07 crossover --kind dos ;;
+        8) run paper/fig08 fig08; draw fig08 fig08 ;;
+        9) run paper/fig09 fig08; draw fig09 fig08 --kind weights ;;
+        10) run paper/fig10 fig10; draw fig10 fig10 --window -18 10 ;;
+        11) run paper/fig11 fig11; draw fig11 fig11 --observable kinetic_energy --normalise ;;
+        12) for part in a b c; do run paper/fig12$part fig12$part; done; draw fig12 fig12{a,b,c} --observable sign ;;
+        13) for part in a b; do run paper/fig13$part fig13$part; done; draw fig13 fig13{a,b} --observable sign --log ;;
+        ed | qmc) run "$1" "$1.h5"; draw "$1" "$1.h5" ;;
+        large) run large large.h5; draw large large.h5 --kind map ;;
+        conductivity) run conductivity conductivity; draw conductivity conductivity --kind conductivity ;;
+        *) echo "Unknown figure '$1': use 1 to 13, ed, qmc, large or conductivity." >&2; exit 2 ;;
+    esac
+}
+
+if [ $# = 0 ]; then set -- {1..13}; fi
+for name in "$@"; do figure "${name#0}"; done

@@ -1,0 +1,7 @@
+#!/usr/bin/env bash
+# An environment of their own for the codes that the benchmarks compare with. They are not dependencies.
+set -euo pipefail
+python3 -m venv --clear "$1"
+"$1/bin/pip" install --quiet quspin==1.0.1 cython setuptools wheel matplotlib
+"$1/bin/pip" install --quiet --no-build-isolation ana_cont==1.1.2
+touch "$1/.ready"

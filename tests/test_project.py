@@ -1,0 +1,72 @@
+"""Installing, the manual's examples, and the jobs that come with the project."""
+
+import re
+import shutil
+import sys
+import venv
+
+import pytest
+
+from holstein_hpc import load
+from holstein_hpc.job import Job, flatten, parse, read
+from holstein_hpc.scan import point_jobs
+
+from .support import ROOT, execute
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+def test_plain_pip_install_runs_the_quick_start(tmp_path):
+    source = tmp_path / "source"
+    shutil.copytree(ROOT / "holstein_hpc", source / "holstein_hpc", ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+    execute([sys.executable, "-m", "pip", "wheel", "--no-deps", "-w", tmp_path, source])
+    venv.create(tmp_path / "venv", with_pip=True)
+    execute([tmp_path / "venv/bin/pip", "install", "--no-compile", next(tmp_path.glob("*.whl"))])
+    alone = {"cwd": tmp_path, "env": {"MPI4PY_LIBMPI": str(tmp_path / "no-mpi.so")}}
+    assert "SciPy" in execute([tmp_path / "venv/bin/holstein", "run", ROOT / "jobs/quickstart.toml"], **alone).stderr
+    execute([tmp_path / "venv/bin/holstein", "plot", "quickstart.h5"], **alone)
+    assert load(tmp_path / "quickstart.h5").ed.energy == pytest.approx(-5.212217422, abs=1e-8)
+    assert (tmp_path / "quickstart.png").exists()
+
+
+@pytest.mark.parametrize("figures", ["1 2 3 4 5", "6 7 11 12 13", "8 9 10 ed qmc large conductivity"])
+def test_every_figure_at_a_tiny_size(tmp_path, figures):
+    execute([ROOT / "scripts/paper.sh", "tiny", *figures.split()], env={"RESULTS": str(tmp_path), "LAUNCHER": ""})
+    assert len(list((tmp_path / "tiny").glob("*.png"))) == len(figures.split())
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "jobs").rglob("*.toml")), ids=lambda path: path.stem)
+def test_jobs_are_valid(path):
+    tables = read(path)
+    assert all(isinstance(job, Job) for job in point_jobs({"scan": {}} | tables).values())
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "(?:python|toml|sh)")], ids=lambda page: page.name
+)
+def test_examples_of_the_manual(tmp_path, page):
+    """Blocks marked sh, python and toml run. Those marked text are for a cluster, or take long."""
+    (tmp_path / "jobs").symlink_to(ROOT / "jobs")
+    for text in blocks(page, "toml"):
+        assert all(isinstance(job, Job) for job in point_jobs({"scan": {}} | parse(text)).values())
+    execute(["bash", "-euc", "".join(blocks(page, "sh"))], cwd=tmp_path)
+    execute([sys.executable, "-c", "".join(blocks(page, "python"))], cwd=tmp_path)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_job_key_is_documented():
+    tables = read(ROOT / "jobs/paper/fig08.toml")
+    keys = flatten(next(iter(point_jobs(tables).values())).tables())
+    text = (ROOT / "docs/job-file.md").read_text()
+    assert [key for key in keys if f"`{key.partition('.')[2]}`" not in text] == []
