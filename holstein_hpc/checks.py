@@ -4,7 +4,7 @@ import difflib
 import math
 from collections.abc import Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, cast
 
 from .errors import InputError
 
@@ -22,7 +22,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def number(key: str, value: Any, minimum: float = -math.inf, *, above: float = -math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, Real):
         raise reject(key, value, "give a number, without quotes")
-    if not abs(value) < 1e100:
+    if not -1e100 < cast(float, value) < 1e100:
         raise reject(key, value, "give a finite number")
     if float(value) < minimum:
         raise reject(key, value, f"give a number of at least {minimum:g}")

@@ -9,12 +9,16 @@ from typing import Any
 
 import numba
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"contract", "reassoc", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def helper(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It is cached as part of them."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True))(function)
 
 
 @functools.cache
@@ -37,6 +41,6 @@ def kernel(function: Callable[..., Any], variant: str = "") -> Any:
     )
     named.__doc__ = function.__doc__
     try:
-        return numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(named)
+        return numba.njit(cache=True, **_OPTIONS)(named)
     except RuntimeError:  # no writable folder for the cache
         return numba.njit(**_OPTIONS)(named)

@@ -52,7 +52,7 @@ def supervise(command: Callable[[Comm], None], parallel: bool) -> int:
     try:
         if not parallel and launcher_rank():
             return 0
-        comm = world() if parallel else Alone()
+        comm: Comm = world() if parallel else Alone()
         failures = comm.Dup() if comm.size > 1 else comm
         log = logging.getLogger("holstein_hpc")
         log.handlers, log.propagate = [_Lines()], False

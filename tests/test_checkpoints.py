@@ -4,6 +4,7 @@ import contextlib
 import errno
 import itertools
 import os
+import re
 import shutil
 import signal
 import time
@@ -54,9 +55,10 @@ def test_many_stops_change_nothing(tmp_path, text, polls):
 
 
 @pytest.mark.parametrize(
-    ("text", "more"), [(OPTICAL_JOB, {"ed.moments": 101}), (SEARCHING_JOB, {"qmc.samples": 5003}), (HMC_JOB, {"qmc.samples": 3001})],
+    ("text", "more"),
+    [(OPTICAL_JOB, {"ed.moments": 101}), (SEARCHING_JOB, {"qmc.samples": 5003}), (HMC_JOB, {"qmc.samples": 3001})],
     ids=["ed", "lf", "hmc"],
-)  # fmt: skip
+)
 def test_extending_equals_a_longer_run(tmp_path, text, more):
     run_job(parse(text), tmp_path / "out.h5")
     longer = changed(parse(text), more)
@@ -158,10 +160,7 @@ def test_killed_at_random_moments(tmp_path, text):
     arguments = ("run", write(tmp_path / "job.toml", text), "-o", output)
     for kill, delay in enumerate(np.random.default_rng(len(text)).uniform(0.02, 0.8, 7)):
         with start(*arguments, "--checkpoint-interval", 0, ranks=2 + kill % 2) as run:
-            assert any(
-                "rank(s)" in line and "engine" not in line or "ranks" in line or "accuracy" in line
-                for line in run.stderr
-            )
+            assert any(re.search("QMC|group|accuracy|conductivity", line) for line in run.stderr)
             time.sleep(delay)
             processes = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
             for process in processes:

@@ -17,7 +17,9 @@ from .support import ED_JOB, QMC_JOB, assert_within_errors, sets, write
 
 BOTH = (
     QMC_JOB
-    + "conductivity = true\n[ed]\nelectrons = 1\nmax_phonons = 10\nmoments = 64\nconductivity = true\n[maxent]\nmock_runs = 2\n"
+    + "conductivity = true\n"
+    + ED_JOB[ED_JOB.index("[ed]") :]
+    + "conductivity = true\n[maxent]\nmock_runs = 2\n"
 )
 SCAN = QMC_JOB + '[scan]\n"model.g" = [0.0, 0.5, 1.0]\npoints = [{"qmc.mu" = -1.0}, {"qmc.mu" = -1.5}]\n'
 FIXED_NAMES = {
@@ -68,7 +70,21 @@ def test_every_dataset_has_a_table(cli, both):
 
 @pytest.mark.parametrize(
     "kind",
-    "auto stack map weights conductivity residuals green occupation structure-factor energies phonons dos overlay".split(),
+    [
+        "auto",
+        "stack",
+        "map",
+        "weights",
+        "conductivity",
+        "residuals",
+        "green",
+        "occupation",
+        "structure-factor",
+        "energies",
+        "phonons",
+        "dos",
+        "overlay",
+    ],
 )
 def test_every_kind_of_picture(both, kind):
     axes = plot(both, kind=kind).axes[0]

@@ -80,7 +80,10 @@ def test_generic_processor_and_a_cold_cache(tmp_path):
 
 
 def test_exception_on_one_rank_ends_all():
-    code = "import sys; from holstein_hpc.supervisor import supervise; sys.exit(supervise(lambda c: (1 / (c.rank - 1), c.Barrier()), True))"
+    code = (
+        "from holstein_hpc.supervisor import supervise\n"
+        "raise SystemExit(supervise(lambda comm: (1 / (comm.rank - 1), comm.Barrier()), True))"
+    )
     assert "ZeroDivisionError" in execute(["mpirun", "-n", "2", sys.executable, "-c", code], status=1).stderr
 
 

@@ -16,7 +16,7 @@ class Bulletin:
         self._comm = comm.Dup() if comm.size > 1 else comm
         self._report, self._closing = report, False
         self._request: Any = None
-        self._totals = np.zeros(len(report()) + 1)
+        self._totals = self._received = np.zeros(len(report()) + 1)
         self._next_poll = 0.0
 
     def _advance(self) -> None:

@@ -174,13 +174,13 @@ def step(
                     if len(pair_lanes) > 1:
                         imaginary += resize(term, pair_lanes) * load(table + table_bytes, pair_lanes)
                 for slot in range(outer_links):
-                    link = np.uint64(first_outer + slot)
+                    place = np.uint64(first_outer + slot)
                     source = sources[np.uint64(slot)] + here
                     for line in range(0, chunk_bytes, CACHE_LINE):
                         prefetch(source + _PREFETCH_BYTES + line)
-                    transfer = outer.momentum_step[link]
+                    transfer = outer.momentum_step[place]
                     table = tables + offset + 2 * table_bytes * (transfer - sites * (momentum + transfer >= sites))
-                    term = resize(load(source, chunk_lanes), wide_lanes) * splat(outer.amplitude[link], wide_lanes)
+                    term = resize(load(source, chunk_lanes), wide_lanes) * splat(outer.amplitude[place], wide_lanes)
                     real += term * load(table, wide_lanes)
                     if len(pair_lanes) > 1:
                         imaginary += resize(term, pair_lanes) * load(table + table_bytes, pair_lanes)

@@ -27,7 +27,9 @@ def _recursion(operator: Operator, latest: Vector, previous: Vector) -> Iterator
 
 def improve(operator: Operator, x: Vector, work: Vector, residual: float, between_products: Callable[[], None]) -> None:
     """Move the normalised x towards the lowest state, until about that residual. Collective."""
-    start, diagonals, couplings = x.copy(), [], []
+    start = x.copy()
+    diagonals: list[float] = []
+    couplings: list[float] = []
     for _, _, diagonal, coupling in _recursion(operator, start, work):
         diagonals.append(diagonal)
         state = scipy.linalg.eigh_tridiagonal(diagonals, couplings, select="i", select_range=(0, 0))[1][:, 0]

@@ -8,6 +8,7 @@ do not tell from the classic one. Rescaling all the error bars leaves that spect
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import expit
 
 from .entropy import Inversion, Solution
@@ -27,7 +28,7 @@ def _structure(solution: Solution) -> Array:
     return -2 * solution.alpha * solution.entropy / solution.good_points
 
 
-def _settled(passed: Array) -> Array:
+def _settled(passed: NDArray[np.bool_]) -> NDArray[np.int64]:
     """For each set, the first α from which `passed` [α, set] stays true. Far from the fit it can hold by accident."""
     return np.argmax(np.logical_and.accumulate(passed[::-1], axis=0)[::-1], axis=0)
 

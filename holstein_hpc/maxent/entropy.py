@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .result import Array
 
@@ -27,7 +28,7 @@ class Solution:
     chi2: Array
     entropy: Array
     curvatures: Array  # eigenvalues of M diag(a) Mᵀ
-    converged: Array
+    converged: NDArray[np.bool_]
 
     @property
     def good_points(self) -> Array:

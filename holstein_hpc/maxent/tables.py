@@ -97,11 +97,12 @@ def _slice_times(slices: Array, green: Array, error: Array, beta: float, bosonic
     mismatch = abs(ends[0] - ends[1]) if bosonic else abs(ends.sum() - 1)
     both_ends = mismatch <= 4 * np.hypot(*np.nan_to_num(error[[0, -1]])) + 1e-6
     count, start = (len(slices) - 1, 0) if both_ends else (len(slices), int(slices[0]))
+    tau = (start + np.arange(len(slices))) * beta / count
     notes.append(
-        f"The first column counts slices: took τ = {start * beta / count:g}…{(start + len(slices) - 1) * beta / count:g} "
+        f"The first column counts slices: took τ = {tau[0]:g}…{tau[-1]:g} "
         f"in steps of β/{count}. If that is wrong, give --dtau."
     )
-    return (start + np.arange(len(slices))) * beta / count
+    return tau
 
 
 def read_table(path: Path, hints: Hints) -> tuple[Data, list[str]]:
