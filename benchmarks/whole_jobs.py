@@ -89,18 +89,21 @@ def two_ranks() -> Rows:
         "separate sectors": (_ed(3, 1, momentum="all"), _ed(3, 12, momentum="all")),
         "Lang–Firsov": walkers,
     }
-    rows = []
+    rows: Rows = []
     for name, pair in jobs.items():
         rounds = [[whole_job(job, ranks).seconds for ranks in (1, 2) for job in pair] for _ in range(2)]
         idle_one, one, idle_two, two = map(min, zip(*rounds, strict=True))
         rows.append({"what": name, "s": one, "whole": one / two, "net": (one - idle_one) / (two - idle_two)})
-    stream = (
-        "import numpy, time; x = numpy.ones(10**8); t = time.time(); [x @ x for _ in range(30)]; print(time.time() - t)"
-    )
-    alone, together = (
-        max(map(float, measured(["mpirun", "-n", n, sys.executable, "-c", stream]).output.split())) for n in (1, 2)
-    )
-    return [*rows, {"what": "reading memory", "s": alone, "net": 2 * alone / together}]
+    controls = {"control: reading memory": ("10**8", 30), "control: arithmetic in cache": ("(150, 150)", 10_000)}
+    for name, (shape, repeats) in controls.items():
+        code = f"import numpy, time; x = numpy.ones({shape}); start = time.time()\nfor _ in range({repeats}): x @ x\n"
+        words = [sys.executable, "-c", code + "print(time.time() - start, end=' ')"]
+        rounds = [
+            [max(map(float, measured(["mpirun", "-n", n, *words]).output.split())) for n in (1, 2)] for _ in range(2)
+        ]
+        alone, together = map(min, zip(*rounds, strict=True))
+        rows.append({"what": name, "s": alone, "net": 2 * alone / together})
+    return rows
 
 
 def scale() -> Rows:

@@ -72,7 +72,7 @@ def _parser() -> argparse.ArgumentParser:
     plot.add_argument("--normalise", "--normalize", action="store_true", help="divide by the value without coupling")
     plot.add_argument("--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="range of the horizontal axis")
     plot.add_argument("--k", type=int, nargs="+", metavar="INDEX", help="only these momenta")
-    plot.add_argument("--log", action="store_true", help="logarithmic vertical axis for an observable")
+    plot.add_argument("--log", action="store_true", help="logarithmic scale for an observable or a map")
 
     maxent = command("maxent", "real frequencies from a result, or from a table of tau, G, error", "result file")
     maxent.add_argument("file", type=Path)

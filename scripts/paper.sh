@@ -30,10 +30,10 @@ draw() { (cd "$results" && holstein plot "${@:2}" -o "$pictures/$1.png"); }
 # Figures that share points share a folder, so that each point is computed once.
 figure() {
     case $1 in
-        1) run paper/fig01 weak; draw fig01 weak --kind stack --window -3 4.5 ;;
+        1) run paper/fig01 weak; draw fig01 weak --kind stack --window -2 4.7 ;;
         2) run paper/fig02 weak; draw fig02 weak --kind dos ;;
         3) run paper/fig03 strong; draw fig03 strong --kind map ;;
-        4) run paper/fig04 polaron.h5; draw fig04 polaron.h5 --kind stack --window -0.6 0.8 ;;
+        4) run paper/fig04 polaron.h5; draw fig04 polaron.h5 --kind map --log --window -3 3 ;;
         5) run paper/fig05 strong; draw fig05 strong --kind dos ;;
         6) run paper/fig06 crossover; draw fig06 crossover --kind map ;;
         7) run paper/fig07 crossover; draw fig07 crossover --kind dos ;;

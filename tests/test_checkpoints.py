@@ -148,7 +148,7 @@ def test_time_limit_show_and_a_second_run_on_one_output(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        OPTICAL_JOB.replace("sites = 5", "sites = 6").replace("64", "400") + "ranks_per_sector = 2",
+        OPTICAL_JOB.replace("sites = 5", "sites = 6").replace("64", "600") + "ranks_per_sector = 2",
         SEARCHING_JOB.replace("2000", "2000000"),
         HMC_JOB.replace("2000", "20000"),
     ],
@@ -158,7 +158,7 @@ def test_killed_at_random_moments(tmp_path, text):
     """Seven kills each, with a checkpoint after every step so that most land in a write."""
     expected, output = run_job(parse(text), tmp_path / "whole.h5"), tmp_path / "out.h5"
     arguments = ("run", write(tmp_path / "job.toml", text), "-o", output)
-    for kill, delay in enumerate(np.random.default_rng(len(text)).uniform(0.02, 0.8, 7)):
+    for kill, delay in enumerate(np.random.default_rng(len(text)).uniform(0.02, 0.5, 7)):
         with start(*arguments, "--checkpoint-interval", 0, ranks=2 + kill % 2) as run:
             assert any(re.search("QMC|group|accuracy|conductivity", line) for line in run.stderr)
             time.sleep(delay)

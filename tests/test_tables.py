@@ -67,6 +67,10 @@ def test_dropped_rows_are_reported(tmp_path):
     assert "Dropped line 2" in notes
 
 
+def test_a_column_of_remarks_is_ignored(tmp_path):
+    np.testing.assert_allclose(read(tmp_path, text_of(ROWS, ",").replace("\n", ",looks fine\n"))[0], ROWS, rtol=1e-9)
+
+
 def test_header_names_the_columns_and_beta(tmp_path):
     found, notes = read(tmp_path, "# beta = 8\nerror,tau,G\n" + text_of(ROWS[::-1, [2, 0, 1]], ","), beta=None)
     np.testing.assert_allclose(found, ROWS, rtol=1e-9)

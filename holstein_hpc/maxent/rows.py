@@ -13,12 +13,12 @@ from .result import Array
 MOST_ROWS = 20_001
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+|[+-]\d{3})?|nan(\(\w*\))?|inf(inity)?)", re.IGNORECASE)
 _COMMENT = re.compile(r"#(?!N/A|DIV|NUM|VALUE)|%|!|//")
-_MISSING = re.compile(r"|n/?a|#n/a|#div/0|#num|#value|null|none|\*+", re.IGNORECASE)
+_LIKE_A_NUMBER = re.compile(r"[\"']?[+-]?\.?\d")
 
 
 @dataclass(frozen=True)
 class Rows:
-    numbers: Array  # [row, column], NaN where a cell is empty
+    numbers: Array  # [row, column], NaN where a cell is empty or holds words
     lines: list[int]  # where each row stands in the file
     words: str  # comments and headers
     header: list[str]  # the names of the columns, if a line above the data gives as many
@@ -38,7 +38,7 @@ def _cells(line: str, delimiter: str, decimal: str) -> list[str]:
 def _numbers(cells: list[str]) -> list[float] | None:
     if not (cells and _NUMBER.fullmatch(cells[0])):
         return None
-    if not all(_NUMBER.fullmatch(cell) or _MISSING.fullmatch(cell) for cell in cells):
+    if any(_LIKE_A_NUMBER.match(cell) and not _NUMBER.fullmatch(cell) for cell in cells):
         return None
     # Fortran writes 1.0D-3, and leaves the letter out of 1.0-100.
     plain = (re.sub(r"d|(?<=[\d.])(?=[+-])", "e", cell.lower().partition("(")[0]) for cell in cells)
@@ -74,7 +74,7 @@ def read_rows(text: str, source: object) -> Rows:
         raise InputError(f"{source} is not a table of τ, G and error: it has fewer than four rows of numbers.")
     kept = [number for number, row in rows.items() if len(row) == width]
     inside = [number for number in content if kept[0] < number < kept[-1] and len(rows.get(number, ())) != width]
-    if broken := [number for number in inside if re.match(r"[\"']?[+-]?\.?\d", content[number])]:
+    if broken := [number for number in inside if _LIKE_A_NUMBER.match(content[number])]:
         raise InputError(
             f"{source}, {listed(broken)}: {content[broken[0]][:60]!r} is not {width} numbers like the other rows. "
             "Mend or remove it."

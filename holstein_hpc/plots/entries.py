@@ -48,10 +48,11 @@ class Entry:
 
 @dataclass(frozen=True)
 class View:
-    """What the user has narrowed the picture to."""
+    """The user's range, momenta and scale."""
 
     window: Sequence[float] | None = None
     k: Sequence[int] | None = None
+    log: bool = False
 
     def momenta(self, model: Holstein) -> list[int]:
         """The chosen indices, or else from 0 to π; in more dimensions along the axes to the corner and back."""

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from .. import checks
 from ..errors import InputError
 from ..files import atomic_write, check_writable
+from ..maxent.spectra import UNTRUSTED
 from . import curves, spectra, style
 from .entries import Entry, View, common_text, describe, entries_of, labels, varying
 from .observable import Observable
@@ -81,7 +82,7 @@ def _warnings(entries: list[Entry], width: int) -> list[str]:
     texts = []
     for entry, label in zip(entries, labels(entries), strict=True):
         notes = ["The run is unfinished."] * (not entry.result.complete) + entry.result.warnings
-        texts += [f"{label}: " * (len(entries) > 1) + note for note in notes]
+        texts += [f"{label}: " * (len(entries) > 1) + note for note in notes if note != UNTRUSTED]
     shown = [line for text in texts[:3] for line in textwrap.wrap(f"Warning: {text}", width)]
     return shown + [f"{len(texts) - 3} more warning(s): see holstein show."] * (len(texts) > 3)
 
@@ -132,7 +133,7 @@ def plot(
     if kind == "auto" and (observable or against or normalise):
         kind = "observable"
     with matplotlib.rc_context(style.SETTINGS):
-        panels = _panels(groups, kind, View(window, k), Observable(observable, against, normalise, log))
+        panels = _panels(groups, kind, View(window, k, log), Observable(observable, against, normalise))
         figure = _figure(panels, [entry for group in groups for entry in group])
         if output is not None:
             _save(figure, Path(output))

@@ -18,7 +18,6 @@ class Observable:
     name: str | None
     against: str | None
     normalise: bool
-    log: bool
 
     def _axis(self, entries: list[Entry]) -> str:
         """The user's key, or else the one with the most values."""
@@ -88,6 +87,6 @@ class Observable:
             ylabel=name + " / value at λ = 0" * self.normalise,
             xlim=view.window,
         )
-        axes.set_yscale("log" if self.log else "linear")
+        axes.set_yscale("log" if view.log else "linear")
         if len(series) > 1:
             axes.legend(title="hollow: has a warning" if doubts else None, title_fontsize=8)

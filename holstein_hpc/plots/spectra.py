@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import LogNorm, PowerNorm
 
 from ..errors import InputError
 from . import style
@@ -83,7 +83,7 @@ def _lane_height(axes: Axes, totals: list[Curves], momenta: list[int]) -> float:
     """High enough for the peaks that hold most of the weight. Sharper ones are cut off."""
     values = np.sort(_visible(axes, totals[0], momenta).ravel())
     height = min(3 * values[np.searchsorted(np.cumsum(values), values.sum() / 2)], values[-1])
-    limits = [1.3 * _visible(axes, other, momenta).max() for other in totals[1:] if other.label == "QMC"]
+    limits = [1.8 * _visible(axes, other, momenta).max() for other in totals[1:] if other.label == "QMC"]
     return float(min([height, *limits])) or 1.0
 
 
@@ -96,7 +96,8 @@ def stack(axes: Axes, entry: Entry, view: View) -> None:
         for lane, k in enumerate(momenta):
             axes.plot(totals[0].omega, lane + totals[0].rows[k] / height, color=style.BLUE, linewidth=1)
         axes.axvline(0, color="grey", linewidth=0.5)
-        axes.set_ylabel(f"k / π;  A(k,ω), {height:.2g} between baselines")
+        top = (np.arange(len(momenta))[:, None] + _visible(axes, totals[0], momenta) / height).max()
+        axes.set(ylim=(-0.3, top + 0.3), ylabel=f"k / π;  A(k,ω), {height:.2g} between baselines")
         return
     height = _lane_height(axes, totals, momenta)
     for lane, k in enumerate(momenta):
@@ -148,7 +149,8 @@ def overlay(axes: Axes, entries: list[Entry], view: View) -> None:
 def colour_map(axes: Axes, entry: Entry, view: View) -> None:
     curves = _totals(entry)[-1]
     momenta = _frame(axes, entry, view, [curves])
-    norm = PowerNorm(0.5, 0, _visible(axes, curves, momenta).max() or 1)  # the square root shows weak features
+    top = _visible(axes, curves, momenta).max() or 1
+    norm = LogNorm(1e-4 * top, top, clip=True) if view.log else PowerNorm(0.5, 0, top)  # a root shows weak features
     rows, limits = np.array([curves.rows[k] for k in momenta]), axes.get_xlim()
     extent = (curves.omega[0], curves.omega[-1], -0.5, len(momenta) - 0.5)
     rows = np.repeat(rows, max(400 // len(momenta), 1), axis=0)  # smoothing in ω must not blur the momenta
