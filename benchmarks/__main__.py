@@ -17,6 +17,7 @@ BENCHMARKS = {
         whole_jobs.startup,
         whole_jobs.memory,
         whole_jobs.two_ranks,
+        whole_jobs.two_walkers,
         monte_carlo.lang_firsov,
         monte_carlo.hybrid,
         monte_carlo.global_moves,

@@ -10,7 +10,8 @@ from holstein_hpc.ed.phonons import PhononBasis, PhononShare
 
 from .timing import Rows
 
-_SAMPLED_RANKS = 24
+_CASES = [(18, 16), (18, 256), (18, 4096), (24, 256), (24, 4096), (33, 4096)]  # cutoff and ranks
+_SAMPLED_RANKS = 16
 
 
 def _work(share: PhononShare) -> float:
@@ -47,5 +48,5 @@ def _model(cutoff: int, ranks: int) -> dict:
 
 
 def ghosts() -> Rows:
-    """N = 10, Ne = 5: ghost rows of one product over a rank's mean rows, for the worst of 24 evenly spaced ranks."""
-    return [_model(cutoff, ranks) for cutoff in (18, 24, 33) for ranks in (16, 256, 4096)]
+    """N = 10, Ne = 5: ghost rows of one product over a rank's mean rows, for the worst of 16 evenly spaced ranks."""
+    return [_model(cutoff, ranks) for cutoff, ranks in _CASES]

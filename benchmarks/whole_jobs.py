@@ -78,22 +78,25 @@ def memory() -> Rows:
     return [_against_estimate(*job, (tiny.seconds, tiny.peak_bytes)) for job in jobs]
 
 
+def _speed_up(name: str, tiny: dict, real: dict, turns: int) -> dict:
+    rounds = [[whole_job(job, ranks).seconds for ranks in (1, 2) for job in (tiny, real)] for _ in range(turns)]
+    idle_one, one, idle_two, two = map(min, zip(*rounds, strict=True))
+    return {"what": name, "s": one, "whole": one / two, "net": (one - idle_one) / (two - idle_two)}
+
+
+def two_walkers() -> Rows:
+    """Lang–Firsov at N = 32: speed-up over one rank, of the whole command and without the time of a tiny job."""
+    model, qmc = PAPER_MODEL | {"sites": 32, "lambda": 0.1}, {"beta": 8.0, "mu": -1.3, "sampler": "lang-firsov"}
+    tiny, real = ({"model": model, "qmc": qmc | {"samples": samples}} for samples in (64, 80_000))
+    return [_speed_up("Lang–Firsov", tiny, real, 3)]
+
+
 def two_ranks() -> Rows:
-    """Speed-up over one rank, of the whole command and without the time of a tiny job on as many ranks."""
-    qmc = {"beta": 8.0, "mu": -1.3, "sampler": "lang-firsov"}
-    walkers = [
-        {"model": PAPER_MODEL | {"sites": 32, "lambda": 0.1}, "qmc": qmc | {"samples": n}} for n in (64, 100_000)
+    """ED: speed-up over one rank, of the whole command and without the time of a tiny job."""
+    rows = [
+        _speed_up("rows of one sector", _ed(5, 1), _ed(5, 12), 2),
+        _speed_up("separate sectors", _ed(3, 1, momentum="all"), _ed(3, 12, momentum="all"), 2),
     ]
-    jobs = {
-        "rows of one sector": (_ed(5, 1), _ed(5, 12)),
-        "separate sectors": (_ed(3, 1, momentum="all"), _ed(3, 12, momentum="all")),
-        "Lang–Firsov": walkers,
-    }
-    rows: Rows = []
-    for name, pair in jobs.items():
-        rounds = [[whole_job(job, ranks).seconds for ranks in (1, 2) for job in pair] for _ in range(2)]
-        idle_one, one, idle_two, two = map(min, zip(*rounds, strict=True))
-        rows.append({"what": name, "s": one, "whole": one / two, "net": (one - idle_one) / (two - idle_two)})
     controls = {"control: reading memory": ("10**8", 30), "control: arithmetic in cache": ("(150, 150)", 10_000)}
     for name, (shape, repeats) in controls.items():
         code = f"import numpy, time; x = numpy.ones({shape}); start = time.time()\nfor _ in range({repeats}): x @ x\n"

@@ -19,7 +19,6 @@ from .files import check_writable
 from .job import Job
 from .maxent import spectra
 from .parallel import Comm, on_root
-from .qmc import solver as qmc_solver
 from .results import Result
 
 log = logging.getLogger(__name__)
@@ -100,6 +99,8 @@ class _Run:
         if job.ed:
             self.result = replace(self.result, ed=ed_solver.calculate(job.model, job.ed, self.session))
         if job.qmc:
+            from .qmc import solver as qmc_solver  # an ED job need not wait for its imports
+
             if job.ed:
                 self._write()
             sampled = qmc_solver.calculate(job.model, job.qmc, self.session)

@@ -42,7 +42,7 @@ figure() {
         10) run paper/fig10 fig10; draw fig10 fig10 --window -18 10 ;;
         11) run paper/fig11 fig11; draw fig11 fig11 --observable kinetic_energy --normalise ;;
         12) for part in a b c; do run paper/fig12$part fig12$part; done; draw fig12 fig12{a,b,c} --observable sign ;;
-        13) for part in a b; do run paper/fig13$part fig13$part; done; draw fig13 fig13{a,b} --observable sign --log ;;
+        13) for part in a b; do run paper/fig13$part fig13$part; done; draw fig13 fig13{a,b} --observable sign ;;
         ed | qmc) run "$1" "$1.h5"; draw "$1" "$1.h5" ;;
         large) run large large.h5; draw large large.h5 --kind map ;;
         conductivity) run conductivity conductivity; draw conductivity conductivity --kind conductivity ;;

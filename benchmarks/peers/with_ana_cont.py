@@ -13,5 +13,6 @@ problem = AnalyticContinuationProblem(
     im_axis=tau, re_axis=omega, im_data=green, kernel_mode="time_fermionic", beta=float(sys.argv[2])
 )
 options = {"alpha_determination": "chi2kink", "optimizer": "newton", "interactive": False, "verbose": False}
+options["alpha_start"] = 1e13  # its default of 1e9 overflows on errors of 1e-4
 solution = problem.solve(method="maxent_svd", model=np.full(401, 1 / 20), stdev=error, **options)[0]
 np.savez(sys.argv[3], seconds=time.perf_counter() - start, omega=omega, dos=solution.A_opt)

@@ -14,7 +14,7 @@ from .phonons import PhononBasis
 
 KRYLOV_SIZES = (6, 4, 0)  # fewer vectors when memory is short; 0 stands for the two-vector Lanczos
 FIRST_AUTO_CUTOFF = 4
-_SECONDS_PER_TERM = 0.33e-9  # one link of one real, on the processor of docs/performance.md
+_SECONDS_PER_TERM = 0.26e-9  # one link of one real, on the processor of docs/performance.md
 _GROUND_PRODUCTS = 350  # typical for one sector, lower cutoffs included
 
 

@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..files import atomic_write, check_writable
 from ..maxent.spectra import UNTRUSTED
 from . import curves, spectra, style
-from .entries import Entry, View, common_text, describe, entries_of, labels, varying
+from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, labels, varying
 from .observable import Observable
 
 Panel = tuple[str, Callable[[Axes], None]]  # a title, and what draws it
@@ -70,7 +70,7 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
         titles = labels(entries) if len(entries) > 1 else [""]
         return [(t, functools.partial(_OF_ONE[kind], entry=e, view=view)) for t, e in zip(titles, entries, strict=True)]
     draw: Any = _OF_SEVERAL.get(kind, observable.draw)
-    fixed = [[key for key in varying(entries) if key not in varying(group)] for group in groups]
+    fixed = [[key for key in varying(entries) if key in SYMBOLS and key not in varying(group)] for group in groups]
     return [
         (describe(g[0], keys), functools.partial(draw, entries=g, view=view))
         for g, keys in zip(groups, fixed, strict=True)

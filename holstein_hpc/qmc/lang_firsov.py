@@ -4,6 +4,7 @@ With D_l = diag(e^{i√2 g p_l}) the slices are B_l = D†_{l+1} D_l κ e^{Δτ(
 rotating frame, in which the Green function already has the phases of the transformed electron.
 """
 
+import time
 from typing import Any
 
 import numpy as np
@@ -48,6 +49,7 @@ class LangFirsov:
             probes(model, complex, bool(settings.dynamic), settings.conductivity),
             _projection(model.volume, settings.electrons),
         )
+        self._speeds = np.ones(comm.size)
         self.restart(0.0)
 
     def restart(self, mu: float) -> None:
@@ -71,14 +73,21 @@ class LangFirsov:
         self._add(np.empty((0, self.settings.slices, self.model.volume)), 0)
 
     def advance(self, steps: int, target: int) -> None:
-        count, rank, ranks = min(steps * self.comm.size, target - self.done), self.comm.rank, self.comm.size
-        first, last = self.done + count * rank // ranks, self.done + count * (rank + 1) // ranks
+        """Each rank's share follows its recent speed, so that a slow core does not hold up the others."""
+        count, rank = min(steps * self.comm.size, target - self.done), self.comm.rank
+        bounds = np.rint(count * np.cumsum([0, *self._speeds]) / self._speeds.sum()).astype(int)
+        first, last = self.done + int(bounds[rank]), self.done + int(bounds[rank + 1])
+        start = time.perf_counter()
         while first < last:
             block, skipped = divmod(first, self._block)
             angles = self.angles(block)[skipped : skipped + last - first]
             self._add(angles, first)
             first += len(angles)
         self.done += count
+        elapsed = np.array(self.comm.allgather(time.perf_counter() - start))
+        if elapsed.min() > 0.05:
+            speeds = np.maximum(np.diff(bounds), 1) / elapsed
+            self._speeds = (self._speeds + speeds / speeds.mean()) / 2
 
     def state(self) -> State:
         log_scale = max(self.comm.allgather(self._log_scale))

@@ -23,7 +23,7 @@ from .result import QMCResult
 
 log = logging.getLogger(__name__)
 
-_ROUND_SECONDS = 0.3
+_ROUND_SECONDS = 0.5
 _TRIES_FROM_GUESS, _TRIES_LATER = 14, 3
 
 
@@ -101,7 +101,8 @@ class Sampling:
         else:  # longer bins, since these early ones may be correlated
             coarse = regrouped(bins, 16)
             density = ratio(coarse["density"], coarse["weight"])
-            missed = abs(density.mean - target) > max(0.003 * target, min(1.5 * density.error, 0.5 * target))
+            carriers = min(target, 1 - target)
+            missed = abs(density.mean - target) > max(0.003 * carriers, min(1.5 * density.error, 0.5 * carriers))
         mere_noise = bins["weight"].sum() ** 2 < 5 * bins["squared_weight"].sum() and not from_guess
         if not missed or mere_noise or search.tries >= (_TRIES_FROM_GUESS if from_guess else _TRIES_LATER):
             return False

@@ -60,9 +60,9 @@ def as_json(path: Path) -> Any:
 
 def _number_text(scalar: Scalar) -> str:
     value, error = scalar
-    if error is None:
+    if error is None or not 1e-11 < error < math.inf:
         return f"{value:.11g}"
-    digits = min(max(1 - math.floor(math.log10(error)), 0), 12) if 0 < error < math.inf else 12
+    digits = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
