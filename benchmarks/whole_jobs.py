@@ -1,5 +1,6 @@
 """Time and memory of `holstein run`, from start to end."""
 
+import json
 import sys
 
 from holstein_hpc import Holstein
@@ -88,7 +89,8 @@ def two_walkers() -> Rows:
     """Lang–Firsov at N = 32: speed-up over one rank, of the whole command and without the time of a tiny job."""
     model, qmc = PAPER_MODEL | {"sites": 32, "lambda": 0.1}, {"beta": 8.0, "mu": -1.3, "sampler": "lang-firsov"}
     tiny, real = ({"model": model, "qmc": qmc | {"samples": samples}} for samples in (64, 80_000))
-    return [_speed_up("Lang–Firsov", tiny, real, 3)]
+    in_turns = json.loads(measured(["mpirun", "-n", 2, sys.executable, "-m", "benchmarks.walkers"]).output)
+    return [_speed_up("Lang–Firsov", tiny, real, 1), in_turns]
 
 
 def two_ranks() -> Rows:
@@ -112,7 +114,7 @@ def two_ranks() -> Rows:
 def scale() -> Rows:
     """N = 10, Ne = 5 on two ranks within 20 GiB. It takes half an hour, and runs only by name."""
     rows = []
-    for tables in (_ed(5, 18, moments=256, k=0), _ed(5, 21)):
+    for tables in (_ed(5, 18, moments=128, k=0, ranks_per_sector=2), _ed(5, 21)):
         run = whole_job(tables, 2, ["--memory", "20G"])
         ed = run.output.ed
         row = {

@@ -30,9 +30,6 @@ class Alone:
     def allgather(self, value: T) -> list[T]:
         return [value]
 
-    def gather(self, value: T, root: int = 0) -> list[T]:
-        return [value]
-
     def alltoall(self, values: list[T]) -> list[T]:
         return values
 

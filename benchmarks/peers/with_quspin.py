@@ -2,6 +2,7 @@
 
 import sys
 
+import numpy as np
 from quspin.basis import boson_basis_1d, spinless_fermion_basis_1d, tensor_basis
 from quspin.operators import hamiltonian
 
@@ -17,5 +18,5 @@ terms = [
     *([f"n|{ladder}", [[-g * omega0, j, j] for j in ring]] for ladder in "+-"),
     *([f"|{ladder}", [[g * omega0 * electrons / sites, j] for j in ring]] for ladder in "+-"),
 ]
-matrix = hamiltonian(terms, [], basis=basis, dtype=float, check_herm=False, check_symm=False, check_pcon=False)
+matrix = hamiltonian(terms, [], basis=basis, dtype=np.float64, check_herm=False, check_symm=False, check_pcon=False)
 print(matrix.eigsh(k=1, which="SA", tol=1e-8, return_eigenvectors=False)[0] - g**2 * omega0 * electrons**2 / sites)

@@ -51,7 +51,7 @@ def analyse(
         bins=bins,
         **fields,
     )
-    return replace(result, warnings=diagnostics.result_warnings(result, settings) + warnings)
+    return replace(result, warnings=diagnostics.result_warnings(result, model, settings) + warnings)
 
 
 def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> QMCResult:
@@ -62,7 +62,9 @@ def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> 
         parts = [bins | {"log_scale": np.log(bins["samples"].sum() / bins["abs_weight"].sum())} for bins in parts]
     bins = joined(parts)
     # What can be judged from the bins is judged afresh; what needed the chains is carried over.
-    carried = [text for run in runs for text in run.warnings if text not in diagnostics.result_warnings(run, settings)]
+    carried = [
+        text for run in runs for text in run.warnings if text not in diagnostics.result_warnings(run, model, settings)
+    ]
     origin = np.repeat(np.arange(len(runs)), [len(part["weight"]) for part in parts])
     if same_mu and diagnostics.groups_differ(bins, bins["kinetic_energy"], origin):
         carried.append("The merged runs disagree by more than their error bars. Make each run longer.")

@@ -4,8 +4,10 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
+from ..model import Holstein
 from ..settings import QMCSettings
 from .bins import Bins, ratio
+from .filling import is_symmetric
 from .result import Estimate, QMCResult
 
 _FALSE_ALARMS = 2e-4  # the chance that one test fires on a sound run
@@ -78,7 +80,7 @@ def misses_density(density: Estimate, target: float) -> bool:
     return bool(abs(density.mean - target) > max(0.005 * target, 2 * density.error))
 
 
-def result_warnings(result: QMCResult, settings: QMCSettings) -> list[str]:
+def result_warnings(result: QMCResult, model: Holstein, settings: QMCSettings) -> list[str]:
     warnings = []
     reweighted, effective = result.sampler == "lang-firsov", result.effective_samples
     other = 'use sampler = "hmc", ' if reweighted and settings.electrons is None else ""
@@ -112,7 +114,7 @@ def result_warnings(result: QMCResult, settings: QMCSettings) -> list[str]:
             )
     if result.acceptance is not None and result.acceptance < 0.3:
         warnings.append(f"Only {result.acceptance:.0%} of the trajectories were accepted. Raise qmc.warmup.")
-    if settings.density is not None and misses_density(result.density, settings.density):
+    if settings.density and not is_symmetric(model, settings) and misses_density(result.density, settings.density):
         warnings.append(
             f"The density is {result.density.mean:.4g} ± {result.density.error:.1g}, not the {settings.density:g} "
             "that was asked for. Raise qmc.samples, or give qmc.mu."

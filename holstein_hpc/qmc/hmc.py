@@ -101,12 +101,13 @@ class Chain:
     def _global_moves(self, action: Action, generator: np.random.Generator, potential: float) -> list[float]:
         """Reflect a site's path between its empty and its occupied well, or swap those of two neighbours.
 
-        A move that is seldom accepted is seldom tried. Returns the mean acceptance of each kind.
+        A move that is seldom accepted is seldom tried, and the tries are capped, since each costs a determinant.
+        Returns the mean acceptance of each kind.
         """
         model, rates = action.model, []
         wells = min(model.polaron_energy / max(model.half_bandwidth, 1e-300), 1)
         for swapping, rate in enumerate((self.reflection_rate, self.swap_rate)):
-            tries = max(math.ceil(model.volume / (8 if swapping else 4) * wells * min(rate / 0.1, 1)), 1)
+            tries = max(math.ceil(min(model.volume, 32) / (8 if swapping else 4) * wells * min(rate / 0.1, 1)), 1)
             accepted = 0.0
             for site, direction, chance in generator.random((tries, 3)):
                 here, u = int(site * model.volume), self.u.copy()

@@ -23,7 +23,7 @@ def sample_seconds(model: Holstein, settings: QMCSettings, sampler: str) -> floa
     volume, slices, chunks = model.volume, settings.slices, _chunks(model, settings, sampler)
     reals = volume * (2 * padded(volume, complex) if sampler == "lang-firsov" else padded(volume, float))
     per_entry = 0.04e-9 * volume if settings.propagator == "exact" else 0.2e-9 * model.dimensions
-    sweep, dense = slices * reals * (per_entry + 0.1e-9), 0.08e-9 * volume * reals
+    sweep, dense = slices * reals * (per_entry + 0.1e-9), 0.08e-9 * volume * reals * max(volume / 40, 1)
     current = settings.conductivity * (6 * sweep + 12 * chunks * dense)
     if sampler == "lang-firsov":
         projections = 1 if settings.electrons is None else volume + 1
@@ -32,10 +32,10 @@ def sample_seconds(model: Holstein, settings: QMCSettings, sampler: str) -> floa
     overhead = 15e-6 + 10e-9 * slices * volume
     forces, moves = (
         3 + 1.5 * volume**0.25 * (0.3 + min(model.lambda_, 2)),
-        2 + 0.2 * volume * min(model.lambda_, 1),
+        2 + 0.35 * min(volume, 32) * min(model.lambda_, 1),
     )
     force, weight = overhead + 3.5 * sweep + 9 * chunks * dense, overhead + sweep + 3 * chunks * dense
-    return (forces + 1) * force + moves * weight + current
+    return 1.3 * ((forces + 1) * force + moves * weight) + current
 
 
 def _samplers(settings: QMCSettings) -> list[str]:
