@@ -112,7 +112,7 @@ def two_ranks() -> Rows:
 
 
 def scale() -> Rows:
-    """N = 10, Ne = 5 on two ranks within 20 GiB. It takes half an hour, and runs only by name."""
+    """N = 10, Ne = 5 on two ranks within 20 GiB. It takes a quarter of an hour, and runs only by name."""
     rows = []
     for tables in (_ed(5, 18, moments=128, k=0, ranks_per_sector=2), _ed(5, 21)):
         run = whole_job(tables, 2, ["--memory", "20G"])
