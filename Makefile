@@ -16,7 +16,7 @@ run: $(READY)
 
 setup: $(READY)
 
-$(READY): scripts/setup.sh pyproject.toml
+$(READY): scripts/setup.sh scripts/open_mpirun.sh pyproject.toml
 	scripts/setup.sh "$(VENV)" $(PETSC)
 	touch $@
 

@@ -25,12 +25,17 @@ numpy_of_bindings() {
 }
 
 link_launcher() {
+    local relay=
+    if "$1" --version 2>&1 | grep -E "Open ?(MPI|RTE)" >/dev/null; then
+        cp scripts/open_mpirun.sh "$venv/bin/"
+        relay="\"$venv/bin/open_mpirun.sh\""
+    fi
     cat >"$venv/bin/mpirun" <<EOF
 #!/bin/sh
 # The launcher of this environment's MPI library. The settings concern Open MPI only.
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
 export OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
-exec "$1" "\$@"
+exec $relay "$1" "\$@"
 EOF
     chmod +x "$venv/bin/mpirun"
 }

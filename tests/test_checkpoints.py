@@ -131,6 +131,19 @@ def test_signal_to_one_rank_saves_and_stops_all(tmp_path, number, ranks):
     assert not load(output).complete
 
 
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
+def test_signal_to_the_launcher_saves(tmp_path, number):
+    if not Path(shutil.which("mpirun")).with_name("open_mpirun.sh").exists():
+        number = signal.SIGTERM  # MPICH passes this one on by itself
+    with start("run", write(tmp_path / "job.toml", QMC_JOB), "-o", tmp_path / "out.h5", *ENDLESS, ranks=2) as run:
+        assert any("QMC" in line for line in run.stderr)
+        time.sleep(1)
+        run.send_signal(number)
+        assert "Stopped with a checkpoint" in run.stderr.read()
+        assert run.wait(100) == 75
+    assert load(tmp_path / "out.h5").qmc.samples > 0
+
+
 def test_time_limit_show_and_a_second_run_on_one_output(tmp_path):
     arguments = ("run", write(tmp_path / "job.toml", QMC_JOB), "-o", tmp_path / "out.h5", *ENDLESS)
     with start(*arguments, "--checkpoint-interval", 0.1) as first:
@@ -163,8 +176,9 @@ def test_killed_at_random_moments(tmp_path, text):
             assert any(re.search("QMC|group|accuracy|conductivity", line) for line in run.stderr)
             time.sleep(delay)
             processes = [psutil.Process(run.pid), *psutil.Process(run.pid).children(recursive=True)]
-            for process in processes:
-                process.kill()
+            for process in reversed(processes):
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    process.kill()
         assert not load(output).complete
     holstein(*arguments)
     assert_same(load(output), expected)
