@@ -46,9 +46,12 @@ use_existing() {
     "$python" -m venv --clear --system-site-packages "$venv"
     # The bindings may live in another virtual environment, which a new one does not inherit.
     "$python" - >"$(site_packages)/petsc.pth" <<'EOF'
-import pathlib, mpi4py, petsc4py, slepc4py
+import pathlib, sys, mpi4py, petsc4py, slepc4py
 for module in (mpi4py, petsc4py, slepc4py):
     print(pathlib.Path(module.__file__).parent.parent)
+# A wheel of mpi4py seeks its MPI library in the running environment, so name that of the old one.
+for library in sorted(pathlib.Path(sys.prefix, "lib").glob("libmpi.so.*"))[:1]:
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {str(library)!r})")
 EOF
     if [ -n "$launcher" ]; then link_launcher "$launcher"; fi
     pip_install -e '.[dev]' "$(numpy_of_bindings "$python")"
