@@ -62,9 +62,10 @@ def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> 
         parts = [bins | {"log_scale": np.log(bins["samples"].sum() / bins["abs_weight"].sum())} for bins in parts]
     bins = joined(parts)
     # What can be judged from the bins is judged afresh; what needed the chains is carried over.
-    carried = [
-        text for run in runs for text in run.warnings if text not in diagnostics.result_warnings(run, model, settings)
-    ]
+    carried = []
+    for run in runs:
+        from_bins = diagnostics.result_warnings(run, model, settings)
+        carried += [text for text in run.warnings if text not in from_bins]
     origin = np.repeat(np.arange(len(runs)), [len(part["weight"]) for part in parts])
     if same_mu and diagnostics.groups_differ(bins, bins["kinetic_energy"], origin):
         carried.append("The merged runs disagree by more than their error bars. Make each run longer.")

@@ -18,7 +18,7 @@ from . import diagnostics
 from .bins import Bins, regrouped
 from .filling import guess_density
 from .hmc import Action, Chain
-from .lattice import Array
+from .lattice import Array, padded
 from .observables import measurement_size, unpack
 
 _WATCHED = ("density", "kinetic_energy", "charge_order")  # for autocorrelation times
@@ -44,7 +44,7 @@ class HybridMonteCarlo:
         self._chains = {index: Chain(self._generator(index, 0).standard_normal(shape)) for index in mine}
         self._dispersion = model.dispersion() / model.volume
         self._staggering = np.cos(2 * np.pi * (model.sites // 2) / model.sites * model.coordinates().sum(axis=1))
-        self._age = 0
+        self._started = False
         self.restart(0.0)
 
     def _generator(self, chain: int, counter: int) -> np.random.Generator:
@@ -53,7 +53,7 @@ class HybridMonteCarlo:
     def restart(self, mu: float) -> None:
         """The chains go on from where they are, after a shorter warm-up."""
         self.mu = self._action.mu = float(mu)
-        self.done, self._warmup_left = 0, self.settings.warmup // (4 if self._age else 1)
+        self.done, self._warmup_left = 0, self.settings.warmup // (4 if self._started else 1)
         shape = (
             cells_per_chain(self.settings, self._count),
             _TALLIES + measurement_size(self.model, self.settings, float),
@@ -75,7 +75,7 @@ class HybridMonteCarlo:
             cells[: len(cells) // 2] = cells[::2] + cells[1::2]
             cells[len(cells) // 2 :] = 0
         sign, values = self._action.measure(self._chains[index].u)
-        occupation = 1 - values[volume + -volume % 16 :][:volume]
+        occupation = 1 - values[padded(volume, float) :][:volume]
         watched = np.array(
             [occupation.sum() / volume, occupation @ self._dispersion, values[:volume] @ self._staggering]
         )
@@ -85,7 +85,7 @@ class HybridMonteCarlo:
 
     def advance(self, steps: int, target: int) -> None:
         """Sample i is trajectory i // chains of chain i % chains."""
-        self._age += 1
+        self._started = True
         if self._warmup_left:
             steps = min(steps, self._warmup_left)
             for index in self._chains:
@@ -107,7 +107,7 @@ class HybridMonteCarlo:
 
     def restore(self, state: State) -> None:
         self.restart(state["mu"])
-        self.done, self._warmup_left, self._age = int(state["done"]), int(state["warmup_left"]), 1
+        self.done, self._warmup_left, self._started = int(state["done"]), int(state["warmup_left"]), True
         for index in self._chains:
             self._cells[index][:] = state["cells"][index]
             values: dict[str, Any] = {field.name: state[field.name][index] for field in fields(Chain)}
