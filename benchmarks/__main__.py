@@ -7,7 +7,7 @@ from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
-from . import continuation, diagonalisation, monte_carlo, partition, pictures, whole_jobs
+from . import continuation, coverage, diagonalisation, monte_carlo, partition, pictures, whole_jobs
 
 BENCHMARKS = {
     function.__name__: function
@@ -24,6 +24,8 @@ BENCHMARKS = {
         monte_carlo.hybrid_cost,
         monte_carlo.sampler_map,
         monte_carlo.first_moment,
+        monte_carlo.trotter_cost,
+        coverage.coverage,
         continuation.ana_cont,
         partition.ghosts,
         whole_jobs.scale,

@@ -7,9 +7,9 @@ import numpy as np
 
 from holstein_hpc import Holstein, maxent, qmc
 from holstein_hpc.parallel import Alone
-from holstein_hpc.qmc import bins, hmc, planning
+from holstein_hpc.qmc import bins, costs, hmc
 from holstein_hpc.qmc.lang_firsov import LangFirsov
-from holstein_hpc.settings import QMCSettings
+from holstein_hpc.qmc.settings import QMCSettings
 from tests.plain_qmc import weights_and_green
 
 from .timing import Rows, in_turns
@@ -20,7 +20,7 @@ def _timed(model: Holstein, beta: float, samples: int, **options: object) -> tup
         Holstein(4, 1.0, g=0.0), 1.0, 200, mu=0.0, sampler=options["sampler"], warmup=0, bins=2
     )  # loads the kernel
     start = time.process_time()
-    return qmc.solve(model, beta, samples, seed=1, **options), time.process_time() - start
+    return qmc.solve(model, beta, samples, seed=1, **{"trotter": "off"} | options), time.process_time() - start
 
 
 def lang_firsov() -> Rows:
@@ -72,7 +72,7 @@ def hybrid_cost() -> Rows:
     for sites, beta in [(16, 8.0), (32, 8.0), (64, 8.0), (128, 8.0), (32, 4.0), (32, 16.0), (32, 32.0), (128, 32.0)]:
         model, count = Holstein(sites, 0.4, lambda_=1.0), 15 if sites * beta > 2000 else 60
         result, seconds = _timed(model, beta, count, density=0.5, sampler="hmc", warmup=count, bins=2)
-        expected = planning.sample_seconds(model, QMCSettings(beta, 64, density=0.5), "hmc")
+        expected = costs.hybrid_seconds(model, QMCSettings(beta, 64, density=0.5))
         row = {"N": sites, "beta": beta, "ms": 500 * seconds / count, "acceptance": result.acceptance}
         rows.append(row | {"model/time": 2 * count * expected / seconds})
     return rows
@@ -116,4 +116,20 @@ def first_moment() -> Rows:
         rows.append(
             row | {"largest miss of the spectra": np.abs(fitted.first_moment - fitted.exact_first_moment).max()}
         )
+    return rows
+
+
+def trotter_cost() -> Rows:
+    """Processor time with trotter = "estimate" over that with "off", at ω0 = 0.4, λ = 0.5, β = 8."""
+    rows = []
+    for sampler, sites, samples in [
+        ("lang-firsov", 4, 60_000),
+        ("lang-firsov", 32, 8000),
+        ("hmc", 4, 3000),
+        ("hmc", 32, 600),
+    ]:
+        model, options = Holstein(sites, 0.4, lambda_=0.5), {"mu": -1.5, "sampler": sampler}
+        turns = [[_timed(model, 8.0, samples, trotter=t, **options)[1] for t in ("estimate", "off")] for _ in range(3)]
+        with_estimate, without = np.min(turns, axis=0)
+        rows.append({"sampler": sampler, "N": sites, "ratio": with_estimate / without})
     return rows

@@ -20,7 +20,7 @@ from holstein_hpc.ed.sector import PhononSpace, Sector
 from holstein_hpc.parallel import Comm, world
 from holstein_hpc.plots import style
 from holstein_hpc.qmc.lang_firsov import LangFirsov
-from holstein_hpc.settings import QMCSettings
+from holstein_hpc.qmc.settings import QMCSettings
 
 
 def _seconds(comm: Comm, action: Callable[[], object]) -> float:

@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any, cast
 
@@ -80,3 +80,14 @@ def exactly_one(table: str, candidates: Mapping[str, Any]) -> str:
         found = " and ".join(f"{table}.{name} = {candidates[name]!r}" for name in given) or "none"
         raise InputError(f"[{table}] needs exactly one of {', '.join(candidates)}, but has {found}.")
     return given[0]
+
+
+def field_checker(settings: Any, table: str) -> Callable[..., None]:
+    """A function that replaces one field of a frozen dataclass by its checked value, unless it is None."""
+
+    def check(name: str, rule: Callable[..., Any], *limits: Any, **named_limits: Any) -> None:
+        value = getattr(settings, name)
+        if value is not None:
+            vars(settings)[name] = rule(f"{table}.{name}", value, *limits, **named_limits)
+
+    return check

@@ -80,6 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     maxent.add_argument("--error", type=float, help="error of every G, for a table that has none")
     maxent.add_argument("--columns", type=int, nargs="+", metavar="N", help="of tau, G and error, counted from 1")
     maxent.add_argument("--dtau", type=float, help="the first column counts time slices of this length")
+    maxent.add_argument("--bins", action="store_true", help="the columns after tau are independent bins")
     maxent.add_argument("--conductivity", "--bosonic", action="store_true", help="the table is a current correlator")
 
     merge = command("merge", "join independent QMC runs of one job", "result file")

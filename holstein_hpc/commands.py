@@ -97,7 +97,7 @@ def maxent(options: Namespace, comm: Comm) -> None:
     from .continuation import continue_file
     from .maxent.tables import Hints
 
-    hints = Hints(options.beta, options.error, options.columns, options.dtau, options.conductivity)
+    hints = Hints(options.beta, options.error, options.columns, options.dtau, options.conductivity, options.bins)
     changes = job.parse_assignments(options.set)
     _announce(continue_file(options.file, options.output, hints, changes, options.overwrite, comm), comm)
 

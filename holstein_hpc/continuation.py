@@ -76,7 +76,7 @@ def continue_file(
         return target
     if hints != Hints():
         raise InputError(
-            f"--beta, --error, --columns, --dtau and --conductivity describe a table, but {file} is a result."
+            f"--beta, --error, --columns, --dtau, --bins and --conductivity describe a table, but {file} is a result."
         )
     with ExitStack() as held:
 

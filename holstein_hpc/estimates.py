@@ -26,7 +26,7 @@ def cost(job: Job, ranks: int, memory: float = math.inf) -> Cost:
         sectors, cutoff = job.ed.selected("momentum", job.model), planner.basis.max_phonons
         dimension = max(counting.sector_dimension(job.model, job.ed.electrons, cutoff, j) for j in sectors)
     if job.qmc:
-        sizes.append(qmc_planning.bytes_per_rank(job.model, job.qmc))
+        sizes.append(qmc_planning.bytes_per_rank(job.model, job.qmc, ranks))
         seconds += qmc_planning.seconds(job.model, job.qmc, ranks)
     if job.maxent:
         seconds += 0.02 * (job.maxent.mock_runs + 4) * (job.model.volume / 2 + 2) / ranks
@@ -37,4 +37,4 @@ def require_fit(job: Job, ranks: int, memory: float) -> None:
     if job.ed:
         plan(job.model, job.ed, ranks, memory).require_fit()
     if job.qmc:
-        qmc_planning.require_fit(job.model, job.qmc, memory)
+        qmc_planning.require_fit(job.model, job.qmc, ranks, memory)

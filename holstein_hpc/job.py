@@ -12,9 +12,11 @@ from typing import Any
 import tomli_w
 
 from . import checks
+from .ed.settings import EDSettings
 from .errors import InputError
+from .maxent.settings import MaxentSettings
 from .model import Holstein
-from .settings import EDSettings, MaxentSettings, QMCSettings
+from .qmc.settings import QMCSettings
 from .text import read_text
 
 Tables = dict[str, dict[str, Any]]
@@ -26,7 +28,7 @@ _PARAMETERS = {
     for table, kind in _CLASSES.items()
 }
 COUPLINGS = ("model.lambda", "model.g", "model.polaron_energy")
-_ALTERNATIVES = (COUPLINGS, ("qmc.density", "qmc.mu", "qmc.electrons"))
+_ALTERNATIVES = (COUPLINGS, ("qmc.density", "qmc.mu", "qmc.electrons"), ("qmc.samples", "qmc.target_error"))
 _MOST_POINTS = 10_000
 
 

@@ -17,7 +17,7 @@ from .session import Session
 
 log = logging.getLogger(__name__)
 
-_MAY_DIFFER = ("qmc.seed", "qmc.samples", "qmc.chains", "qmc.bins", "qmc.warmup", "qmc.sampler")
+_MAY_DIFFER = ("qmc.seed", "qmc.samples", "qmc.target_error", "qmc.chains", "qmc.bins", "qmc.warmup", "qmc.sampler")
 
 
 def _run(path: Path) -> tuple[Result, Job, QMCResult]:
@@ -50,7 +50,7 @@ def merge_files(paths: list[Path], output: Path, overwrite: bool) -> None:
                 )
             owners[seed] = path
     merged = merge(jobs[0].model, jobs[0].qmc, runs)
-    job = replace(jobs[0], qmc=replace(jobs[0].qmc, samples=merged.samples, bins=len(merged.bins["weight"])))
+    job = replace(jobs[0], qmc=replace(jobs[0].qmc, samples=merged.samples, target_error=None, bins=merged.bins.count))
     continued = spectra.calculate(job.model, merged, job.maxent, Session(Alone())) if job.maxent else None
     result = Result(job.to_toml(), ed=stored[0].ed, qmc=merged, maxent=continued)
     result.save(output)

@@ -67,6 +67,11 @@ class Holstein:
         return 2 * self.hopping * self.dimensions
 
     @property
+    def energy_scale(self) -> float:
+        """The unit of every built-in threshold of energy: t, or ω0 in the atomic limit."""
+        return self.hopping or self.omega0
+
+    @property
     def volume(self) -> int:
         return int(self.sites**self.dimensions)
 

@@ -4,6 +4,7 @@ import dataclasses
 import io
 import os
 import typing
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -53,9 +54,9 @@ def _texts(values: Any) -> Any:
 
 
 def _store(group: h5py.Group, name: str, value: Any) -> None:
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not isinstance(value, Mapping):
         value = vars(value)
-    if isinstance(value, dict):
+    if isinstance(value, Mapping):
         inner = group.create_group(name)
         for key, item in value.items():
             _store(inner, key, item)
@@ -67,11 +68,15 @@ def _store(group: h5py.Group, name: str, value: Any) -> None:
         group.create_dataset(name, data=array, fletcher32=guarded, chunks=array.shape if guarded else None)
 
 
+def _is_record(kind: Any) -> bool:
+    return isinstance(kind, type) and dataclasses.is_dataclass(kind) and not issubclass(kind, Mapping)
+
+
 def _restore(node: Any, hint: Any = None) -> Any:
     if isinstance(node, h5py.Dataset):
         value = node.asstr()[()] if h5py.check_string_dtype(node.dtype) else node[()]
         return value.tolist() if isinstance(value, np.generic) or np.asarray(value).dtype == object else value
-    kind = next((k for k in (hint, *typing.get_args(hint)) if dataclasses.is_dataclass(k)), None)
+    kind = next((k for k in (hint, *typing.get_args(hint)) if _is_record(k)), None)
     hints = typing.get_type_hints(kind) if kind else {}
     values = {name: _restore(node[name], hints.get(name)) for name in node if name in hints or not kind}
     return typing.cast(Any, kind)(**values) if kind else values

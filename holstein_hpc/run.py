@@ -1,7 +1,6 @@
 """From a job to its solvers to the result file."""
 
 import logging
-import secrets
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -23,20 +22,19 @@ from .results import Result
 
 log = logging.getLogger(__name__)
 
-_EXTENSIBLE = ("qmc.samples", "ed.moments")
+
+def _extends(key: str, new: Any, old: Any) -> bool:
+    """Whether a change only asks for more of the same."""
+    if key in ("qmc.samples", "qmc.target_error") and None in (new, old):
+        return True
+    if key == "qmc.target_error":
+        return bool(new < old)
+    return key in ("qmc.samples", "ed.moments") and None not in (new, old) and new > old
 
 
 def _with_drawn_defaults(job: Job, earlier: Job | None, ranks: int) -> Job:
-    """Fill in the seed and the number of chains. A resumed job keeps those that it began with."""
-    if job.qmc is None:
-        return job
-    drawn = {"seed": secrets.randbits(48), "chains": min(ranks, job.qmc.samples)}
-    if job.qmc.sampler == "lang-firsov":
-        del drawn["chains"]
-    if earlier and earlier.qmc:
-        drawn = {name: getattr(earlier.qmc, name) for name in drawn}
-    missing: dict[str, Any] = {name: value for name, value in drawn.items() if getattr(job.qmc, name) is None}
-    return replace(job, qmc=replace(job.qmc, **missing))
+    parts = {name: getattr(job, name) for name in ("ed", "qmc")}
+    return replace(job, **{n: p.completed(job.model, ranks, getattr(earlier, n, None)) for n, p in parts.items() if p})
 
 
 def _refuse_changes(job: Job, earlier: Job | None, output: Path) -> None:
@@ -46,12 +44,12 @@ def _refuse_changes(job: Job, earlier: Job | None, output: Path) -> None:
     changes = [
         f"{key} = {'(absent)' if new is None else new}, not {'(absent)' if old is None else old}"
         for key, (new, old) in job.differences(earlier).items()
-        if not (key in _EXTENSIBLE and None not in (new, old) and new > old)
+        if not _extends(key, new, old)
     ]
     if changes:
         raise InputError(
             f"{output} belongs to a job with other parameters: this one has {'; '.join(changes)}. "
-            f"Only raising {' or '.join(_EXTENSIBLE)} extends a result. {remedy}"
+            f"Only raising qmc.samples or ed.moments, or lowering qmc.target_error, extends a result. {remedy}"
         )
 
 

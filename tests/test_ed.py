@@ -12,10 +12,10 @@ from holstein_hpc.ed.operators import Assembled, MatrixFree, local_matrix
 from holstein_hpc.ed.petsc import check_build
 from holstein_hpc.ed.phonons import PhononBasis, PhononShare
 from holstein_hpc.ed.sector import PhononSpace, Sector, uniform_mode_shift
+from holstein_hpc.ed.settings import EDSettings
 from holstein_hpc.ed.solver import calculate
 from holstein_hpc.parallel import Alone
 from holstein_hpc.session import Session
-from holstein_hpc.settings import EDSettings
 
 from .brute_force import BruteForce
 from .support import assert_same_ed, reference

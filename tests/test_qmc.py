@@ -10,8 +10,8 @@ from holstein_hpc import Holstein, qmc
 from holstein_hpc.parallel import Alone
 from holstein_hpc.qmc import bins, diagnostics, hmc, paths
 from holstein_hpc.qmc.lang_firsov import LangFirsov
-from holstein_hpc.qmc.result import Estimate
-from holstein_hpc.settings import QMCSettings
+from holstein_hpc.qmc.settings import QMCSettings
+from holstein_hpc.records import Estimate
 
 from .brute_force import BruteForce
 from .plain_qmc import weights_and_green
@@ -206,7 +206,7 @@ def test_short_chains_say_so():
 def test_disagreeing_chains_are_noticed(offset):
     chain, ones = np.repeat([0, 1], 32), np.ones(64)
     sums = np.random.default_rng(1).normal(offset * chain)
-    assert diagnostics.groups_differ({"weight": ones, "abs_weight": ones, "samples": ones}, sums, chain) == bool(offset)
+    assert diagnostics.groups_differ(bins.Bins(ones, ones, ones, ones, {}), sums, chain) == bool(offset)
 
 
 def test_autocorrelation_of_a_known_process():
@@ -216,7 +216,7 @@ def test_autocorrelation_of_a_known_process():
         lfilter([1], [1, -0.8], np.random.default_rng(1).standard_normal((500, 1000))),
         np.full(500, 1000.0),
     )
-    found = {"weight": counts, "samples": counts, "watched": {"x": series.sum(1)}, "squares": {"x": (series**2).sum(1)}}
+    found = bins.Bins(*[counts] * 4, {}, watched={"x": series.sum(1)}, squares={"x": (series**2).sum(1)})
     assert diagnostics.autocorrelation(found)["x"] == pytest.approx(1.8 / 0.2, rel=0.2)
 
 

@@ -83,7 +83,9 @@ def conductivity_moments(state: GroundState, energy: float) -> NDArray[np.float6
                 if ground is not None:
                     inverse = _inverse_moment(work, sector, ground, energy, names[1])
                     excited = _excited_current(sector, ground)
-                    moments = chebyshev_moments(work, sector, excited, centre + energy, half_width, names[0])
+                    moments = chebyshev_moments(
+                        work, sector, excited, centre + energy, half_width, names[0], work.model.energy_scale
+                    )
         moments, inverse = session.comm.bcast((moments, inverse))
     divided = [inverse, (moments[0] - centre * inverse) / half_width]
     for moment in moments[1:-1]:

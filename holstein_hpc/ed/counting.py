@@ -61,3 +61,9 @@ def sector_after(model: Holstein, electrons: int, momentum: int, k: int, change:
     # The number of half steps π/N in K is what adds up.
     halves = 2 * momentum + (model.antiperiodic and electrons % 2) + change * (2 * k + model.antiperiodic)
     return halves // 2 % model.sites
+
+
+def free_sector(model: Holstein, electrons: int) -> int:
+    """A sector that holds a ground state of free electrons."""
+    halves = sorted((2 * j + model.antiperiodic for j in range(model.sites)), key=lambda h: min(h, 2 * model.sites - h))
+    return sum(halves[:electrons]) // 2 % model.sites

@@ -32,22 +32,12 @@ class Search:
         return np.fmin.reduce(self.energies, axis=0)
 
 
-def truncation_error(energies: NDArray[np.float64], resolution: float) -> float:
-    """E(M) − E(∞), if E(M−4), E(M−2), E(M) converge geometrically. NaN if they cannot tell."""
-    steps = -np.diff(energies)
-    if len(steps) and abs(steps[-1]) <= resolution:
-        return 0.0
-    if len(steps) < 2 or not 0 < steps[-1] < steps[-2]:
-        return np.nan
-    return float(steps[-1] ** 2 / (steps[-2] - steps[-1]))
-
-
 def energy_resolution(work: Workspace) -> float:
     """Energies that differ by less count as equal."""
     return 1e-10 * (work.model.half_bandwidth + work.model.omega0 + work.model.polaron_energy)
 
 
-def _cutoffs(work: Workspace) -> list[int]:
+def cutoffs_of(work: Workspace) -> list[int]:
     return [cutoff for cutoff in range(work.basis.max_phonons - 4, work.basis.max_phonons + 1, 2) if cutoff >= 0]
 
 
@@ -57,9 +47,9 @@ def solve_sector(
     """The lowest energy at each cutoff, and the state at the last. Each state starts the next. Collective."""
     model, electrons, session = work.model, work.settings.electrons, work.session
     saved = session.load(name, group)
-    energies = list(saved["energies"])[: len(_cutoffs(work)) - 1] if saved else []
+    energies = list(saved["energies"])[: len(cutoffs_of(work)) - 1] if saved else []
     previous = None
-    for cutoff in _cutoffs(work)[len(energies) :]:
+    for cutoff in cutoffs_of(work)[len(energies) :]:
         sector = Sector(model, electrons, momentum, PhononSpace(replace(work.basis, max_phonons=cutoff), group))
         if not counting.sector_dimension(model, electrons, cutoff, momentum):
             energies.append(np.nan)
@@ -116,7 +106,7 @@ def _solve_share(
 def search(work: Workspace) -> Search:
     """Collective."""
     model, settings, session = work.model, work.settings, work.session
-    cutoffs = _cutoffs(work)
+    cutoffs = cutoffs_of(work)
     sectors = {
         j: images
         for j, images in searched_sectors(model, settings).items()
@@ -144,5 +134,5 @@ def search(work: Workspace) -> Search:
         energies[images] = found[j]
     level = np.nanmin(energies[:, -1]) + 10 * energy_resolution(work)
     winners = {j: images for j, images in sectors.items() if energies[j, -1] <= level}
-    log.info("Lowest energy %.9f, in sector(s) %s", np.nanmin(energies[:, -1]), list(winners))
+    log.info("Lowest energy %.11g, in sector(s) %s", np.nanmin(energies[:, -1]), list(winners))
     return Search(cutoffs, energies, winners, {j: piece for j, piece in held.items() if j in winners})

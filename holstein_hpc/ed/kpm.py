@@ -17,7 +17,7 @@ def scaling(model: Holstein, electrons: int, max_phonons: int) -> tuple[float, f
 
 
 def chebyshev_moments(
-    work: Workspace, sector: Sector, start: Vector, centre: float, half_width: float, name: str
+    work: Workspace, sector: Sector, start: Vector, centre: float, half_width: float, name: str, unit: float = 1.0
 ) -> NDArray[np.float64]:
     """μ_m = ⟨v|T_m((H − centre)/half_width)|v⟩, two from each product. Overwrites `start`. Collective.
 
@@ -31,7 +31,7 @@ def chebyshev_moments(
         moments, latest[:], previous = list(saved["moments"]), vectors["latest"], vectors["previous"]
         session.advance(len(moments) * sector.width, comm)
         del vectors
-    elif sector.dot(start, start) < 1e-28:
+    elif sector.dot(start, start) < 1e-28 * unit**2:  # mere rounding, for an operator of size `unit`
         moments = [0.0] * count
         session.advance(count * sector.width, comm)
     with work.operator(sector) as operator:

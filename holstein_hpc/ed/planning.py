@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from ..errors import InputError
 from ..memory import PROGRAM_BYTES, size_text
 from ..model import Holstein
-from ..settings import EDSettings
 from . import counting
 from .engines import engine_name
 from .ghosts import GHOST_LIMIT
 from .phonons import PhononBasis
+from .settings import EDSettings
 
 KRYLOV_SIZES = (6, 4, 0)  # fewer vectors when memory is short; 0 stands for the two-vector Lanczos
 FIRST_AUTO_CUTOFF = 4
@@ -121,7 +121,10 @@ class Planner:
         electrons = self.settings.electrons
         for groups in self._group_counts(tasks):
             size = self.ranks // groups
-            needs = [self._bytes(size, n, 2 + 2 * self.reals(electrons) / self.reals(n)) for n in self.neighbours]
+            needs = [
+                self._bytes(size, n, max(2 + 2 * (own := self.reals(electrons) / self.reals(n)), 3.2 + own))
+                for n in self.neighbours
+            ]
             options.append(Placement(groups, 0, max(needs)))
         return self._first_that_fits(options)
 
@@ -142,6 +145,8 @@ class Planner:
         solves = self.sectors + 0.3 + settings.conductivity * (1 + settings.moments / 2 / _GROUND_PRODUCTS)
         work = solves * _GROUND_PRODUCTS * product(settings.electrons)
         work += self.spectra * settings.moments / 2 * sum(map(product, self.neighbours)) / len(self.neighbours)
+        if settings.moments:
+            work += _GROUND_PRODUCTS * sum(map(product, self.neighbours))
         busy = self.ranks if self.shares_rows else min(self.ranks, max(self.sectors, self.spectra))
         return 3 + work / busy * (3 if settings.operator == "assembled" else 1)
 

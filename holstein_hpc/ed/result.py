@@ -40,13 +40,14 @@ class EDResult:
     """Averages over the degenerate ground states. Whatever was not asked for, or is not ready, is None."""
 
     energy: float
-    truncation_error: float
+    truncation_error: float  # the largest of the ground state and of the sectors that the spectra use
     max_phonons: int
     energy_by_momentum: Array
     dimension_by_momentum: NDArray[np.int64]
     ground_momenta: NDArray[np.int64]
     cutoffs: NDArray[np.int64]
     energy_by_cutoff: Array
+    energy_truncation_error: float | None = None  # of the ground state alone
     kinetic_energy: float | None = None
     phonon_distribution: Array | None = None
     k: Array | None = None

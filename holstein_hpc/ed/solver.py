@@ -7,17 +7,20 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..errors import InputError
 from ..model import Holstein
 from ..parallel import Comm
 from ..session import Session
-from ..settings import EDSettings
 from . import counting, ground, reconstruct
 from .conductivity import conductivity_moments, frequency_scaling
 from .engines import Engine, start_engine
+from .neighbours import neighbour_energies
 from .planning import FIRST_AUTO_CUTOFF, Planner
 from .result import EDResult
+from .settings import MOST_PHONONS, EDSettings
 from .spectra import frequency_moments, summed_moments
 from .state import GroundState
+from .truncation import Truncation, judge
 from .workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -52,38 +55,73 @@ def _workspace(planner: Planner, session: Session, engine: Engine) -> Workspace:
     return Workspace(planner.model, settings, session, engine, planner)
 
 
-def _truncation_error(work: Workspace, found: ground.Search) -> float:
-    uncoupled = work.model.g == 0 or work.settings.electrons in (0, work.model.sites)
-    if uncoupled and work.settings.momentum == "all":
-        return 0.0
-    return ground.truncation_error(found.lowest, ground.energy_resolution(work))
+def _own_truncation(work: Workspace, found: ground.Search) -> Truncation:
+    model, settings = work.model, work.settings
+    searched = settings.selected("momentum", model)
+    if len(searched) == model.sites and (model.g == 0 or settings.electrons in (0, model.sites)):
+        return Truncation(0.0)
+    lowest = len(searched) == model.sites or (settings.electrons == 1 and 0 in searched and not model.antiperiodic)
+    return judge(
+        model, settings.electrons, work.basis.max_phonons, found.lowest, ground.energy_resolution(work), lowest
+    )
 
 
-def _find_ground_level(work: Workspace) -> tuple[Workspace, ground.Search]:
+def _truncations(work: Workspace, own: Truncation) -> dict[int, Truncation]:
+    """By electron number, for every sector that the result rests on. Collective."""
+    model, found = work.model, {work.settings.electrons: own}
+    for electrons, energies in (neighbour_energies(work) if work.settings.moments else {}).items():
+        lowest = electrons == 1 and not model.antiperiodic
+        found[electrons] = judge(
+            model, electrons, work.basis.max_phonons, energies, ground.energy_resolution(work), lowest
+        )
+    return found
+
+
+def _next_planner(work: Workspace, truncations: list[Truncation]) -> Planner | None:
+    """For "auto", that of the next cutoff to try; None if the tolerance is met or memory has ended."""
+    settings, session, cutoff = work.settings, work.session, work.basis.max_phonons
+    if settings.max_phonons != "auto" or all(one.error <= settings.energy_tolerance(work.model) for one in truncations):
+        return None
+    needed = max([cutoff + max(2, 2 * (cutoff // 30)), *(one.missed.cutoff for one in truncations if one.missed)])
+    try:
+        larger = Planner(work.model, settings, min(needed, MOST_PHONONS), session.comm.size, session.memory)
+    except InputError:  # it fits no computer
+        return None
+    return larger if larger.bytes_per_rank <= session.memory and cutoff < MOST_PHONONS else None
+
+
+def _find_ground_level(work: Workspace) -> tuple[Workspace, ground.Search, dict[int, Truncation]]:
     """Search at the job's cutoff; with "auto", at ever higher ones while that is needed and fits."""
-    session, settings = work.session, work.settings
     while True:
         found = ground.search(work)
-        if settings.max_phonons != "auto" or _truncation_error(work, found) <= settings.tolerance:
-            return work, found
-        larger = Planner(work.model, settings, work.basis.max_phonons + 2, session.comm.size, session.memory)
-        if larger.bytes_per_rank > session.memory:
-            return work, found
+        own = work.session.comm.bcast(_own_truncation(work, found))
+        if (larger := _next_planner(work, [own])) is None:
+            truncations = work.session.comm.bcast(_truncations(work, own))
+            if (larger := _next_planner(work, list(truncations.values()))) is None:
+                return work, found, truncations
         found.held.clear()
-        work = _workspace(larger, session, work.engine)
+        work = _workspace(larger, work.session, work.engine)
 
 
-def _warnings(work: Workspace, error: float) -> list[str]:
+def _warnings(work: Workspace, truncations: dict[int, Truncation]) -> list[str]:
     model, settings, cutoff = work.model, work.settings, work.basis.max_phonons
     warnings = []
     automatic = settings.max_phonons == "auto"
     remedy = "Memory ended the search for a cutoff: use more nodes." if automatic else "Raise ed.max_phonons."
-    if np.isnan(error):
-        warnings.append(f"The truncation error is unknown: the energy does not yet converge at M = {cutoff}. {remedy}")
-    elif error > (settings.tolerance if automatic else LARGE_TRUNCATION_ERROR * max(model.hopping, model.omega0)):
-        warnings.append(
-            f"The truncation error is large: at M = {cutoff} the energy is about {error:.1e} too high. {remedy}"
-        )
+    large = settings.energy_tolerance(model) if automatic else LARGE_TRUNCATION_ERROR * max(model.hopping, model.omega0)
+    electrons, worst = max(truncations.items(), key=lambda item: np.nan_to_num(item[1].error, nan=np.inf))
+    energy = (
+        "the energy"
+        if electrons == settings.electrons
+        else f"the energy of {electrons} electron(s), which the spectra use,"
+    )
+    if worst.missed:
+        remedy = f"A frozen lattice gives {worst.missed.energy:.7g}, and needs M ≈ {worst.missed.cutoff}. {remedy}"
+    if np.isnan(worst.error):
+        warnings.append(f"The truncation error is unknown: {energy} does not yet converge at M = {cutoff}. {remedy}")
+    elif worst.error > large:
+        size = f"{'at least' if worst.missed else 'about'} {worst.error:.1e}"
+        warnings.append(f"The truncation error is large: at M = {cutoff} {energy} is {size} too high. {remedy}")
     if model.hopping == 0 and counting.necklaces(model.sites, settings.electrons) > 1:
         warnings.append(
             "At hopping = 0 all site patterns are degenerate. The energies are right, but n(k) and the spectra "
@@ -92,20 +130,20 @@ def _warnings(work: Workspace, error: float) -> list[str]:
     return warnings
 
 
-def _energies(work: Workspace, found: ground.Search) -> EDResult:
+def _energies(work: Workspace, found: ground.Search, truncations: dict[int, Truncation]) -> EDResult:
     model, cutoff = work.model, work.basis.max_phonons
-    error = _truncation_error(work, found)
     dimensions = [counting.sector_dimension(model, work.settings.electrons, cutoff, j) for j in range(model.sites)]
     return EDResult(
         energy=float(found.lowest[-1]),
-        truncation_error=error,
+        truncation_error=float(np.max([one.error for one in truncations.values()])),
+        energy_truncation_error=truncations[work.settings.electrons].error,
         max_phonons=cutoff,
         energy_by_momentum=found.energies[:, -1],
         dimension_by_momentum=np.array(dimensions),
         ground_momenta=np.sort(np.concatenate(list(found.winners.values()))),
         cutoffs=np.array(found.cutoffs),
         energy_by_cutoff=found.lowest,
-        warnings=_warnings(work, error),
+        warnings=_warnings(work, truncations),
     )
 
 
@@ -151,8 +189,8 @@ def calculate(model: Holstein, settings: EDSettings, session: Session) -> EDResu
     work = _workspace(planner, session, engine)
     with threadpool_limits(1):
         work.compile_kernels()
-        work, found = _find_ground_level(work)
-        result = _energies(work, found)
+        work, found, truncations = _find_ground_level(work)
+        result = _energies(work, found, truncations)
         session.publish(result)
         states = {GroundState(work, j, found.held.pop(j, None)): sectors for j, sectors in found.winners.items()}
         result = _with_observables(result, work, states)

@@ -9,7 +9,6 @@ import numpy as np
 from ..model import Holstein
 from ..parallel import Alone, on_root
 from ..session import Session
-from ..settings import EDSettings
 from .engines import Engine
 from .exchange import Exchange
 from .operators import Assembled, MatrixFree, Operator
@@ -17,6 +16,7 @@ from .phonons import PhononBasis
 from .planning import Planner
 from .rowwise import clear_columns
 from .sector import PhononSpace, Sector, Vector
+from .settings import EDSettings
 
 
 @dataclass(frozen=True)

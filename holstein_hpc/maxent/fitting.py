@@ -1,15 +1,15 @@
 """One spectrum from one set of data: its grid, its default model, the fit, and the mock-data test."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .. import checks
-from ..settings import MaxentSettings
 from .alpha import best_fit
 from .data import Data
 from .entropy import Inversion, Solution
 from .result import Array, Fit
+from .settings import MaxentSettings
 
 _POOR_FIT = 6.0  # χ² a point. Error bars that are too small by a factor of 2 give 4.
 _SURVEY_POINTS = 160
@@ -78,6 +78,20 @@ def _faults(data: Data, weights: Array, chi2: float, converged: bool) -> list[st
     return [fault for fault, found in tests.items() if found]
 
 
+def fit_quality(data: Data, omega: Array, weights: Array, alpha: float, converged: bool) -> Fit:
+    misses = data.kernel(omega) @ weights - data.values
+    return Fit(
+        tau=data.tau,
+        residuals=misses / data.error,
+        chi2=float((data.whitened(misses[:, None]) ** 2).mean()),
+        alpha=alpha,
+        norm=float(weights.sum()),
+        first_moment=float(weights @ omega / max(weights.sum(), 1e-300)),
+        exact_first_moment=np.nan if data.first_moment is None else data.first_moment,
+        converged=converged,
+    )
+
+
 def fit(data: Data, omega: Array, settings: MaxentSettings) -> Spectrum:
     """The error is the r.m.s. change when the data are rebuilt from the fit, given fresh noise and fitted again."""
     kernel, step, calibrated = data.kernel(omega), omega[1] - omega[0], data.correlation is not None
@@ -96,14 +110,5 @@ def fit(data: Data, omega: Array, settings: MaxentSettings) -> Spectrum:
         mocks = best_fit(Inversion(rows[:, 1:], rows[:, 1:] @ weights + noise, default), settings.alpha, calibrated)
         error = np.sqrt(((mocks.weights - weights) ** 2).mean(axis=0))
     faults = _faults(data, weights, chi2, bool(solution.converged[0]))
-    quality = Fit(
-        tau=data.tau,
-        residuals=(kernel @ weights - data.values) / data.error,
-        chi2=chi2,
-        alpha=float(solution.alpha[0]),
-        norm=float(weights.sum()),
-        first_moment=float(weights @ omega / max(weights.sum(), 1e-300)),
-        exact_first_moment=np.nan if data.first_moment is None else data.first_moment,
-        converged=not faults,
-    )
+    quality = replace(fit_quality(data, omega, weights, float(solution.alpha[0]), not faults), chi2=chi2)
     return Spectrum(weights / step, error / step, quality, faults)

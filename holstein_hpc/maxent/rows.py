@@ -30,7 +30,10 @@ def listed(lines: list[int]) -> str:
 
 
 def _cells(line: str, delimiter: str, decimal: str) -> list[str]:
-    cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if delimiter else line.split()
+    except csv.Error:  # one cell of enormous length: this is not the delimiter
+        return []
     cells = [cell.strip().strip("\"'") for cell in cells]
     return [cell.replace(",", ".") if decimal == "," and "." not in cell else cell for cell in cells]
 
@@ -47,7 +50,10 @@ def _numbers(cells: list[str]) -> list[float] | None:
 
 def _dialect(lines: list[str]) -> tuple[str, str]:
     """The delimiter and decimal mark that read the most lines as rows of two or more numbers."""
-    sample = lines[:: max(len(lines) // 200, 1)]
+    # Of a long line, the beginning is enough to tell.
+    sample = [
+        re.sub(r"(?<=.{300})[\s;].*|(?<=.{2000}),.*", "", line[:3000]) for line in lines[:: max(len(lines) // 200, 1)]
+    ]
 
     def readable(dialect: tuple[str, str]) -> int:
         return sum(len(_numbers(_cells(line, *dialect)) or ()) > 1 for line in sample)
@@ -55,14 +61,17 @@ def _dialect(lines: list[str]) -> tuple[str, str]:
     tabs = [("\t", "."), ("\t", ",")] if any("\t\t" in line for line in sample) and not all(
         "\t\t" in line for line in sample if "\t" in line
     ) else []  # fmt: skip
-    return max([*tabs, ("", "."), (";", "."), (";", ","), (",", "."), ("", ","), (",", ",")], key=readable)
+    best = max([*tabs, ("", "."), (";", "."), (";", ","), (",", "."), ("", ","), (",", ",")], key=readable)
+    if sum(bool(re.fullmatch(r'"?[+-]?\d,\d+([eEdD][+-]?\d+)?"?', line)) for line in sample) > len(sample) / 2:
+        return "", ","  # one column with decimal commas, since a τ and a G would not both be whole numbers
+    return best
 
 
 def read_rows(text: str, source: object) -> Rows:
     if text.count("\n") > 5 * MOST_ROWS:
         raise InputError(f"{source} has more than the limit of {MOST_ROWS:,} rows. Keep every few rows only.")
     whole = text.split("\n")
-    content = {number: _COMMENT.split(line, 1)[0].strip()[:2000] for number, line in enumerate(whole, 1)}
+    content = {number: _COMMENT.split(line, 1)[0].strip() for number, line in enumerate(whole, 1)}
     content = {number: line for number, line in content.items() if line.strip(',;" \t')}
     if len(content) > MOST_ROWS + 100:
         raise InputError(
@@ -70,8 +79,9 @@ def read_rows(text: str, source: object) -> Rows:
         )
     dialect = _dialect(list(content.values()))
     rows = {number: row for number, line in content.items() if (row := _numbers(_cells(line, *dialect)))}
-    if len(rows) < 4 or (width := Counter(map(len, rows.values())).most_common(1)[0][0]) < 2:
+    if len(rows) < 4:
         raise InputError(f"{source} is not a table of τ, G and error: it has fewer than four rows of numbers.")
+    width = Counter(map(len, rows.values())).most_common(1)[0][0]
     kept = [number for number, row in rows.items() if len(row) == width]
     inside = [number for number in content if kept[0] < number < kept[-1] and len(rows.get(number, ())) != width]
     if broken := [number for number in inside if _LIKE_A_NUMBER.match(content[number])]:

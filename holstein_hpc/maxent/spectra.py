@@ -13,17 +13,18 @@ from .. import checks
 from ..errors import InputError
 from ..model import Holstein
 from ..parallel import Alone, Comm
-from ..qmc.bins import resampled
+from ..qmc.analysis import jackknife_samples
 from ..qmc.result import QMCResult
 from ..session import Session
-from ..settings import MaxentSettings
 from .data import Data, shrunk_correlation
-from .fitting import Spectrum, fit, grid, window_of
+from .fitting import Spectrum, fit, fit_quality, grid, window_of
 from .result import Array, Fit, MaxentResult, OpticalSpectrum
+from .settings import MaxentSettings
 
 log = logging.getLogger(__name__)
 
-_DOS, _SIGMA = "the density of states", "σ(ω)"
+_SIGMA = "σ(ω)"
+_NORM_TOLERANCE = 0.03  # well beyond what noise and a missing end of the data explain
 UNTRUSTED = "The spectra rest on Monte Carlo data that carry a warning, and are no better than those."
 
 
@@ -37,7 +38,7 @@ def _result(
 ) -> MaxentResult:
     parts: dict[str, Any] = {}
     if rows:
-        spectra, (omega, dos) = [found[name][1] for name in rows], found.get(_DOS, found[rows[0]])
+        spectra, (omega, dos) = [found[name][1] for name in rows], found[rows[0]]
         parts |= {"omega": omega, "dos": dos.values, "dos_error": dos.error, "dos_fit": dos.fit}
         parts |= {
             "a": np.array([one.values for one in spectra]),
@@ -59,6 +60,24 @@ def _result(
     return MaxentResult(beta, used, warnings=warnings, **parts)
 
 
+def _norm_warnings(data: Data, norm: float) -> list[str]:
+    """∫A dω = G(0) + G(β), which is 1 for one orbital."""
+    if data.bosonic:
+        return []
+    ends, noise = data.values[0] + data.values[-1], 4 * math.hypot(data.error[0], data.error[-1])
+    whole = data.tau[0] == 0 and data.tau[-1] > data.beta * (1 - 1e-6)
+    if whole and abs(norm - ends) > _NORM_TOLERANCE * ends + noise:
+        return [
+            f"The spectrum has the norm {norm:.3g}, far from G(0) + G(β) = {ends:.3g}. Check the window and the errors."
+        ]
+    if abs(norm - 1) <= _NORM_TOLERANCE + noise:
+        return []
+    cause = "That is right only for a sum over spins or orbitals."
+    if not whole:
+        cause = f"τ runs from {data.tau[0]:g} and ends at {data.tau[-1]:g}, while β = {data.beta:g}: check β and τ."
+    return [f"The spectrum has the norm {norm:.3g}, far from 1. {cause}"]
+
+
 def from_data(data: Data, settings: MaxentSettings) -> MaxentResult:
     if not isinstance(settings.first_moment, bool):
         data = replace(data, first_moment=settings.first_moment)
@@ -67,7 +86,9 @@ def from_data(data: Data, settings: MaxentSettings) -> MaxentResult:
     with threadpool_limits(1):
         omega = grid(window_of(data), data.beta, data.bosonic, settings)
         name = _SIGMA if data.bosonic else "the spectrum"
-        return _result(data.beta, settings, [name] * (not data.bosonic), {name: (omega, fit(data, omega, settings))})
+        spectrum = fit(data, omega, settings)
+    result = _result(data.beta, settings, [] if data.bosonic else [name], {name: (omega, spectrum)})
+    return replace(result, warnings=result.warnings + _norm_warnings(data, spectrum.fit.norm))
 
 
 def solve(
@@ -101,7 +122,7 @@ def solve(
 
 def _window(model: Holstein, qmc: QMCResult) -> tuple[float, float]:
     """Four standard deviations around the first moments, with room for the Fermi level and phonon sidebands."""
-    density = float(np.clip(qmc.density.mean, 0, 1))
+    density = 0.5 if _half_filled(model, qmc) else float(np.clip(qmc.density.mean, 0, 1))
     vibration = model.polaron_energy * model.omega0 / math.tanh(qmc.tau[-1] * model.omega0 / 2)
     spread = math.sqrt(vibration + 4 * model.polaron_energy**2 * density * (1 - density))
     reach = 3.5 * spread + 2 * model.omega0 * min(model.g, 1) + 3 / qmc.tau[-1]
@@ -109,14 +130,32 @@ def _window(model: Holstein, qmc: QMCResult) -> tuple[float, float]:
     return min(centres.min() - reach, -reach / 2), max(centres.max() + reach, reach / 2)
 
 
-def _data(qmc: QMCResult, sums: Array, step: float, **known: Any) -> Data:
-    values, beta = resampled(sums, qmc.bins["weight"]), float(qmc.tau[-1])
-    tau, error = qmc.tau[: sums.shape[1]], np.sqrt(len(values) - 2) * values[1:].std(axis=0)
-    if error.max() < 1e-9:  # free electrons: what is left is the error of putting a pole on the grid
-        error = np.abs(values[0]) * (step * np.minimum(tau, beta - tau)) ** 2 / 8 + 1e-6
+def _data(qmc: QMCResult, values: Array, step: float, unit: float = 1.0, **known: Any) -> Data:
+    """From jackknife samples [sample, τ] of a function whose natural size is `unit`."""
+    beta = float(qmc.tau[-1])
+    tau, error = qmc.tau[: values.shape[1]], np.sqrt(len(values) - 2) * values[1:].std(axis=0)
+    if error.max() < 1e-9 * unit:  # free electrons: what is left is the error of putting a pole on the grid
+        error = np.abs(values[0]) * (step * np.minimum(tau, beta - tau)) ** 2 / 8 + 1e-6 * unit
         return Data(beta, tau, values[0], error, correlation=np.eye(len(tau)), **known)
-    floor = 1e-4 * error.max() + 1e-9
+    floor = 1e-4 * error.max() + 1e-9 * unit
     return Data(beta, tau, values[0], np.hypot(error, floor), correlation=shrunk_correlation(values[1:]), **known)
+
+
+def _half_filled(model: Holstein, qmc: QMCResult) -> bool:
+    """Whether particle–hole symmetry holds: A(k,ω) = A(k + π, −ω)."""
+    return model.sites % 2 == 0 and abs(qmc.mu + model.polaron_energy) < 1e-12 * model.energy_scale
+
+
+def _with_density_of_states(result: MaxentResult, model: Holstein, qmc: QMCResult, local: Data) -> MaxentResult:
+    """The average of A(k,ω) over k. A fit to the local G(τ) alone would ring between the band's levels."""
+    assert result.a is not None and result.a_error is not None and result.omega is not None and result.fit
+    a, error, omega = result.a, result.a_error, result.omega
+    if _half_filled(model, qmc) and np.allclose(omega, -omega[::-1], rtol=0, atol=1e-6 * (omega[1] - omega[0])):
+        partner = model.site_index(model.coordinates() + model.sites // 2)
+        a, error = (a + a[partner, ::-1]) / 2, (error + error[partner, ::-1]) / 2
+    dos, alpha = a.mean(axis=0), float(np.median(result.fit.alpha))
+    quality = fit_quality(local, omega, dos * (omega[1] - omega[0]), alpha, bool(result.fit.converged.all()))
+    return replace(result, a=a, a_error=error, dos=dos, dos_error=error.mean(axis=0), dos_fit=quality)
 
 
 def calculate(model: Holstein, qmc: QMCResult, settings: MaxentSettings, session: Session) -> MaxentResult:
@@ -128,6 +167,7 @@ def calculate(model: Holstein, qmc: QMCResult, settings: MaxentSettings, session
     beta, (low, high) = float(qmc.tau[-1]), _window(model, qmc)
     tasks: dict[str, tuple[Array, Array, dict[str, Any]]] = {}
     rows: list[str] = []
+    samples = jackknife_samples(model, qmc)
     if qmc.green is not None:
         omega, moments = (
             grid((low, high), beta, False, settings),
@@ -135,11 +175,15 @@ def calculate(model: Holstein, qmc: QMCResult, settings: MaxentSettings, session
         )
         for k in np.minimum(np.arange(model.volume), model.opposite_momenta()):
             rows.append(f"k index {k}")
-            tasks[rows[-1]] = omega, qmc.bins["green"][:, k], {"norm": 1.0, "first_moment": moments[k]}
-        tasks[_DOS] = omega, qmc.bins["local_green"], {"norm": 1.0, "first_moment": moments.mean()}
+            tasks[rows[-1]] = omega, samples["green"][:, k], {"norm": 1.0, "first_moment": moments[k]}
+        local = _data(qmc, samples["local_green"], omega[1] - omega[0], norm=1.0, first_moment=moments.mean())
     if qmc.current_correlation is not None:
-        half = qmc.bins["current_correlation"][:, : (len(qmc.tau) + 1) // 2]  # the rest is its mirror image
-        tasks[_SIGMA] = grid((0, 0.8 * (high - low)), beta, True, settings), half, {"bosonic": True}
+        half = samples["current_correlation"][:, : (len(qmc.tau) + 1) // 2]  # the rest is its mirror image
+        tasks[_SIGMA] = (
+            grid((0, 0.8 * (high - low)), beta, True, settings),
+            half,
+            {"bosonic": True, "unit": model.energy_scale**2},
+        )
     comm, alone, mine = session.comm, Alone(), {}
     with threadpool_limits(1), session.phase(f"Maximum entropy: {len(tasks)} spectra", len(tasks)):
         for name, (omega, sums, known) in list(tasks.items())[comm.rank :: comm.size]:
@@ -149,7 +193,9 @@ def calculate(model: Holstein, qmc: QMCResult, settings: MaxentSettings, session
                 session.stop_if_asked()
     found = {name: spectrum for share in comm.allgather(mine) for name, spectrum in share.items()}
     result = _result(beta, settings, rows, {name: found[name] for name in tasks})
-    return replace(result, warnings=result.warnings + [UNTRUSTED] * bool(qmc.warnings))
+    if rows:
+        result = _with_density_of_states(result, model, qmc, local)
+    return replace(result, warnings=[*result.warnings, UNTRUSTED]) if qmc.warnings else result
 
 
 def from_qmc(model: Holstein, qmc: QMCResult, *, comm: Comm = None, **options: Any) -> MaxentResult:

@@ -2,19 +2,23 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
+import scipy.linalg
 
 from .. import checks
 from ..errors import InputError
 from ..text import read_text
-from .data import Data
+from .alf import Layout, layout_of
+from .data import Data, shrunk_correlation
 from .result import Array
 from .rows import Rows, listed, read_rows
 
-LARGEST_FILE = 8 * 2**20
+LARGEST_FILE = 64 * 2**20
+_FEWEST_BINS = 8  # fewer columns that are alike give no error to rely on
+_MATSUBARA = re.compile(r"matsubara|\bi?(w|ω|omega)_?n\b", re.IGNORECASE)
 _BETA = re.compile(
     r"(?<![\w*/])(?:beta|β)[\s\"]*[=:][\s\",;]*(\d+(?:[.,]\d+|\.)?(?:[ed][+-]?\d+)?)(?![\d/*])", re.IGNORECASE
 )
@@ -34,6 +38,7 @@ class Hints:
     columns: Sequence[int] | None = None
     dtau: float | None = None
     conductivity: bool = False
+    bins: bool = False
 
 
 def _beta(rows: Rows, hints: Hints, notes: list[str]) -> float:
@@ -66,6 +71,47 @@ def _columns(rows: Rows, hints: Hints, notes: list[str]) -> list[int]:
     return columns
 
 
+def _alike(columns: Array) -> bool:
+    """Whether columns [row, column] look like noisy copies of one function."""
+    size = np.abs(columns).mean(axis=1)
+    spread = np.abs(columns).std(axis=1)
+    return bool(np.isfinite(columns).all() and spread.max() < 0.2 * size.max() and np.ptp(size) > spread.max())
+
+
+def _table(rows: Rows, hints: Hints, notes: list[str]) -> tuple[Array, Array | None]:
+    """τ, G and any error as [column, row], and the correlation of the noise if the columns are bins."""
+    numbers = rows.numbers
+    count = numbers.shape[1] - 1
+    if count == 0:
+        notes.append("The table has one column: took it as G, from τ = 0 on.")
+        return np.array([np.arange(len(numbers)), numbers[:, 0]]), None
+    by_momentum = any("[" in name for name in rows.header)  # our own CSV
+    alike = count > 1 and not (hints.columns or hints.error or by_momentum) and _alike(numbers[:, 1:])
+    if hints.bins or (alike and count >= _FEWEST_BINS):
+        bins = numbers[:, 1:].T
+        if count < 2 or hints.columns or not np.isfinite(bins).all():
+            raise InputError("--bins needs τ and then two or more complete columns, and no --columns.")
+        notes.append(f"Took the {count} columns after τ as independent bins, with their covariance; see --columns.")
+        table = np.array([numbers[:, 0], bins.mean(axis=0), bins.std(axis=0, ddof=1) / np.sqrt(count)])
+        return table, shrunk_correlation(bins)
+    if alike:
+        raise InputError(
+            f"Columns 2 to {count + 1} all look like G, and none like its error. Give one with --error and choose "
+            "with --columns; or give --bins if they are independent bins."
+        )
+    return numbers[:, _columns(rows, hints, notes)].T, None
+
+
+def _refuse_frequencies(rows: Rows, beta: float | None) -> None:
+    first, steps = rows.numbers[:, 0], np.diff(rows.numbers[:, 0])
+    named = _MATSUBARA.search(rows.words) and not re.search(r"tau|τ", rows.words, re.IGNORECASE)
+    spaced = beta and np.allclose(steps * beta, 2 * np.pi, rtol=2e-3) and abs(np.sin(first[0] * beta)) < 0.02
+    if named or spaced:
+        raise InputError(
+            "This is a table of Matsubara frequencies iω_n, not of imaginary times. Transform it to G(τ) first."
+        )
+
+
 def _errors(table: Array, hints: Hints, notes: list[str]) -> Array:
     if hints.error is not None:
         notes += ["Replaced the file's errors by --error."] * (len(table) > 2)
@@ -84,6 +130,12 @@ def _times(first: Array, beta: float, hints: Hints, notes: list[str]) -> Array:
     if hints.dtau is not None:
         return first * checks.number("--dtau", hints.dtau, above=0)
     counting = (first == np.round(first)).all() and (np.diff(first) == 1).all() and first[0] in (0, 1)
+    in_units_of_beta = 1 - 1.01 * np.nanmax(np.diff(first)) <= first[-1] <= 1 + 1e-9
+    if in_units_of_beta and abs(first[-1] - beta) > 0.15 * beta + np.nanmax(np.diff(first)):
+        raise InputError(
+            f"The first column ends at {first[-1]:g} while β = {beta:g}, so it may be τ/β. "
+            f"Then give --dtau {beta:g}, by which it is multiplied; or --dtau 1 if it is τ."
+        )
     if not counting or beta - 1 <= first[-1] <= beta:
         return first
     if first[-1] < beta:
@@ -92,9 +144,9 @@ def _times(first: Array, beta: float, hints: Hints, notes: list[str]) -> Array:
 
 
 def _slice_times(slices: Array, green: Array, error: Array, beta: float, bosonic: bool, notes: list[str]) -> Array:
-    """L + 1 rows reach from 0 to β, and L rows lack one end. G(0) + G(β) = 1, or Λ(0) = Λ(β), tells which."""
+    """L + 1 rows reach from 0 to β, and L rows lack one end. A whole G(0) + G(β), or Λ(0) = Λ(β), tells which."""
     ends = np.abs(green[[0, -1]])
-    mismatch = abs(ends[0] - ends[1]) if bosonic else abs(ends.sum() - 1)
+    mismatch = abs(ends[0] - ends[1]) if bosonic else abs(ends.sum() - max(round(np.nan_to_num(ends.sum())), 1))
     both_ends = mismatch <= 4 * np.hypot(*np.nan_to_num(error[[0, -1]])) + 1e-6
     count, start = (len(slices) - 1, 0) if both_ends else (len(slices), int(slices[0]))
     tau = (start + np.arange(len(slices))) * beta / count
@@ -105,12 +157,38 @@ def _slice_times(slices: Array, green: Array, error: Array, beta: float, bosonic
     return tau
 
 
+def _correlation(covariance: Array) -> Array:
+    """Kept away from singular, which a covariance from fewer bins than τ points is."""
+    spread = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    values, vectors = np.linalg.eigh(np.nan_to_num((covariance + covariance.T) / 2 / np.outer(spread, spread)))
+    return vectors * np.maximum(values, 0.02) @ vectors.T
+
+
+def _mirrored(data: Data) -> Data:
+    """G(β − τ) = G(τ). Each value then counts twice, so its error grows by √2."""
+    twice = np.flatnonzero(data.tau < data.beta * (0.5 - 1e-6))[::-1]
+    rows = np.r_[np.arange(len(data.tau)), twice]
+    error = data.error[rows] * np.where(np.isin(rows, twice), np.sqrt(2), 1)
+    correlation = None
+    if data.correlation is not None:
+        correlation = scipy.linalg.block_diag(data.correlation, data.correlation[np.ix_(twice, twice)])
+    tau = np.r_[data.tau, data.beta - data.tau[twice]]
+    return replace(data, tau=tau, values=data.values[rows], error=error, correlation=correlation)
+
+
 def read_table(path: Path, hints: Hints) -> tuple[Data, list[str]]:
     """The data, and what was guessed or dropped."""
-    rows = read_rows(read_text(path, LARGEST_FILE), path)
+    text = read_text(path, LARGEST_FILE)
+    layout = layout_of(text, hints.conductivity) or Layout(text)
+    rows = read_rows(layout.text, path)
     notes, lines = list(rows.notes), np.array(rows.lines)
+    _refuse_frequencies(rows, None)
     beta = _beta(rows, hints, notes)
-    table = rows.numbers[:, _columns(rows, hints, notes)].T
+    _refuse_frequencies(rows, beta)
+    table, correlation = _table(rows, hints, notes)
+    if layout.covariance is not None and len(layout.covariance) == len(lines):
+        notes.append("Took the covariance that follows the rows.")
+        correlation = _correlation(layout.covariance)
     if len(lines) > 4 and (np.diff(table[0, :-1]) > 0).all() and table[0, -1] < table[0, -2]:
         notes.append(f"Dropped line {lines[-1]}: its first column does not continue τ.")
         table, lines = table[:, :-1], lines[:-1]
@@ -137,7 +215,7 @@ def read_table(path: Path, hints: Hints) -> tuple[Data, list[str]]:
         raise InputError(
             f"τ runs from {tau[0]:g} to {tau[-1]:g}, outside 0…β = {beta:g}. Check --beta, or give --dtau."
         )
-    if tau[-1] < (0.45 if hints.conductivity else 0.85) * beta:
+    if tau[-1] < (0.45 if hints.conductivity or layout.symmetric else 0.85) * beta:
         notes.append(
             f"τ ends at {tau[-1]:g}, well below β = {beta:g}: negative frequencies are poorly known. Is β right?"
         )
@@ -146,4 +224,10 @@ def read_table(path: Path, hints: Hints) -> tuple[Data, list[str]]:
         green = -green
     if (green < -6 * error - 0.01 * green.max()).any() or not green.any():
         raise InputError("G changes sign or is zero, so it has no positive spectrum. Name its column with --columns.")
-    return Data(beta, np.minimum(tau, beta), green, error, hints.conductivity), notes
+    if correlation is not None:
+        kept = np.searchsorted(rows.lines, lines[usable])
+        correlation = correlation[np.ix_(kept, kept)]
+    data = Data(beta, np.minimum(tau, beta), green, error, hints.conductivity, correlation)
+    if layout.symmetric and tau[-1] < 0.501 * beta:
+        return _mirrored(data), [*notes, "The channel P_PH is symmetric: continued G to τ > β/2 as its mirror image."]
+    return data, notes

@@ -16,7 +16,7 @@ def _with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
 
 def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
     """The band is that of the mock-data test."""
-    curves, shifted = [], False
+    curves, shifted, banded = [], False, False
     for index, (entry, label) in enumerate(zip(entries, labels(entries), strict=True)):
         maxent, ed = entry.result.maxent, entry.result.ed
         if maxent and maxent.omega is not None:
@@ -27,11 +27,14 @@ def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
             curve = (ed.omega, (ed.a_plus + ed.a_minus).mean(axis=0), np.zeros(len(ed.omega)))
         _with_band(axes, *curve, **style.line(index), linewidth=1.3, label=style.literal(label))
         curves.append(curve[:2])
+        banded |= bool(np.nan_to_num(np.asarray(curve[2], float)).any())
     axes.axvline(0, color="grey", linewidth=0.5)
     axes.set(xlim=view.window or style.occupied_range(curves), ylim=(0, None), ylabel="density of states")
     axes.set_xlabel(("ω − μ" if shifted else "ω") + entries[0].unit)
     if len(entries) > 1:
         axes.legend()
+    if banded:
+        style.explain(axes, "shaded: change under fresh noise, not the resolution")
 
 
 def conductivity(axes: Axes, entry: Entry, view: View) -> None:
@@ -75,6 +78,11 @@ def green(axes: Axes, entry: Entry, view: View) -> None:
     for index, k in enumerate(momenta if view.k else list(dict.fromkeys(momenta[:: max(round(len(momenta) / 5), 1)]))):
         label = f"k/π = {momentum_text(entry.model, k)}"
         _with_band(axes, qmc.tau, function.mean[k], function.error[k], **style.line(index), label=label)
+        if function.trotter_error is not None and function.trotter_error.any():
+            reach = function.error[k] + function.trotter_error[k]
+            low, high, colour = function.mean[k] - reach, function.mean[k] + reach, style.line(index)["color"]
+            axes.fill_between(qmc.tau, low, high, color=colour, alpha=0.1, linewidth=0, gid="trotter")
+    style.explain_trotter_bars(axes)
     axes.set(xlabel="τ", ylabel="G(k,τ)", xlim=view.window or (0, qmc.tau[-1]), ylim=(0, 1.02))
     axes.legend()
 
@@ -84,6 +92,10 @@ def _along_momenta(axes: Axes, entry: Entry, view: View, name: str, label: str) 
     assert entry.model is not None
     momenta = view.momenta(entry.model)
     axes.errorbar(range(len(momenta)), values.mean[momenta], values.error[momenta], **style.points(0))
+    if values.trotter_error is not None:
+        parts = (values.mean[momenta], values.error[momenta], values.trotter_error[momenta])
+        style.trotter_bars(axes, range(len(momenta)), *parts, style.BLUE)
+    style.explain_trotter_bars(axes)
     every = max(len(momenta) // 5, 1)
     ticks = 2 * entry.model.coordinates() + (entry.model.antiperiodic and name == "occupation")
     axes.set_xticks(

@@ -35,7 +35,7 @@ class Observable:
         )
 
     def _series(self, entries: list[Entry], axis: str) -> dict[str, list[tuple[float, ...]]]:
-        """Rows of (x, value, error, trusted, uncoupled). A key that merely goes with x does not split a series."""
+        """Rows of x, value, both errors, trusted and uncoupled. A key that merely goes with x splits no series."""
         wanted, distinct = (
             (self.name or "kinetic_energy").strip("/"),
             len({e.parameters[axis] for e in entries}),
@@ -53,13 +53,13 @@ class Observable:
                 for k, v in named.items()
                 if wanted in (k, f"{m}/{k}")
             }
-            for method, (value, error) in found.items():
+            for method, parts in found.items():
                 label = ", ".join(filter(None, [method.upper() * (len(found) > 1), describe(entry, others)]))
                 trusted, uncoupled = (
                     not getattr(entry.result, method).warnings,
                     bool(entry.model and not entry.model.g),
                 )
-                series.setdefault(label, []).append((entry.parameters[axis], value, error or 0, trusted, uncoupled))
+                series.setdefault(label, []).append((entry.parameters[axis], *(*parts, 0, 0)[:3], trusted, uncoupled))
         if not series:
             known = {name for entry in entries for named in scalars(entry.result).values() for name in named}
             raise InputError(f"--observable {wanted}: no result has it; {checks.suggestion(wanted, sorted(known))}")
@@ -69,15 +69,19 @@ class Observable:
         axis, doubts = self._axis(entries), False
         series = self._series(entries, axis)
         for index, (label, rows) in enumerate(series.items()):
-            x, value, error, trusted, uncoupled = np.array(sorted(rows), float).T
+            x, value, error, trotter, trusted, uncoupled = np.array(sorted(rows), float).T
             if self.normalise:
                 if uncoupled.sum() != 1 or not value @ uncoupled:
                     raise InputError(
                         "--normalise divides by the value at λ = 0: each curve needs one such point, not zero."
                     )
-                value, error = value / (value @ uncoupled), error / abs(value @ uncoupled)
+                value, (error, trotter) = (
+                    value / (value @ uncoupled),
+                    np.array([error, trotter]) / abs(value @ uncoupled),
+                )
             look = style.points(index)
             axes.errorbar(x, value, error, **look, label=label)
+            style.trotter_bars(axes, x, value, error, trotter, look["color"])
             hollow = {"marker": look["marker"], "markersize": 3, "markeredgewidth": 0, "zorder": 3}
             axes.plot(x[trusted == 0], value[trusted == 0], linestyle="", color="white", **hollow)
             doubts |= not trusted.all()
@@ -88,5 +92,6 @@ class Observable:
             xlim=view.window,
         )
         axes.set_yscale("log" if view.log else "linear")
+        style.explain_trotter_bars(axes)
         if len(series) > 1:
             axes.legend(title="hollow: has a warning" if doubts else None, title_fontsize=8)

@@ -45,7 +45,7 @@ def occupied_range(curves: Sequence[tuple[Any, Any]], tail: float = 0.004) -> tu
     for omega, spectra in curves:
         below = np.cumsum(np.atleast_2d(spectra).sum(axis=0)) + 1e-300
         ends += list(np.interp([tail, 1 - tail], below / below[-1], omega))
-    margin = 0.08 * (max(ends) - min(ends)) + 0.05
+    margin = 0.08 * (max(ends) - min(ends)) + 5 * max(omega[1] - omega[0] for omega, _ in curves)
     return min(ends) - margin, max(ends) + margin
 
 
@@ -53,3 +53,20 @@ def needed(part: Any, what: str) -> Any:
     if part is None:
         raise InputError(f"This picture needs {what}, which a result lacks. Choose another --kind.")
     return part
+
+
+def trotter_bars(axes: Any, x: Any, value: Any, error: Any, trotter: Any, colour: str) -> None:
+    """Pale bars that reach beyond the statistical error by the Trotter error."""
+    if np.any(trotter):
+        reach = error + trotter
+        axes.vlines(x, value - reach, value + reach, color=colour, alpha=0.3, linewidth=4, gid="trotter")
+
+
+def explain_trotter_bars(axes: Any) -> None:
+    if any(artist.get_gid() == "trotter" for artist in axes.collections):
+        explain(axes, "pale: with the Trotter error added")
+
+
+def explain(axes: Any, text: str) -> None:
+    """A remark above the axes, where it covers no data."""
+    axes.set_title(text, loc="right", fontsize=7, color="dimgrey")

@@ -7,69 +7,114 @@ from typing import Any
 import numpy as np
 
 from ..model import Holstein
-from ..settings import QMCSettings
-from . import diagnostics
-from .bins import Bins, estimate, joined, ratio, resampled
-from .observables import structure_factor
-from .result import QMCResult
+from . import diagnostics, trotter
+from .bins import Bins, estimate, joined, ratio, regrouped, resampled
+from .result import OBSERVABLES, QMCResult
+from .samplers import SAMPLERS
+from .settings import QMCSettings
+from .trotter import Averages
 
-_RATIOS = (
-    "density",
-    "kinetic_energy",
-    "occupation",
-    "density_correlation",
-    "green",
-    "local_green",
-    "current_correlation",
-)
+
+def _averages(model: Holstein, beta: float, bins: Bins) -> Averages:
+    averages = {name: resampled(sums, bins.weight) for name, sums in bins.sums.items()}
+    for name, declaration in OBSERVABLES.items():
+        if "formula" in declaration and (value := declaration["formula"](model, beta, averages)) is not None:
+            averages[name] = value
+    return {name: averages[name] for name in OBSERVABLES if name in averages}
+
+
+def _averages_and_shifts(model: Holstein, result: QMCResult) -> tuple[Averages, Averages]:
+    """The shifts are O(Δτ) − O(0). With trotter = "extrapolate" they have been taken off the averages."""
+    beta, slices, runs = float(result.tau[-1]), len(result.tau) - 1, result.trotter_bins
+    averages = _averages(model, beta, result.bins)
+    if not runs:
+        return averages, {}
+    runs = runs | {"main": result.bins}
+    count = min(bins.count for bins in runs.values())
+    paired = {name: _averages(model, beta, regrouped(bins, count)) for name, bins in runs.items()}
+    if "fine" in paired:
+        shifts = trotter.shifts(slices, paired["coarse"], paired["fine"], 2 * trotter.coarse_slices(slices))
+    else:
+        shifts = trotter.shifts(slices, paired["coarse"], paired["main"], slices)
+    if result.trotter == "extrapolate":
+        averages = {name: paired["main"][name] - shifts[name] for name in averages}
+    return averages, shifts
+
+
+def jackknife_samples(model: Holstein, result: QMCResult) -> Averages:
+    """Of each observable, what the result reports as its mean, followed by that without one bin each."""
+    return _averages_and_shifts(model, result)[0]
+
+
+def _estimates(model: Holstein, settings: QMCSettings, result: QMCResult) -> tuple[dict[str, Any], list[str]]:
+    averages, shifts = _averages_and_shifts(model, result)
+    values = {name: estimate(samples) for name, samples in averages.items()}
+    values["sign"] = ratio(result.bins.weight, result.bins.abs_weight)
+    if result.trotter == "off":
+        return values, []
+    share = trotter.remaining_share(model, settings) if result.trotter == "extrapolate" else 1.0
+    for name, value in values.items():
+        if name in shifts:
+            values[name] = replace(value, trotter_error=share * abs(estimate(shifts[name]).mean))
+        elif name == "sign" or not shifts:  # the sign belongs to this run, and has no limit to miss
+            values[name] = replace(value, trotter_error=0 * value.error)
+    return values, trotter.step_warnings(model, settings, values, shifts) if shifts else []
 
 
 def analyse(
-    model: Holstein, settings: QMCSettings, bins: Bins, mu: float, seeds: Sequence[int], warnings: list[str]
+    model: Holstein,
+    settings: QMCSettings,
+    bins: Bins,
+    mu: float,
+    seeds: Sequence[int],
+    trotter_bins: dict[str, Bins] | None = None,
 ) -> QMCResult:
-    """⟨O⟩ = ΣwO/Σw, the sign Σw/Σ|w|, and (Σw)²/Σ|w|² effective samples, fewer by any autocorrelation."""
-    weights, reweighted = bins["weight"], "imaginary" in bins
-    values = {name: resampled(bins[name], weights) for name in _RATIOS if name in bins}
-    values["structure_factor"] = structure_factor(model, values["density_correlation"], values["density"])
-    fields: dict[str, Any] = {name: estimate(value) for name, value in values.items()}
-    effective = float(weights.sum() ** 2 / max(bins["squared_weight"].sum(), 1e-300))
-    if reweighted:
+    """⟨O⟩ = ΣwO/Σw, the sign Σw/Σ|w|, and (Σw)²/Σ|w|² effective samples, fewer by any autocorrelation.
+
+    `settings` names the sampler that made the bins. Without `trotter_bins` the error of the step stays unknown.
+    """
+    kind = SAMPLERS[settings.sampler]
+    effective = float(bins.weight.sum() ** 2 / max(bins.squared_weight.sum(), 1e-300))
+    fields: dict[str, Any] = {}
+    if bins.imaginary:
         fields["imaginary_deviation"] = diagnostics.imaginary_deviation(bins)[0]
-    else:
+    if bins.acceptance is not None:
         fields["autocorrelation"] = diagnostics.autocorrelation(bins)
-        fields["acceptance"] = float(bins["acceptance"].sum() / bins["samples"].sum())
+        fields["acceptance"] = float(bins.acceptance.sum() / bins.samples.sum())
         effective /= max(1, *fields["autocorrelation"].values())
     result = QMCResult(
         k=model.momenta()[:, 0] if model.dimensions == 1 else model.momenta(),
         tau=np.linspace(0, settings.beta, settings.slices + 1),
         mu=mu if settings.electrons is None else np.nan,
-        sampler="lang-firsov" if reweighted else "hmc",
+        sampler=settings.sampler,
         seeds=np.array(seeds, np.int64),
-        samples=int(bins["samples"].sum()),
+        samples=int(bins.samples.sum()),
         effective_samples=effective,
-        sign=ratio(weights, bins["abs_weight"]),
         bins=bins,
+        trotter="off" if trotter_bins is None else settings.trotter,
+        trotter_bins=trotter_bins or None,
         **fields,
     )
-    return replace(result, warnings=diagnostics.result_warnings(result, model, settings) + warnings)
+    values, of_step = _estimates(model, settings, result)
+    result = replace(result, **values)
+    warnings = diagnostics.result_warnings(result, model, settings) + kind.doubts(model, settings, result)
+    return replace(result, warnings=warnings + of_step)
 
 
 def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> QMCResult:
-    """Independent runs of one job and one sampler as one. Runs that found different μ count by their samples."""
-    parts, counts = [run.bins for run in runs], [run.samples for run in runs]
+    """Independent runs of one job and one sampler as one."""
     same_mu = all(run.mu == runs[0].mu for run in runs)
-    if not same_mu:  # the weights then differ by the partition functions
-        parts = [bins | {"log_scale": np.log(bins["samples"].sum() / bins["abs_weight"].sum())} for bins in parts]
-    bins = joined(parts)
-    # What can be judged from the bins is judged afresh; what needed the chains is carried over.
-    carried = []
-    for run in runs:
-        from_bins = diagnostics.result_warnings(run, model, settings)
-        carried += [text for text in run.warnings if text not in from_bins]
-    origin = np.repeat(np.arange(len(runs)), [len(part["weight"]) for part in parts])
-    if same_mu and diagnostics.groups_differ(bins, bins["kinetic_energy"], origin):
+    bins = joined([run.bins for run in runs], same_mu)
+    mu = runs[0].mu if same_mu else float(np.average([run.mu for run in runs], weights=[r.samples for r in runs]))
+    trotter_bins = None
+    if any(run.trotter != "off" for run in runs):
+        known = [run.trotter_bins for run in runs if run.trotter_bins]
+        trotter_bins = {name: joined([one[name] for one in known], same_mu) for name in known[0]} if known else {}
+    seeds = [seed for run in runs for seed in run.seeds]
+    result = analyse(model, replace(settings, sampler=runs[0].sampler), bins, mu, seeds, trotter_bins)
+    # What can be judged from the bins has been judged afresh; what needed the chains is carried over.
+    carried = [text for run in runs for text in run.warnings if text.startswith(diagnostics.OF_CHAINS)]
+    origin = np.repeat(np.arange(len(runs)), [run.bins.count for run in runs])
+    if same_mu and diagnostics.groups_differ(bins, bins.sums["kinetic_energy"], origin):
         carried.append("The merged runs disagree by more than their error bars. Make each run longer.")
-    mu = runs[0].mu if same_mu else float(np.average([run.mu for run in runs], weights=counts))
-    return analyse(
-        model, settings, bins, mu, [seed for run in runs for seed in run.seeds], list(dict.fromkeys(carried))
-    )
+    return replace(result, warnings=result.warnings + list(dict.fromkeys(carried)))

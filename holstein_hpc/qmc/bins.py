@@ -1,46 +1,90 @@
-"""Bins of weighted sums, and their jackknife.
+"""Bins of weighted sums, and their jackknife."""
 
-Bins are a dictionary of arrays whose first axis counts the bins. `weight` is Σw, `abs_weight` Σ|w|,
-`squared_weight` Σ|w|² and `samples` their number; an observable's entry is ΣwO. Weights are in units of
-e^log_scale. An inner dictionary holds more such sums.
-"""
-
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
 
-from .lattice import Array
-from .result import Estimate
+from ..records import Array, Estimate, from_entries
 
-Bins = dict[str, Any]
+_POWER_OF_WEIGHT = {"samples": 0, "acceptance": 0, "squared_weight": 2}  # all else is linear in the weights
 
 
-def _combined(parts: Sequence[Bins], function: Callable[..., Any]) -> Bins:
-    return {
-        name: (_combined([part[name] for part in parts], function))
-        if isinstance(first, dict)
-        else function(name, *(part[name] for part in parts))
-        for name, first in parts[0].items()
-    }
+@dataclass(frozen=True, eq=False)
+class Bins(Mapping[str, Any]):
+    """The first axis of each array counts the bins. Weights w are in units of e^log_scale.
+
+    As a mapping it has the names of the result file, where the observables stand beside the weights.
+    """
+
+    weight: Array  # Σw
+    abs_weight: Array  # Σ|w|
+    squared_weight: Array  # Σ|w|²
+    samples: Array
+    sums: dict[str, Array]  # ΣwO of each observable
+    log_scale: float = 0.0
+    imaginary: dict[str, Array] = field(default_factory=dict)  # of complex weights: what should vanish
+    acceptance: Array | None = None  # of a Markov chain, like the next two
+    watched: dict[str, Array] = field(default_factory=dict)  # ΣwO of the numbers whose autocorrelation is followed
+    squares: dict[str, Array] = field(default_factory=dict)  # their ΣwO²
+
+    @classmethod
+    def from_file(cls, entries: Mapping[str, Any]) -> "Bins":
+        own = {one.name for one in fields(cls)}
+        sums = {name: value for name, value in entries.items() if name not in own}
+        return from_entries(cls, {**entries, "sums": sums})
+
+    def _entries(self) -> dict[str, Any]:
+        own = {name: value for name, value in vars(self).items() if name != "sums" and value is not None}
+        return self.sums | {name: value for name, value in own.items() if not isinstance(value, dict) or value}
+
+    def __getitem__(self, name: str) -> Any:
+        return self._entries()[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries())
+
+    def __len__(self) -> int:
+        return len(self._entries())
+
+    @property
+    def count(self) -> int:
+        return len(self.weight)
+
+    def average(self, name: str) -> Estimate:
+        return ratio(self.sums[name], self.weight)
+
+
+def _combined(parts: Sequence[Mapping[str, Any]], function: Callable[..., Array]) -> dict[str, Any]:
+    """function(name, *arrays) for each array that all the parts have."""
+    combined: dict[str, Any] = {}
+    for name in parts[0]:
+        if name != "log_scale" and all(name in part for part in parts):
+            values = [part[name] for part in parts]
+            combined[name] = _combined(values, function) if isinstance(values[0], dict) else function(name, *values)
+    return combined
 
 
 def regrouped(bins: Bins, count: int) -> Bins:
     """At most `count` bins, each the sum of consecutive ones."""
-    starts = np.unique(np.arange(count) * len(bins["weight"]) // count)
-    return _combined([bins], lambda name, sums: sums if name == "log_scale" else np.add.reduceat(sums, starts))
+    starts = np.unique(np.arange(count) * bins.count // count)
+    entries = _combined([bins], lambda name, sums: np.add.reduceat(sums, starts))
+    return Bins.from_file(entries | {"log_scale": bins.log_scale})
 
 
-def rescaled(bins: Bins, log_scale: float) -> Bins:
-    factor = np.exp(bins["log_scale"] - log_scale)
-    powers = {"samples": 0, "acceptance": 0, "squared_weight": 2}
-    return _combined([bins], lambda name, sums: sums * factor ** powers.get(name, 1)) | {"log_scale": log_scale}
+def joined(parts: Sequence[Bins], same_mu: bool = True) -> Bins:
+    """Runs at different μ count by their samples, since their weights differ by the partition functions."""
+    if not same_mu:
+        parts = [replace(part, log_scale=np.log(part.samples.sum() / part.abs_weight.sum())) for part in parts]
+    log_scale = max(part.log_scale for part in parts)
+    factors = [np.exp(part.log_scale - log_scale) for part in parts]
 
+    def concatenated(name: str, *arrays: Array) -> Array:
+        power = _POWER_OF_WEIGHT.get(name, 1)
+        return np.concatenate([sums * factor**power for sums, factor in zip(arrays, factors, strict=True)])
 
-def joined(parts: Sequence[Bins]) -> Bins:
-    log_scale = max(part["log_scale"] for part in parts)
-    aligned = [rescaled(part, log_scale) for part in parts]
-    return _combined(aligned, lambda name, *sums: log_scale if name == "log_scale" else np.concatenate(sums))
+    return Bins.from_file(_combined(parts, concatenated) | {"log_scale": log_scale})
 
 
 def _all_but_one(sums: Array) -> Array:

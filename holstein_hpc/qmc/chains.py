@@ -13,13 +13,13 @@ import numpy as np
 from ..model import Holstein
 from ..parallel import Comm
 from ..session import State
-from ..settings import QMCSettings
-from . import diagnostics
+from . import diagnostics, trotter
 from .bins import Bins, regrouped
 from .filling import guess_density
 from .hmc import Action, Chain
 from .lattice import Array, padded
 from .observables import measurement_size, unpack
+from .settings import QMCSettings
 
 _WATCHED = ("density", "kinetic_energy", "charge_order")  # for autocorrelation times
 _TALLIES = 3 + 2 * len(_WATCHED)  # count, sign, acceptance, and each watched value and its square
@@ -32,13 +32,13 @@ def cells_per_chain(settings: QMCSettings, chains: int) -> int:
 class HybridMonteCarlo:
     """See `sampling.Sampler`."""
 
-    name = "hmc"
-
-    def __init__(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int) -> None:
+    def __init__(
+        self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int, guess: float | None = None
+    ) -> None:
         self.model, self.settings, self.comm, self._stream = model, settings, comm, stream
         self._count = settings.chains or comm.size
         self.first_check = max(256, settings.bins, 64 * self._count)
-        self._action = Action(model, settings, guess_density(model, settings))
+        self._action = Action(model, settings, guess or guess_density(model, settings))
         shape = (settings.slices, model.volume)
         mine = range(comm.rank, self._count, comm.size)
         self._chains = {index: Chain(self._generator(index, 0).standard_normal(shape)) for index in mine}
@@ -116,9 +116,12 @@ class HybridMonteCarlo:
     def _as_bins(self, cells: Array) -> Bins:
         count, sign, acceptance = cells[:, :3].T
         watched, squares = (dict(zip(_WATCHED, part, strict=True)) for part in np.split(cells[:, 3:_TALLIES].T, 2))
-        tallies = {"weight": sign, "abs_weight": count, "squared_weight": count, "samples": count}
-        extras = {"acceptance": acceptance, "watched": watched, "squares": squares, "log_scale": 0.0}
-        return unpack(self.model, self.settings, cells[:, _TALLIES:], sign) | tallies | extras
+        sums = unpack(self.model, self.settings, cells[:, _TALLIES:], sign)
+        return Bins(sign, count, count, count, sums, acceptance=acceptance, watched=watched, squares=squares)
+
+    def short_runs(self) -> dict[str, "HybridMonteCarlo"]:
+        coarse = trotter.short_run(self.settings, trotter.coarse_slices(self.settings.slices))
+        return {"coarse": HybridMonteCarlo(self.model, coarse, self.comm, trotter.STREAM, self._action.guess)}
 
     def bins(self) -> tuple[Bins, list[str]]:
         cells = self.state()["cells"]

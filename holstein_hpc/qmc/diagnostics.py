@@ -5,37 +5,39 @@ import scipy.special
 from numpy.typing import NDArray
 
 from ..model import Holstein
-from ..settings import QMCSettings
+from ..records import Estimate
 from .bins import Bins, ratio
 from .filling import is_symmetric
-from .result import Estimate, QMCResult
+from .result import QMCResult
+from .settings import QMCSettings
 
-_FALSE_ALARMS = 2e-4  # the chance that one test fires on a sound run
-_ROUNDING = 1e-9  # an observable that moves by less is exact
+OF_CHAINS = ("The chains disagree", "The warm-up", "The projection", "The merged")  # the bins alone cannot tell
+FALSE_ALARMS = 2e-4  # the chance that one test fires on a sound run
+_ROUNDING = 1e-9  # an observable that moves by less, relative to its size, is exact
 
 
 def autocorrelation(bins: Bins) -> dict[str, float]:
-    """Trajectories for one independent value, 2τ_int: the variance of the mean over that of independent samples."""
+    """Samples for one independent value, 2τ_int: the variance of the mean over that of independent samples."""
     times = {}
-    sign = bins["weight"].sum() / bins["samples"].sum()
-    for name, sums in bins["watched"].items():
-        value = ratio(sums, bins["weight"])
-        variance = ratio(bins["squares"][name], bins["weight"]).mean - value.mean**2
-        moves = variance > 1e-12 and value.error > _ROUNDING
-        times[name] = float(value.error**2 * bins["samples"].sum() * sign**2 / variance) if moves else 1.0
+    sign = bins.weight.sum() / bins.samples.sum()
+    for name, sums in bins.watched.items():
+        value = ratio(sums, bins.weight)
+        variance = ratio(bins.squares[name], bins.weight).mean - value.mean**2
+        moves = variance > 1e-12 * value.mean**2 and value.error > _ROUNDING * abs(value.mean)
+        times[name] = float(value.error**2 * bins.samples.sum() * sign**2 / variance) if moves else 1.0
     return times
 
 
 def groups_differ(bins: Bins, sums: NDArray[np.float64], group: NDArray[np.int64]) -> bool:
     """An analysis of variance: whether groups of bins differ by more than the bins within them allow."""
-    counts, groups = bins["samples"], len(np.unique(group))
-    residuals = sums - ratio(sums, bins["weight"]).mean * bins["weight"]
-    if not 1 < groups < len(counts) or np.abs(residuals).sum() <= _ROUNDING * bins["abs_weight"].sum():
+    counts, groups = bins.samples, len(np.unique(group))
+    residuals = sums - ratio(sums, bins.weight).mean * bins.weight
+    if not 1 < groups < len(counts) or np.abs(residuals).sum() <= _ROUNDING * np.abs(sums).sum():
         return False
     between = (np.bincount(group, residuals) ** 2 / np.maximum(np.bincount(group, counts), 1)).sum()
     within = max((residuals**2 / counts).sum() - between, 1e-300)
     freedom = groups - 1, len(counts) - groups
-    return bool(scipy.special.fdtrc(*freedom, between / freedom[0] * freedom[1] / within) < _FALSE_ALARMS)
+    return bool(scipy.special.fdtrc(*freedom, between / freedom[0] * freedom[1] / within) < FALSE_ALARMS)
 
 
 def chain_warnings(
@@ -45,35 +47,22 @@ def chain_warnings(
     warnings = []
     if not len(chain):
         return []
-    if differing := [name for name, sums in cells["watched"].items() if groups_differ(cells, sums, chain)]:
+    if differing := [name for name, sums in cells.watched.items() if groups_differ(cells, sums, chain)]:
         warnings.append(f"The chains disagree on {' and '.join(differing)}. Raise qmc.warmup and qmc.samples.")
     early = (position <= position.max() // 16).astype(np.int64)
-    drifts = any(groups_differ(cells, sums, early) for sums in cells["watched"].values())
+    drifts = any(groups_differ(cells, sums, early) for sums in cells.watched.values())
     if drifts or settings.warmup < 3 * max(autocorrelation(cells).values()):
-        warnings.append(f"The warm-up of {settings.warmup} trajectories was too brief. Raise qmc.warmup.")
+        warnings.append(f"The warm-up of {settings.warmup} samples was too brief. Raise qmc.warmup.")
     return warnings
 
 
 def imaginary_deviation(bins: Bins) -> tuple[float, bool]:
     """The largest imaginary part in units of its error, and whether that is more than chance."""
-    parts = [ratio(sums, bins["weight"]) for sums in bins["imaginary"].values()]
-    deviations = np.concatenate([np.ravel(np.abs(part.mean) / (part.error + _ROUNDING)) for part in parts])
-    chance = 2 * len(deviations) * scipy.special.stdtr(len(bins["weight"]) - 1, -deviations.max())
-    return float(deviations.max()), bool(chance < _FALSE_ALARMS)
-
-
-def has_outliers(bins: Bins) -> bool:
-    """Grubbs's test on the bins of the local G(τ), wherever its error is above 1%.
-
-    At strong coupling, G near β/2 comes from rare paths that change their well. A chain samples those too seldom.
-    """
-    green, count = ratio(bins["local_green"], bins["weight"]), len(bins["weight"])
-    residuals = bins["local_green"] - np.outer(bins["weight"], green.mean)
-    squares = (residuals**2 / bins["samples"][:, None])[:, green.error > 0.01 * np.abs(green.mean) + _ROUNDING]
-    if count < 4 or not squares.size:
-        return False
-    share = min((squares / squares.sum(axis=0)).max() * count / (count - 1), 1)
-    return bool(squares.size * scipy.special.betainc((count - 2) / 2, 0.5, 1 - share) < _FALSE_ALARMS)
+    sizes = {name: np.abs(bins[name].sum(axis=0)).max() / bins.abs_weight.sum() for name in bins.imaginary}
+    parts = [(ratio(sums, bins.weight), _ROUNDING * sizes[name] + 1e-300) for name, sums in bins.imaginary.items()]
+    deviations = np.concatenate([np.ravel(np.abs(part.mean) / (part.error + floor)) for part, floor in parts])
+    chance = 2 * len(deviations) * scipy.special.stdtr(len(bins.weight) - 1, -deviations.max())
+    return float(deviations.max()), bool(chance < FALSE_ALARMS)
 
 
 def misses_density(density: Estimate, target: float) -> bool:
@@ -81,8 +70,9 @@ def misses_density(density: Estimate, target: float) -> bool:
 
 
 def result_warnings(result: QMCResult, model: Holstein, settings: QMCSettings) -> list[str]:
+    """The doubts that more samples would end."""
     warnings = []
-    reweighted, effective = result.sampler == "lang-firsov", result.effective_samples
+    reweighted, effective = bool(result.bins.imaginary), result.effective_samples
     other = 'use sampler = "hmc", ' if reweighted and settings.electrons is None else ""
     remedy = f"To cure it, {other}raise qmc.samples, or lower qmc.beta or model.sites."
     exact = np.max((result.green or result.occupation).error) < _ROUNDING and effective > 0.999 * result.samples
@@ -100,23 +90,18 @@ def result_warnings(result: QMCResult, model: Holstein, settings: QMCSettings) -
             f"An imaginary part is {result.imaginary_deviation:.1f} error bars from zero, so the error bars are "
             "too small. Raise qmc.samples."
         )
-    if not reweighted and result.green and has_outliers(result.bins):
-        warnings.append(
-            "A few trajectories dominate G(τ) near β/2, so its error bars and the spectra near μ are unreliable. "
-            'Static observables are not affected. Raise qmc.samples, or try sampler = "lang-firsov".'
-        )
     if result.autocorrelation:
-        longest, length = max(result.autocorrelation.values()), result.samples / len(result.bins["weight"])
+        longest, length = max(result.autocorrelation.values()), result.samples / result.bins.count
         if length < 5 * longest:
             warnings.append(
-                f"The bins are too short for honest error bars: {length:.3g} trajectories, while an independent "
+                f"The bins are too short for honest error bars: {length:.3g} samples, while an independent "
                 f"value takes at least {longest:.3g}. Raise qmc.samples, or lower qmc.bins."
             )
-    if result.acceptance is not None and result.acceptance < 0.3:
-        warnings.append(f"Only {result.acceptance:.0%} of the trajectories were accepted. Raise qmc.warmup.")
-    if settings.density and not is_symmetric(model, settings) and misses_density(result.density, settings.density):
-        warnings.append(
-            f"The density is {result.density.mean:.4g} ± {result.density.error:.1g}, not the {settings.density:g} "
-            "that was asked for. Raise qmc.samples, or give qmc.mu."
-        )
+    if settings.density and not is_symmetric(model, settings):
+        density = result.bins.average("density")  # μ was sought at the run's own step
+        if misses_density(density, settings.density):
+            warnings.append(
+                f"The density is {density.mean:.4g} ± {density.error:.1g}, not the {settings.density:g} "
+                "that was asked for. Raise qmc.samples, or give qmc.mu."
+            )
     return warnings

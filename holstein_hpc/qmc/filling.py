@@ -8,9 +8,9 @@ import scipy.optimize
 from scipy.special import expit, logit
 
 from ..model import Holstein
-from ..settings import QMCSettings
+from ..records import Estimate
 from .bins import Bins, ratio
-from .result import Estimate
+from .settings import QMCSettings
 
 
 def _rough_density(model: Holstein, beta: float, mu: float) -> float:
@@ -54,7 +54,7 @@ class Search:
         if abs(density.mean - target) > 4 * density.error:
             self.below, self.above = (mu, self.above) if density.mean < target else (self.below, mu)
         found = float(np.clip(density.mean, 1e-14, 1 - 1e-14))
-        variance = ratio(bins["density_correlation"].mean(axis=1), bins["weight"]).mean - found**2
+        variance = ratio(bins.sums["density_correlation"].mean(axis=1), bins.weight).mean - found**2
         slope = beta * float(np.clip(model.volume * variance / (found * (1 - found)), 0.01, 100))
         reach = 3 / beta + 0.1 * model.half_bandwidth
         proposal = mu + float(np.clip((logit(target) - logit(found)) / slope, -reach, reach))

@@ -12,11 +12,11 @@ import numpy as np
 
 from ..compiled import kernel
 from ..model import Holstein
-from ..settings import QMCSettings
 from . import kernels
 from .lattice import Array, hopping_tables, probes
 from .observables import measurement_size
 from .paths import principal_components
+from .settings import QMCSettings
 
 _LENGTH = np.pi / 2  # of a trajectory on average: a free mode then forgets its start
 _MOST_STEPS = 100
@@ -29,21 +29,21 @@ class Action:
 
     def __init__(self, model: Holstein, settings: QMCSettings, guess: float) -> None:
         self.model, self.settings, self.guess, self.mu = model, settings, guess, 0.0
-        half_step = model.omega0 * settings.dtau / 2
-        coupling = math.sqrt(2 * math.tanh(half_step) / half_step) * model.g * model.omega0 * settings.dtau
+        half_step = model.omega0 * settings.step / 2
+        coupling = math.sqrt(2 * math.tanh(half_step) / half_step) * model.g * model.omega0 * settings.step
         self._to_field = coupling * principal_components(model.omega0, settings.beta, settings.slices)
         self._from_densities = np.roll(self._to_field, 1, axis=0).T.copy()  # slice l acts on the density at l + 1
         self.displacement = float(self._to_field[:, 0].sum())  # of the uniform mode by one electron
-        self._kernel = kernel(kernels.evaluate_field, "_current" * settings.conductivity)
+        self._kernel = kernel(kernels.evaluate_field, "_current" if settings.conductivity else "")
         self._tables = (
-            settings.dtau * model.half_bandwidth,
-            hopping_tables(model, settings.dtau, settings.propagator),
+            settings.step * model.half_bandwidth,
+            hopping_tables(model, settings.step, settings.propagator),
             tuple(probes(model, float, bool(settings.dynamic), settings.conductivity)),
         )
 
     def _log_weight(self, u: Array, densities: Array, values: Array) -> complex:
         field = self._to_field @ u
-        field += self.settings.dtau * self.mu + self.guess * self.displacement * self._to_field[0, 0]
+        field += self.settings.step * self.mu + self.guess * self.displacement * self._to_field[0, 0]
         np.minimum(field, 500, out=field)  # only a trajectory that has blown up gets here
         conductivity = self.settings.conductivity or None
         return complex(self._kernel(field, np.exp(field), *self._tables, densities, values, conductivity))

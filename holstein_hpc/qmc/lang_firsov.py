@@ -5,6 +5,7 @@ rotating frame, in which the Green function already has the phases of the transf
 """
 
 import time
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,14 @@ import numpy as np
 from ..compiled import kernel
 from ..model import Holstein
 from ..parallel import Comm, total
+from ..records import from_entries
 from ..session import State
-from ..settings import QMCSettings
-from . import kernels
+from . import kernels, trotter
 from .bins import Bins
 from .lattice import hopping_tables, probes
 from .observables import measurement_size, unpack
 from .paths import principal_components
+from .settings import QMCSettings
 
 _BLOCK_NUMBERS = 1 << 16  # drawn from one random stream. Sample i is the same whichever rank draws it.
 
@@ -31,21 +33,28 @@ def _projection(volume: int, electrons: int | None) -> Any:
     return np.stack([np.exp(1j * angles), -1j * electrons * angles - np.log(volume + 1)], axis=1)
 
 
+@dataclass(frozen=True)
+class _Saved:
+    mu: float
+    done: int
+    log_scale: float
+    sums: Any  # [bin, measurement]
+    tallies: Any  # [bin, (Σw, Σ|w|, Σ|w|², count)]
+
+
 class LangFirsov:
-    """See `sampling.Sampler`."""
+    """See `samplers.Sampler`. With a `stride` of 2 it keeps every second slice of the paths of half its step."""
 
-    name = "lang-firsov"
-
-    def __init__(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int) -> None:
+    def __init__(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int, stride: int = 1) -> None:
         self.model, self.settings, self.comm, self._stream = model, settings, comm, stream
         self.first_check = max(256, settings.bins)
-        paths = principal_components(model.omega0, settings.beta, settings.slices)
+        paths = principal_components(model.omega0, settings.beta, stride * settings.slices)[::stride]
         self._to_angles = np.sqrt(2) * model.g * (paths - np.roll(paths, -1, axis=0))
-        self._block = max(_BLOCK_NUMBERS // (settings.slices * model.volume), 1)
-        self._kernel = kernel(kernels.reweight, "_current" * settings.conductivity)
+        self._block = max(_BLOCK_NUMBERS // (stride * settings.slices * model.volume), 1)
+        self._kernel = kernel(kernels.reweight, "_current" if settings.conductivity else "")
         self._tables = (
-            settings.dtau * model.half_bandwidth,
-            hopping_tables(model, settings.dtau, settings.propagator),
+            settings.step * model.half_bandwidth,
+            hopping_tables(model, settings.step, settings.propagator),
             probes(model, complex, bool(settings.dynamic), settings.conductivity),
             _projection(model.volume, settings.electrons),
         )
@@ -60,10 +69,10 @@ class LangFirsov:
     def angles(self, block: int) -> Any:
         """The phases of D†_{l+1} D_l as [sample, slice, site]."""
         generator = np.random.Generator(np.random.SFC64([self.settings.seed or 0, self._stream, block]))
-        return self._to_angles @ generator.standard_normal((self._block, self.settings.slices, self.model.volume))
+        return self._to_angles @ generator.standard_normal((self._block, self._to_angles.shape[1], self.model.volume))
 
     def _add(self, angles: Any, first: int) -> None:
-        log_modulus = self.settings.dtau * (self.model.polaron_energy + self.mu)
+        log_modulus = self.settings.step * (self.model.polaron_energy + self.mu)
         self._log_scale = self._kernel(
             angles, log_modulus, *self._tables, first, self._sums, self._tallies, self._log_scale,
             self.settings.conductivity or None,
@@ -89,34 +98,43 @@ class LangFirsov:
             speeds = np.maximum(np.diff(bounds), 1) / elapsed
             self._speeds = (self._speeds + speeds / speeds.mean()) / 2
 
-    def state(self) -> State:
+    def _reduced(self) -> _Saved:
         log_scale = max(self.comm.allgather(self._log_scale))
         shrink = np.exp(self._log_scale - log_scale)
         sums = total(self.comm, self._sums * shrink)
         tallies = total(self.comm, self._tallies * shrink ** np.array([1, 1, 2, 0]))
-        return {"mu": self.mu, "done": self.done, "log_scale": log_scale, "sums": sums, "tallies": tallies}
+        return _Saved(self.mu, self.done, log_scale, sums, tallies)
+
+    def state(self) -> State:
+        return vars(self._reduced())
 
     def restore(self, state: State) -> None:
-        self.restart(state["mu"])
-        self.done = int(state["done"])
+        saved = from_entries(_Saved, state)
+        self.restart(saved.mu)
+        self.done = int(saved.done)
         if self.comm.rank == 0:
-            self._sums[:], self._tallies[:], self._log_scale = (
-                state["sums"],
-                state["tallies"],
-                state["log_scale"],
-            )
+            self._sums[:], self._tallies[:], self._log_scale = saved.sums, saved.tallies, saved.log_scale
 
     def bins(self) -> tuple[Bins, list[str]]:
-        state = self.state()
-        weight, abs_weight, squared_weight, samples = state["tallies"].T
-        named = unpack(self.model, self.settings, state["sums"], weight) | {"weight": weight}
-        bins: Bins = {name: sums.real.copy() for name, sums in named.items()}
-        bins["imaginary"] = {name: sums.imag.copy() for name, sums in named.items()}
-        bins |= {
-            "abs_weight": abs_weight.real,
-            "squared_weight": squared_weight.real,
-            "samples": samples.real,
+        reduced = self._reduced()
+        weight, abs_weight, squared_weight, samples = reduced.tallies.T
+        named = unpack(self.model, self.settings, reduced.sums, weight)
+        bins = Bins(
+            weight=weight.real,
+            abs_weight=abs_weight.real,
+            squared_weight=squared_weight.real,
+            samples=samples.real,
+            sums={name: sums.real.copy() for name, sums in named.items()},
+            log_scale=reduced.log_scale,
+            imaginary={name: sums.imag.copy() for name, sums in (named | {"weight": weight}).items()},
+        )
+        if self.settings.electrons is not None and bins.abs_weight.sum() < 1e-9:
+            return bins, ["The projection on qmc.electrons has lost most of its digits. Lower qmc.beta."]
+        return bins, []
+
+    def short_runs(self) -> dict[str, "LangFirsov"]:
+        fewer = trotter.coarse_slices(self.settings.slices)
+        return {
+            name: LangFirsov(self.model, trotter.short_run(self.settings, slices), self.comm, trotter.STREAM, stride)
+            for name, slices, stride in (("coarse", fewer, 2), ("fine", 2 * fewer, 1))
         }
-        lost = self.settings.electrons is not None and abs_weight.real.sum() < 1e-9
-        warning = "The projection on qmc.electrons has lost most of its digits. Lower qmc.beta."
-        return bins | {"log_scale": state["log_scale"]}, [warning] * bool(lost)

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..model import Holstein
-from ..settings import QMCSettings
 from .lattice import padded
+from .settings import QMCSettings
 
 
 def measurement_size(model: Holstein, settings: QMCSettings, dtype: Any) -> int:
@@ -34,10 +34,3 @@ def unpack(model: Holstein, settings: QMCSettings, sums: NDArray[Any], weights: 
         current = sums[:, end + np.arange(slices + 1) % slices]
         named["current_correlation"] = (current + current[:, ::-1]) / 2
     return named
-
-
-def structure_factor(model: Holstein, correlation: NDArray[np.float64], density: Any) -> NDArray[np.float64]:
-    """S(q) = Σ_δ e^{iq·δ} (⟨n_i n_{i+δ}⟩ − n²) at q = 2πj/N, over the last axis."""
-    connected = correlation - np.asarray(density)[..., None] ** 2
-    on_lattice = connected.reshape(*connected.shape[:-1], *(model.sites,) * model.dimensions)
-    return np.fft.fftn(on_lattice, axes=range(-model.dimensions, 0)).real.reshape(connected.shape)

@@ -1,43 +1,55 @@
-"""What quantum Monte Carlo returns. The field names are those of the result file."""
+"""What quantum Monte Carlo returns. Each observable is declared here, and its name is that of the result file."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-
-@dataclass(frozen=True)
-class Estimate:
-    """A number or an array, and its jackknife error of one standard deviation."""
-
-    mean: Any
-    error: Any
+from ..records import Array, Estimate, dataset, declared
+from . import derived
+from .bins import Bins
 
 
 @dataclass(frozen=True)
 class QMCResult:
-    """G(k,τ) = ⟨c_k(τ) c†_k⟩ ≥ 0, so that n(k) = G(k,β). Whatever was not asked for is None."""
+    """G(k,τ) = ⟨c_k(τ) c†_k⟩ ≥ 0, so that n(k) = G(k,β). Whatever was not asked for is None.
 
-    k: NDArray[np.float64]
-    tau: NDArray[np.float64]
+    An observable is the ratio of the sums of its name in the bins, unless it has a `formula`.
+    """
+
+    k: Array
+    tau: Array
     mu: float  # NaN in the canonical ensemble
     sampler: str
     seeds: NDArray[np.int64]  # several after a merge
     samples: int
     effective_samples: float
-    sign: Estimate
-    density: Estimate
-    kinetic_energy: Estimate
-    occupation: Estimate
-    density_correlation: Estimate  # ⟨n_i n_{i+δ}⟩
-    structure_factor: Estimate  # Σ_δ e^{iqδ} (⟨n_i n_{i+δ}⟩ − n²)
-    bins: dict[str, Any] = field(repr=False)
-    green: Estimate | None = None
-    local_green: Estimate | None = None
-    current_correlation: Estimate | None = None  # Λ(τ) = ⟨J(τ) J⟩ a site, along the first direction
-    imaginary_deviation: float | None = None  # Lang–Firsov: the largest imaginary part, in its error bars
-    acceptance: float | None = None  # hybrid Monte Carlo
-    autocorrelation: dict[str, float] | None = None  # hybrid Monte Carlo: trajectories for an independent value
+    bins: Bins = field(repr=False)
+    density: Estimate = dataset("n")
+    kinetic_energy: Estimate = dataset("kinetic energy")
+    sign: Estimate = dataset("sign")
+    occupation: Estimate = dataset("n(k)", "k")
+    density_correlation: Estimate = dataset("⟨n_i n_i+δ⟩", "distance")
+    structure_factor: Estimate = dataset("S(q)", "q", formula=derived.structure_factor)
+    green: Estimate | None = dataset("G(k,τ)", "k", "tau")
+    local_green: Estimate | None = dataset("G(τ)", "tau")
+    current_correlation: Estimate | None = dataset("Λ(τ)", "tau")
+    imaginary_deviation: float | None = None  # complex weights: the largest imaginary part, in its error bars
+    acceptance: float | None = None  # Markov chains
+    autocorrelation: dict[str, float] | None = None  # Markov chains: samples for an independent value
     pilot: dict[str, float] | None = None  # sampler = "auto": squared error times work of each sampler
+    trotter: str = "off"  # what was done about the step: the key of [qmc], or "off" while the run is unfinished
+    trotter_bins: dict[str, Bins] | None = field(default=None, repr=False)  # of the short runs; see trotter.py
     warnings: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        """A file gives the bins as plain dictionaries."""
+        vars(self)["bins"] = Bins.from_file(self.bins)
+        if self.trotter_bins:
+            vars(self)["trotter_bins"] = {name: Bins.from_file(bins) for name, bins in self.trotter_bins.items()}
+
+    def observables(self) -> dict[str, Estimate]:
+        return {name: value for name in OBSERVABLES if (value := getattr(self, name))}
+
+
+OBSERVABLES = declared(QMCResult)

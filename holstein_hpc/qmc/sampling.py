@@ -8,18 +8,17 @@ long from the start. Corrections after the last sample do, and are therefore sav
 import logging
 import time
 from collections.abc import Callable
-from dataclasses import asdict, fields
-from typing import Protocol
+from dataclasses import asdict, replace
 
-from ..model import Holstein
 from ..parallel import on_root
+from ..records import from_entries
 from ..session import Session, State
-from ..settings import QMCSettings
 from . import filling
 from .analysis import analyse
-from .bins import Bins, ratio, regrouped
+from .bins import Bins, regrouped
 from .diagnostics import misses_density
 from .result import QMCResult
+from .samplers import Sampler
 
 log = logging.getLogger(__name__)
 
@@ -27,52 +26,31 @@ _ROUND_SECONDS = 0.5
 _TRIES_FROM_GUESS, _TRIES_LATER = 14, 3
 
 
-class Sampler(Protocol):
-    """Every method but `compile` is collective."""
-
-    name: str
-    model: Holstein
-    settings: QMCSettings
-    first_check: int  # the fewest samples from which to judge a density
-    mu: float
-    done: int  # samples in the bins
-
-    def compile(self) -> None: ...
-
-    def restart(self, mu: float) -> None:
-        """Empty the bins."""
-
-    def advance(self, steps: int, target: int) -> None:
-        """Take up to `steps` steps on each walker, but no more than `target` samples in all."""
-
-    def state(self) -> State: ...
-
-    def restore(self, state: State) -> None: ...
-
-    def bins(self) -> tuple[Bins, list[str]]:
-        """The bins, and any warnings that cannot be derived from them."""
-
-
 class Sampling:
     """`entry` names the checkpoint, and `publish` takes partial results. Every method is collective."""
 
-    def __init__(self, sampler: Sampler, session: Session, entry: str, publish: Callable[[QMCResult], None]) -> None:
+    def __init__(
+        self, sampler: Sampler, session: Session, entry: str, publish: Callable[[QMCResult], None] | None = None
+    ) -> None:
         self.sampler, self.session, self._entry, self._publish = sampler, session, entry, publish
         self.settings = sampler.settings
-        self._search, self._steps = filling.Search(sampler.first_check), 1
+        self._search, self._steps, self._goal = filling.Search(sampler.first_check), 1, 0
+        self._density = None if filling.is_symmetric(sampler.model, self.settings) else self.settings.density
         on_root(session.comm, sampler.compile)  # the other ranks then load it from the cache
 
-    def result(self) -> QMCResult:
-        bins, warnings = self.sampler.bins()
-        return analyse(self.sampler.model, self.settings, bins, self.sampler.mu, [self.settings.seed or 0], warnings)
+    def result(self, trotter_bins: dict[str, Bins] | None = None) -> QMCResult:
+        sampler = self.sampler
+        bins, warnings = sampler.bins()
+        result = analyse(sampler.model, self.settings, bins, sampler.mu, [self.settings.seed or 0], trotter_bins)
+        return replace(result, warnings=result.warnings + warnings)
 
     def _save(self) -> None:
-        state = self.sampler.state() | asdict(self._search) | {"samples": self.settings.samples}
+        state = self.sampler.state() | asdict(self._search) | {"samples": self._goal}
         self.session.save(self._entry, state, self.session.comm)
 
     def _restore(self, state: State) -> None:
         self.sampler.restore(state)
-        self._search = filling.Search(**{field.name: state[field.name] for field in fields(filling.Search)})
+        self._search = from_entries(filling.Search, state)
 
     def _sample(self, target: int) -> None:
         sampler, session, comm = self.sampler, self.session, self.session.comm
@@ -83,10 +61,10 @@ class Sampling:
             elapsed = max(comm.allgather(time.monotonic() - start))
             if sampler.done < target:
                 self._steps = max(int(self._steps * min(_ROUND_SECONDS / (elapsed + 1e-9), 4)), 1)
-                self._steps = min(self._steps, self.settings.samples)
+                self._steps = min(self._steps, self._goal)
             if session.save_due(comm):
                 self._save()
-                if sampler.done >= self.settings.bins:
+                if self._publish and sampler.done >= self.settings.bins:
                     self._publish(self.result())
                 session.stop_if_asked()
 
@@ -94,20 +72,19 @@ class Sampling:
         """Whether the density missed its target, so that the samples start again at a better μ."""
         sampler, search = self.sampler, self._search
         bins = sampler.bins()[0]
-        density = ratio(bins["density"], bins["weight"])
+        density = bins.average("density")
         from_guess = sampler.done <= sampler.first_check
         if final:
             missed = misses_density(density, target)
         else:  # longer bins, since these early ones may be correlated
-            coarse = regrouped(bins, 16)
-            density = ratio(coarse["density"], coarse["weight"])
+            density = regrouped(bins, 16).average("density")
             carriers = min(target, 1 - target)
             missed = abs(density.mean - target) > max(0.003 * carriers, min(1.5 * density.error, 0.5 * carriers))
-        mere_noise = bins["weight"].sum() ** 2 < 5 * bins["squared_weight"].sum() and not from_guess
+        mere_noise = bins.weight.sum() ** 2 < 5 * bins.squared_weight.sum() and not from_guess
         if not missed or mere_noise or search.tries >= (_TRIES_FROM_GUESS if from_guess else _TRIES_LATER):
             return False
         mu = search.next_mu(sampler.model, self.settings.beta, target, sampler.mu, density, bins)
-        if not from_guess and self._entry.startswith("qmc"):
+        if not from_guess and self._publish:
             log.info("n = %.4f after %d samples: starting again at μ = %.5f", density.mean, sampler.done, mu)
         self.session.advance(-sampler.done, self.session.comm)
         sampler.restart(mu)
@@ -118,28 +95,35 @@ class Sampling:
         while self._corrected_mu(target, final):
             self._sample(samples)
 
-    def run(self, mu: float, label: str) -> QMCResult:
-        """Sample from `mu` on, or from the checkpoint."""
-        sampler, session, settings = self.sampler, self.session, self.settings
-        target = None if filling.is_symmetric(sampler.model, settings) else settings.density
-        if saved := session.load(self._entry, session.comm):
+    def start(self, mu: float) -> None:
+        """From the checkpoint, or else from `mu`. A checkpoint at another μ is of no use if μ is fixed."""
+        saved = self.session.load(self._entry, self.session.comm)
+        if saved and (self._density or saved["mu"] == mu):
             self._restore(saved)
         else:
-            sampler.restart(mu)
-        with session.phase(label, settings.samples):
-            session.advance(sampler.done, session.comm)
-            while target and self._search.check_at < settings.samples:
-                self._settle(target, self._search.check_at, final=False)
-                self._search = filling.Search(4 * self._search.check_at)
-            self._sample(settings.samples)
-            self._save()
-            if target:
+            self.sampler.restart(mu)
+
+    def extend(self, samples: int) -> None:
+        """Until the bins hold that many samples."""
+        self._goal = samples
+        while self._density and self._search.check_at < samples:
+            self._settle(self._density, self._search.check_at, final=False)
+            self._search = filling.Search(4 * self._search.check_at)
+        self._sample(samples)
+        self._save()
+
+    def run(self, mu: float, samples: int, label: str) -> None:
+        """A whole run of that many samples, at the density that was asked for."""
+        session = self.session
+        self.start(mu)
+        with session.phase(label, max(samples - self.sampler.done, 1)):
+            self.extend(samples)
+            if self._density:
                 self._entry += "_corrected"
                 saved = session.load(self._entry, session.comm)
-                self._search = filling.Search(settings.samples)
-                if saved and saved["samples"] == settings.samples:
+                self._search = filling.Search(samples)
+                if saved and saved["samples"] == samples:
                     self._restore(saved)
-                self._settle(target, settings.samples, final=True)
+                self._settle(self._density, samples, final=True)
                 if self._search.tries:
                     self._save()
-        return self.result()

@@ -1,91 +1,105 @@
-"""A whole Monte Carlo calculation: the choice of sampler, and the run."""
+"""A whole Monte Carlo calculation: the main run, the short runs for its Trotter error, and when to stop."""
 
 import logging
 import math
-import secrets
+import time
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..batch.progress import duration_text
 from ..model import Holstein
 from ..parallel import Comm
 from ..session import Session
-from ..settings import QMCSettings
-from . import filling, planning
-from .chains import HybridMonteCarlo
-from .lang_firsov import LangFirsov
+from . import choice, diagnostics, planning
+from .bins import Bins
 from .result import QMCResult
-from .sampling import Sampler, Sampling
+from .samplers import SAMPLERS
+from .sampling import Sampling
+from .settings import QMCSettings
 
 log = logging.getLogger(__name__)
 
-_SAMPLERS: dict[str, Any] = {"lang-firsov": LangFirsov, "hmc": HybridMonteCarlo}
-_PILOTS: dict[str, dict[str, Any]] = {
-    "lang-firsov": {"samples": 1024, "chains": None},
-    "hmc": {"samples": 256, "chains": 2, "warmup": 40},
-}
-_FEWEST_EFFECTIVE = 30  # below this a pilot's error bars mean nothing
+_GOAL_ENTRY = "qmc_goal"
+_FIRST_BIN_LENGTH = 16  # samples, before an error is first held against its target
+_LEAST_GROWTH, _MOST_GROWTH = 1.25, 4.0  # of the samples between two such looks
+_SPARE = 1.15  # samples beyond the forecast, so that the next look is likely to be the last
 
 
-def solve(model: Holstein, beta: float, samples: int, *, comm: Comm = None, **options: Any) -> QMCResult:
+def solve(model: Holstein, beta: float, samples: int | None = None, *, comm: Comm = None, **options: Any) -> QMCResult:
     """Thermal averages and G(k,τ) = ∫ dω A(k,ω) e^{−τω}/(1 + e^{−βω}), with ω from μ. Collective.
 
-    The options are the other keys of [qmc]; give one of `density`, `mu` and `electrons`.
+    The options are the other keys of [qmc]. Give one of `density`, `mu` and `electrons`, and `samples` or
+    `target_error`.
+
+    >>> half_filled = solve(Holstein(4, 1.0, g=1.0), beta=2.0, samples=200, mu=-1.0, sampler="lang-firsov")
+    >>> round(half_filled.density.mean, 6)
+    0.5
     """
     session, settings = Session(comm), QMCSettings(beta, samples, **options)
-    if settings.seed is None:
-        settings = replace(settings, seed=session.comm.bcast(secrets.randbits(48)))
-    result = calculate(model, settings, session)
+    result = calculate(model, session.comm.bcast(settings.completed(model, session.comm.size, None)), session)
     for warning in result.warnings:
         log.warning(warning)
     return result
 
 
-def _pilot(model: Holstein, settings: QMCSettings, session: Session, name: str) -> QMCResult:
-    """A short run on random numbers of its own, so that what follows from it biases nothing."""
-    short = replace(settings, sampler=name, bins=16, conductivity=False, **_PILOTS[name])
-    sampling = Sampling(_SAMPLERS[name](model, short, session.comm, stream=1), session, "pilot_" + name, lambda _: None)
-    return sampling.run(filling.guess_mu(model, short), f"Pilot run of the {name} sampler")
+def _trotter_bins(main: Sampling) -> dict[str, Bins] | None:
+    """Bring the short runs to their share of the main run's samples, at its μ. Collective."""
+    settings, session = main.settings, main.session
+    if settings.trotter == "off":
+        return None
+    share = SAMPLERS[settings.sampler].short_share.get(settings.trotter, 0)
+    samples, bins = max(math.ceil(share * main.sampler.done), settings.bins, settings.chains or 1), {}
+    for name, sampler in main.sampler.short_runs().items():
+        label = f"Trotter error: {samples} samples at Δτ = {sampler.settings.step:.3g}"
+        Sampling(sampler, session, f"qmc_{name}").run(main.sampler.mu, samples, label)
+        bins[name] = sampler.bins()[0]
+    return bins
 
 
-def _score(model: Holstein, settings: QMCSettings, pilot: QMCResult) -> float:
-    """The mean squared error times the work. The work is modelled, not timed, so that the choice is reproducible."""
-    if pilot.sampler == "lang-firsov" and pilot.effective_samples < _FEWEST_EFFECTIVE:
-        return math.inf
-    variance = float(np.mean((pilot.green or pilot.occupation).error ** 2))
-    return variance * pilot.samples * planning.sample_seconds(model, settings, pilot.sampler)
-
-
-def _prepare(model: Holstein, settings: QMCSettings, session: Session) -> dict[str, Any]:
-    """The first μ, and for sampler = "auto" the score of each sampler."""
-    if saved := session.load("qmc_start", session.comm):
-        return saved
-    start = {"mu": filling.guess_mu(model, settings)}
-    if settings.electrons is not None:  # μ cancels, but the projection keeps its digits only near the right one
-        open_system = replace(settings, electrons=None, density=filling.guess_density(model, settings))
-        start["mu"] = round(_pilot(model, open_system, session, "lang-firsov").mu, 6)
-    elif settings.sampler == "auto" and model.g:
-        start |= {name: _score(model, settings, _pilot(model, settings, session, name)) for name in _SAMPLERS}
-    session.save("qmc_start", start, session.comm)
-    for name in _SAMPLERS:
-        for suffix in ("", "_corrected"):
-            session.save(f"pilot_{name}{suffix}", {}, session.comm)
-    return start
+def _reach_target(main: Sampling, mu: float, target: float, label: str) -> QMCResult:
+    """Extend the run until its error meets the target and can be trusted. Collective."""
+    session, sampler = main.session, main.sampler
+    main.start(mu)
+    saved = session.load(_GOAL_ENTRY, session.comm)
+    first = max(_FIRST_BIN_LENGTH * main.settings.bins, 4 * sampler.first_check)
+    goal = max(int(saved["samples"]) if saved else first, sampler.done)
+    while True:
+        start, before = time.monotonic(), sampler.done
+        with session.phase(f"{label}: {goal} samples on {session.comm.size} rank(s)", goal - before):
+            main.extend(goal)
+        result = main.result(_trotter_bins(main))
+        error = float(np.max((result.green or result.occupation).error))
+        doubts = diagnostics.result_warnings(result, sampler.model, main.settings)
+        if error <= target and not doubts:
+            return result
+        forecast = max(_SPARE * (error / target) ** 2, 2 if doubts else _LEAST_GROWTH)
+        if goal > before:
+            left = duration_text((time.monotonic() - start) / (goal - before) * goal * (forecast - 1))
+            log.info(
+                "The error is %.2g and its target %.2g: about %s left. %s", error, target, left, "".join(doubts[:1])
+            )
+        goal = session.comm.bcast(math.ceil(goal * min(forecast, _MOST_GROWTH)))
+        session.save(_GOAL_ENTRY, {"samples": goal}, session.comm)
 
 
 def calculate(model: Holstein, settings: QMCSettings, session: Session) -> QMCResult:
-    """Collective."""
-    planning.require_fit(model, settings, session.memory)
+    """For completed settings. Collective."""
+    planning.require_fit(model, settings, session.comm.size, session.memory)
     with threadpool_limits(1):
-        start = _prepare(model, settings, session)
-        scores = {name: start[name] for name in _SAMPLERS if name in start}
-        name = min(scores, key=lambda name: scores[name]) if scores else settings.sampler.replace("auto", "lang-firsov")
-        if scores:
-            listed = ", ".join(f"{key} {score:.2g}" for key, score in scores.items())
-            log.info("Sampler: %s, by the pilots' squared error times work (%s)", name, listed)
-        sampler: Sampler = _SAMPLERS[name](model, settings, session.comm, stream=0)
-        label = f"QMC, {name}: {settings.samples} samples on {session.comm.size} rank(s)"
-        result = Sampling(sampler, session, "qmc", session.publish).run(start["mu"], label)
-    return replace(result, pilot=scores or None)
+        start = choice.prepare(model, settings, session)
+        name = start.sampler(model, settings)
+        sampler = SAMPLERS[name].create(model, replace(settings, sampler=name), session.comm, stream=0)
+        main = Sampling(sampler, session, "qmc", session.publish)
+        if settings.samples:
+            main.run(
+                start.mu, settings.samples, f"QMC, {name}: {settings.samples} samples on {session.comm.size} rank(s)"
+            )
+            if settings.trotter != "off":
+                session.publish(main.result())  # in case the short runs are stopped
+            result = main.result(_trotter_bins(main))
+        else:
+            result = _reach_target(main, start.mu, settings.target_error or 0, f"QMC, {name}")
+    return replace(result, pilot=start.scores or None)

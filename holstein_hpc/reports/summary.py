@@ -14,6 +14,7 @@ from ..scan_folder import load_scan
 from .scalars import Scalar, scalars
 from .tables import scan_rows
 
+_ROUNDING = 1e-11  # a smaller relative error is that of the arithmetic
 _SCAN_COLUMNS = ("energy", "kinetic_energy", "density", "sign", "mu", "effective_samples", "drude_weight")
 
 
@@ -35,7 +36,10 @@ def _record(result: Result) -> dict[str, Any]:
         "job": tomllib.loads(result.job),
     }
     for method, values in scalars(result).items():
-        record[method] = {k: v if error is None else {"mean": v, "error": error} for k, (v, error) in values.items()}
+        record[method] = {
+            name: parts[0] if len(parts) == 1 else dict(zip(("mean", "error", "trotter_error"), parts, strict=False))
+            for name, parts in values.items()
+        }
     if result.ed:
         record["ed"] |= {
             k: getattr(result.ed, k) for k in ("energy_by_momentum", "dimension_by_momentum", "ground_momenta")
@@ -59,11 +63,30 @@ def as_json(path: Path) -> Any:
 
 
 def _number_text(scalar: Scalar) -> str:
-    value, error = scalar
-    if error is None or not 1e-11 < error < math.inf:
-        return f"{value:.11g}"
-    digits = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:.{digits}f} ± {error:.{digits}f}"
+    """As a physicist writes it: −0.4450(6), with two digits of an error that begins with 1."""
+    value, error, trotter = (*scalar, 0.0, 0.0)[:3]
+    text = f"{value:.11g}"
+    if _ROUNDING * abs(value) < error < math.inf:
+        last = math.floor(math.log10(error / 1.95))  # the place of the last digit
+        leading = math.floor(math.log10(max(abs(value), error)))
+        power = 0 if -5 < leading < 6 and last <= 0 else leading
+        text = f"{value / 10.0**power:.{max(power - last, 0)}f}({round(error / 10.0**last)})"
+        text += f"e{power}" if power else ""
+    return f"{text} ± {trotter:.1g} (Trotter)" if trotter > _ROUNDING * abs(value) else text
+
+
+def _listed(value: Any) -> str:
+    """A list with gaps names the indices that it has."""
+    if isinstance(value, dict):
+        return ", ".join(f"{key} = {item}" for key, item in value.items())
+    if not isinstance(value, list):
+        return str(value)
+    texts = {
+        i: f"{item:.10g}" if isinstance(item, float) else str(item) for i, item in enumerate(value) if item is not None
+    }
+    return (" " if any(isinstance(item, str) for item in value) else ", ").join(
+        text if len(texts) == len(value) else f"{index}: {text}" for index, text in texts.items()
+    )
 
 
 def _print_result(console: Console, path: Path) -> None:
@@ -76,7 +99,7 @@ def _print_result(console: Console, path: Path) -> None:
         console.print(f"\n{method.upper()}", style="bold")
         for name, value in record[method].items():
             if name in values or value:
-                console.print(f"  {name:<32}{_number_text(values[name]) if name in values else value}")
+                console.print(f"  {name:<32}{_number_text(values[name]) if name in values else _listed(value)}")
     for warning in result.warnings:
         console.print(f"\nwarning: {warning}", style="red")
 
@@ -88,7 +111,8 @@ def _print_scan(console: Console, path: Path) -> None:
     results = [k for k in rows[0] if k not in names and k.partition("/")[2] in _SCAN_COLUMNS]
     table = Table(*names, *results, box=None)
     for row in rows:
-        numbers = ["" if row[k] == "" else _number_text((row[k], row.get(f"{k}/error") or None)) for k in results]
+        errors = {k: (row.get(f"{k}/error") or 0, row.get(f"{k}/trotter_error") or 0) for k in results}
+        numbers = ["" if row[k] == "" else _number_text((row[k], *errors[k])) for k in results]
         table.add_row(*(str(row[k]) for k in names), *numbers)
     console.print(table)
     for point in points:

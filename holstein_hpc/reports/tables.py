@@ -2,7 +2,7 @@
 
 import csv
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from .. import checks
 from ..errors import InputError
-from ..qmc.result import Estimate
+from ..records import Estimate
 from ..results import Result, load
 from ..scan_folder import Point, load_scan
 from .scalars import scalars
@@ -41,18 +41,20 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
         status = "complete" if result.complete else "unfinished" if point.result else "not run"
         row = point.values | {"status": status + ", with warnings" * bool(result.warnings)}
         for method, values in scalars(result).items():
-            for name, (value, error) in values.items():
-                row |= {f"{method}/{name}": value} | ({} if error is None else {f"{method}/{name}/error": error})
+            for name, parts in values.items():
+                row |= {
+                    f"{method}/{name}{end}": v for end, v in zip(("", "/error", "/trotter_error"), parts, strict=False)
+                }
         rows.append(row)
     names = dict.fromkeys([*(key for point in points for key in point.values), *(key for row in rows for key in row)])
     return [{name: row.get(name, "") for name in names} for row in rows]
 
 
 def _datasets(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in (node if isinstance(node, dict) else vars(node)).items():
+    for name, value in (node if isinstance(node, Mapping) else vars(node)).items():
         if isinstance(value, Estimate | np.ndarray | float | int) and prefix:
             yield prefix + name, value
-        if (dataclasses.is_dataclass(value) or isinstance(value, dict)) and name != "checkpoint":
+        if (dataclasses.is_dataclass(value) or isinstance(value, Mapping)) and name != "checkpoint":
             yield from _datasets(value, f"{prefix}{name}/")
 
 
@@ -70,7 +72,7 @@ def dataset_rows(result: Result, dataset: str) -> list[dict[str, Any]]:
             f"--csv {dataset}: there is no such dataset; {checks.suggestion(path, available or ['none yet'])}"
         )
     path = min(matching, key=len)
-    group, _, name = path.removesuffix("/mean").removesuffix("/error").rpartition("/")
+    group, _, name = path.removesuffix("/mean").removesuffix("/error").removesuffix("/trotter_error").rpartition("/")
     columns: dict[str, Any] = {}
     for axis, users in _AXES.items():
         if name in users and f"{group}/{axis}" in available:
@@ -78,6 +80,8 @@ def dataset_rows(result: Result, dataset: str) -> list[dict[str, Any]]:
     value = available[path]
     if isinstance(value, Estimate):
         columns |= _columns(name, value.mean) | _columns("error", value.error)
+        if value.trotter_error is not None:
+            columns |= _columns("trotter_error", value.trotter_error)
     else:
         columns |= _columns(path.removeprefix(f"{group}/"), value)
     return [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]

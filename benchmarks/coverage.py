@@ -1,0 +1,58 @@
+"""How often the error bars contain the exact value."""
+
+import logging
+import multiprocessing
+
+import numpy as np
+
+from holstein_hpc import Holstein, qmc
+from tests.brute_force import BruteForce
+
+from .timing import Rows
+
+_SEEDS = 200
+_RUNS = {"lang-firsov": {"samples": 6000}, "hmc": {"samples": 1280, "warmup": 90}}
+# The model, β, μ, and the cutoff of the exact solution.
+CASES = [
+    (Holstein(4, 1.0, g=1.0), 4.0, -1.5, 10),
+    (Holstein(3, 1.0, g=1.3), 5.0, -1.2, 20),
+    (Holstein(3, 0.4, lambda_=1.0), 8.0, -2.2, 30),
+    (Holstein(3, 0.4, lambda_=2.0), 8.0, -4.1, 50),
+    (Holstein(4, 4.0, g=1.0), 8.0, -4.3, 8),
+]
+_STATIC = ("density", "kinetic_energy", "occupation", "density_correlation", "structure_factor")
+
+
+def exact_values(model: Holstein, beta: float, mu: float, cutoff: int, tau: np.ndarray) -> dict:
+    exact = BruteForce(model, cutoff).thermal(beta, mu, tau)
+    connected = exact["density_correlation"] - exact["density"] ** 2
+    return exact | {"occupation": exact["green"][:, -1], "structure_factor": np.fft.fft(connected).real}
+
+
+def _run(task: tuple) -> qmc.QMCResult:
+    (model, beta, mu, _), sampler, seed = task
+    logging.disable(logging.WARNING)
+    return qmc.solve(model, beta, mu=mu, sampler=sampler, seed=seed, bins=32, trotter="extrapolate", **_RUNS[sampler])
+
+
+def _shares(runs: list[qmc.QMCResult], exact: dict, name: str) -> str:
+    if not runs:
+        return "-"
+    misses = np.array([np.abs(getattr(run, name).mean - exact[name]) / getattr(run, name).error for run in runs])
+    return f"{100 * np.mean(misses < 1):.0f}/{100 * np.mean(misses < 2):.0f}"
+
+
+def coverage() -> Rows:
+    """Per cent within one/two error bars of brute force, over 200 seeds, with trotter = "extrapolate"."""
+    rows = []
+    with multiprocessing.get_context("fork").Pool() as pool:
+        for case in CASES:
+            for sampler in _RUNS:
+                runs = pool.map(_run, [(case, sampler, seed) for seed in range(_SEEDS)])
+                exact, silent = exact_values(*case, runs[0].tau), [run for run in runs if not run.warnings]
+                row = {"N": case[0].sites, "omega0": case[0].omega0, "lambda": case[0].lambda_, "sampler": sampler}
+                row |= {name: _shares(runs, exact, name) for name in (*_STATIC, "green")}
+                rows.append(
+                    row | {"warned": len(runs) - len(silent), "green, unwarned": _shares(silent, exact, "green")}
+                )
+    return rows

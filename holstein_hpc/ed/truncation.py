@@ -1,0 +1,82 @@
+"""How far the energy at a cutoff M lies above its limit."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model import Holstein
+from ..records import Array
+
+_MOST_ITERATIONS = 300
+_LONGEST_RING = 128  # a longer one is left out: its cutoff is far too low for slow phonons, and its levels are slow
+
+
+def extrapolated_error(energies: Array, resolution: float) -> float:
+    """E(M) − E(∞), if E(M−4), E(M−2), E(M) converge geometrically. NaN if they cannot tell."""
+    steps = -np.diff(energies)
+    if len(steps) and abs(steps[-1]) <= resolution:
+        return 0.0
+    if len(steps) < 2 or not 0 < steps[-1] < steps[-2]:
+        return np.nan
+    return float(steps[-1] ** 2 / (steps[-2] - steps[-1]))
+
+
+@dataclass(frozen=True)
+class StaticState:
+    """Electrons in a frozen lattice. Its energy is a rigorous upper bound on that of the ground state."""
+
+    energy: float
+    phonons: float  # the mean number in the modes q ≠ 0, which is Poisson distributed
+
+    @property
+    def cutoff(self) -> int:
+        """The lowest that holds nearly all of it."""
+        return math.ceil(self.phonons + 3 * math.sqrt(self.phonons))
+
+
+def _relaxed(model: Holstein, electrons: int, density: Array) -> StaticState:
+    """Iterate x_i ∝ n_i in E = Σ_occupied ε(T − 2E_p x) + E_p Σ x_i², which never raises the energy."""
+    forward = np.roll(np.eye(model.sites), 1, axis=0)
+    forward[0] *= -1 if model.antiperiodic else 1
+    kinetic, energy = -model.hopping * (forward + forward.T), math.inf
+    for _ in range(_MOST_ITERATIONS):
+        levels, orbitals = np.linalg.eigh(kinetic - 2 * model.polaron_energy * np.diag(density))
+        before, energy = energy, levels[:electrons].sum() + model.polaron_energy * density @ density
+        density = (orbitals[:, :electrons] ** 2).sum(axis=1)
+        if before - energy < 1e-11 * model.energy_scale:
+            break
+    return StaticState(float(energy), float(model.g**2 * model.sites * density.var()))
+
+
+def static_states(model: Holstein, electrons: int) -> list[StaticState]:
+    """The minima that are reached from a uniform density, and from electrons side by side or evenly spread."""
+    if model.sites > _LONGEST_RING:
+        return []
+    starts = [np.full(model.sites, electrons / model.sites)]
+    for places in (np.arange(electrons), np.arange(electrons) * model.sites // max(electrons, 1)):
+        starts.append(np.bincount(places, minlength=model.sites).astype(float))
+    return [_relaxed(model, electrons, density) for density in starts]
+
+
+@dataclass(frozen=True)
+class Truncation:
+    error: float  # NaN if it is unknown
+    missed: StaticState | None = None  # a state that the cutoff is too low for, and that may lie lower
+
+
+def judge(model: Holstein, electrons: int, cutoff: int, energies: Array, resolution: float, lowest: bool) -> Truncation:
+    """With slow phonons the energy can settle on a large polaron long before M reaches a small one that lies lower.
+
+    `lowest` says that the sectors are sure to hold the ground state. Any other sector starts at most ω0 above it.
+    """
+    error, energy = extrapolated_error(energies, resolution), float(energies[-1])
+    states = static_states(model, electrons)
+    # Quantum fluctuations lower a static state by at most about the zero-point energy.
+    rivals = [s for s in states if s.phonons > cutoff + 1 and s.energy - (model.sites - 1) * model.omega0 / 2 < energy]
+    excess = energy - min((s.energy for s in states), default=math.inf) - (0 if lowest else model.omega0)
+    if excess > resolution and not excess <= error:
+        return Truncation(excess, min(rivals or states, key=lambda state: state.energy))
+    if rivals:
+        return Truncation(np.nan, min(rivals, key=lambda state: state.energy))
+    return Truncation(error)

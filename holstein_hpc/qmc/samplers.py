@@ -1,0 +1,88 @@
+"""What a sampler is, and the one table that names them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Protocol
+
+from ..model import Holstein
+from ..parallel import Comm
+from ..session import State
+from . import costs, tails
+from .bins import Bins
+from .result import QMCResult
+from .settings import QMCSettings
+
+
+class Sampler(Protocol):
+    """Every method but `compile` is collective."""
+
+    model: Holstein
+    settings: QMCSettings
+    first_check: int  # the fewest samples from which to judge a density
+    mu: float
+    done: int  # samples in the bins
+
+    def compile(self) -> None: ...
+
+    def restart(self, mu: float) -> None:
+        """Empty the bins."""
+
+    def advance(self, steps: int, target: int) -> None:
+        """Take up to `steps` steps on each walker, but no more than `target` samples in all."""
+
+    def state(self) -> State: ...
+
+    def restore(self, state: State) -> None: ...
+
+    def bins(self) -> tuple[Bins, list[str]]:
+        """The bins, and any warnings that cannot be derived from them."""
+
+    def short_runs(self) -> dict[str, "Sampler"]:
+        """Fresh samplers for the error of the time step; see trotter.py. Empty if there is no such error."""
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What is known of a sampler without loading its kernels."""
+
+    home: tuple[str, str]  # the module and the name of its class
+    sample_seconds: Callable[[Holstein, QMCSettings], float]
+    working_bytes: Callable[[Holstein, QMCSettings], float]  # beside its bins
+    doubts: Callable[[Holstein, QMCSettings, QMCResult], list[str]]  # its own warnings
+    has_chains: bool
+    pilot: dict[str, Any]  # the settings of its short trial under sampler = "auto"
+    short_share: dict[str, float]  # samples of its short runs over those of the main run, by the key `trotter`
+
+    def create(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int) -> Sampler:
+        """Samplers of different `stream` have independent random numbers."""
+        return getattr(import_module(self.home[0], __package__), self.home[1])(model, settings, comm, stream)
+
+
+SAMPLERS = {
+    "lang-firsov": Kind(
+        home=(".lang_firsov", "LangFirsov"),
+        sample_seconds=costs.lang_firsov_seconds,
+        working_bytes=costs.lang_firsov_bytes,
+        doubts=lambda model, settings, result: [],
+        has_chains=False,
+        pilot={"samples": 1024, "chains": None},
+        short_share={"estimate": 1 / 10, "extrapolate": 1 / 3},
+    ),
+    "hmc": Kind(
+        home=(".chains", "HybridMonteCarlo"),
+        sample_seconds=costs.hybrid_seconds,
+        working_bytes=costs.hybrid_bytes,
+        doubts=tails.hybrid_doubts,
+        has_chains=True,
+        pilot={"samples": 256, "chains": 2, "warmup": 40},
+        short_share={"estimate": 1 / 5, "extrapolate": 1 / 2},
+    ),
+}
+
+
+def candidates(model: Holstein, settings: QMCSettings) -> list[str]:
+    """The samplers that may run a job. Without coupling, Lang–Firsov is exact."""
+    if settings.sampler != "auto":
+        return [settings.sampler]
+    return list(SAMPLERS) if model.g else ["lang-firsov"]

@@ -1,0 +1,115 @@
+"""What Monte Carlo is asked to do: the keys of [qmc], validated."""
+
+import math
+import secrets
+from dataclasses import dataclass, replace
+from typing import Any
+
+from .. import checks
+from ..errors import InputError
+from ..model import Holstein
+
+_LARGEST_DEFAULT_STEP = 0.1  # in the user's units
+_HOPPING_STEP, _PHONON_STEP = 0.1, 0.25  # Δτ·t and Δτ·ω0, up to which the error is of second order
+_HOPELESS_SLICES = 1e6  # fit into no memory, as when energies are given in joules
+_FEWEST_BINS_FOR_TARGET = 32  # an error bar is then itself good to an eighth
+
+
+def natural_step(model: Holstein) -> float:
+    """The Δτ that resolves both the hopping and the phonons, in any units."""
+    return 1 / max(model.hopping / _HOPPING_STEP, model.omega0 / _PHONON_STEP)
+
+
+@dataclass(frozen=True)
+class QMCSettings:
+    beta: float
+    samples: int | None = None
+    density: float | None = None
+    mu: float | None = None
+    electrons: int | None = None
+    dtau: float | None = None
+    bins: int = 64
+    seed: int | None = None
+    sampler: str = "auto"
+    propagator: str = "checkerboard"
+    dynamic: bool | None = None
+    conductivity: bool = False
+    chains: int | None = None
+    warmup: int = 300
+    trotter: str = "estimate"
+    target_error: float | None = None
+
+    def __post_init__(self) -> None:
+        check = checks.field_checker(self, "qmc")
+        checks.exactly_one("qmc", {"density": self.density, "mu": self.mu, "electrons": self.electrons})
+        checks.exactly_one("qmc", {"samples": self.samples, "target_error": self.target_error})
+        check("beta", checks.number, above=0)
+        check("samples", checks.integer, 1)
+        check("density", checks.number)
+        check("mu", checks.number)
+        check("electrons", checks.integer, 0)
+        check("dtau", checks.number, above=0)
+        check("bins", checks.integer, 2)
+        check("seed", checks.integer, 0)
+        check("sampler", checks.choice, "auto", "lang-firsov", "hmc")
+        check("propagator", checks.choice, "checkerboard", "exact")
+        check("dynamic", checks.flag)
+        check("conductivity", checks.flag)
+        check("chains", checks.integer, 1)
+        check("warmup", checks.integer, 0)
+        check("trotter", checks.choice, "estimate", "extrapolate", "off")
+        check("target_error", checks.number, 1e-9)
+        if self.target_error:
+            vars(self)["bins"] = max(self.bins, _FEWEST_BINS_FOR_TARGET)
+        if self.density is not None and not 0 < self.density < 1:
+            raise checks.reject("qmc.density", self.density, "give a density strictly between 0 and 1")
+        for name in ("bins", "chains"):
+            if self.samples and self.samples < (getattr(self, name) or 0):
+                remedy = f"that is fewer than qmc.{name} = {getattr(self, name)}; raise samples or lower {name}"
+                raise checks.reject("qmc.samples", self.samples, remedy)
+        if self.dtau is not None:
+            if self.dtau > self.beta:
+                raise checks.reject("qmc.dtau", self.dtau, f"that is above qmc.beta = {self.beta}; lower dtau")
+            vars(self)["dtau"] = self.step
+        if self.electrons is not None:
+            self._imply_canonical()
+        elif self.dynamic is None:
+            vars(self)["dynamic"] = True
+
+    def _imply_canonical(self) -> None:
+        if self.sampler == "hmc" or self.dynamic or self.conductivity:
+            raise InputError(
+                f"qmc.electrons = {self.electrons} selects the canonical ensemble, which has static observables "
+                "only and the Lang–Firsov sampler: remove sampler, dynamic and conductivity, or give density."
+            )
+        vars(self).update(sampler="lang-firsov", dynamic=False)
+
+    @property
+    def slices(self) -> int:
+        return math.ceil(self.beta / (self.dtau or _LARGEST_DEFAULT_STEP) * (1 - 1e-12))
+
+    @property
+    def step(self) -> float:
+        """Δτ, lowered so that it divides β."""
+        return self.beta / self.slices
+
+    def with_step(self, model: Holstein) -> "QMCSettings":
+        """With the default Δτ, if none was given."""
+        if self.dtau is not None:
+            return self
+        largest = _LARGEST_DEFAULT_STEP if self.slices < _HOPELESS_SLICES else math.inf
+        return replace(self, dtau=min(natural_step(model), largest, self.beta))
+
+    def completed(self, model: Holstein, ranks: int, earlier: "QMCSettings | None") -> "QMCSettings":
+        """With every default filled in. A job that is under way keeps those that it began with."""
+        defaults: dict[str, Any] = {"seed": secrets.randbits(48), "dtau": self.with_step(model).dtau}
+        if self.sampler != "lang-firsov":
+            defaults["chains"] = min(ranks, self.samples or ranks)
+        if earlier:
+            kept = [name for name in defaults if name != "dtau" or earlier.beta == self.beta]
+            defaults |= {name: getattr(earlier, name) for name in kept}
+        return replace(self, **{name: value for name, value in defaults.items() if getattr(self, name) is None})
+
+    def check_against(self, model: Holstein) -> None:
+        if self.electrons is not None:
+            checks.integer("qmc.electrons", self.electrons, 0, model.volume)

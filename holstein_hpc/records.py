@@ -1,0 +1,37 @@
+"""How results and saved states are declared: as dataclasses whose field names are the names in the files."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Record = TypeVar("Record")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A number or an array, its error of one standard deviation, and its distance from the limit Δτ → 0."""
+
+    mean: Any
+    error: Any
+    trotter_error: Any = None
+
+
+def dataset(label: str, *axes: str, **more: Any) -> Any:
+    """Declares an optional field of a result. An axis is named after the field that holds its values, if one does."""
+    return dataclasses.field(default=None, metadata={"label": label, "axes": axes, **more})
+
+
+def declared(kind: Any) -> dict[str, Mapping[str, Any]]:
+    """What `dataset` was told of each field of a result or of its class."""
+    return {field.name: field.metadata for field in dataclasses.fields(kind) if field.metadata}
+
+
+def from_entries(kind: type[Record], entries: Mapping[str, Any]) -> Record:
+    """The record of the entries that bear the names of its fields."""
+    names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
+    return kind(**{name: entries[name] for name in names if name in entries})
