@@ -1,32 +1,42 @@
-# Every target sets up $(VENV) first. PETSC=existing|debian|source forces an install route.
+# Every target sets up $(VENV) first. PETSC=existing|debian|source|none forces an install route.
 # make paper [FIGURE=8] [SETTING=quick]     make bench [BENCH=chebyshev]
 VENV ?= .venv
 PETSC ?= auto
 RANKS ?= 2
 SETTING ?= full
 READY := $(VENV)/.ready
+WITH_PETSC := $(VENV)/.petsc
 IN_VENV := PATH="$(abspath $(VENV))/bin:$$PATH"
 
-.PHONY: run setup test test-slurm lint bench paper
+.PHONY: run setup test test-long test-slurm lint bench paper
 
 run: $(READY)
 	mkdir -p results
 	$(IN_VENV) mpirun -n $(RANKS) holstein run jobs/quickstart.toml -o results/quickstart.h5 --overwrite
 	$(IN_VENV) holstein plot results/quickstart.h5 -o results/quickstart.png
 
-setup: $(READY)
+setup: $(if $(filter-out auto,$(PETSC)),reinstall,$(READY))
 
-$(READY): scripts/setup.sh scripts/open_mpirun.sh pyproject.toml
+.PHONY: reinstall
+reinstall:
 	scripts/setup.sh "$(VENV)" $(PETSC)
-	touch $@
 
-test: $(READY)
+$(READY): scripts/setup.sh pyproject.toml
+	scripts/setup.sh "$(VENV)" $(PETSC)
+
+$(WITH_PETSC): scripts/setup.sh pyproject.toml
+	scripts/setup.sh "$(VENV)" $(PETSC) with-petsc
+
+test: $(WITH_PETSC)
 	$(IN_VENV) pytest -n 2
 
-test-slurm: $(READY)
+test-long: $(WITH_PETSC)
+	$(IN_VENV) pytest -n 2 -m long
+
+test-slurm: $(WITH_PETSC)
 	$(IN_VENV) scripts/with_slurm.sh pytest -m slurm -n 2
 
-lint: $(READY)
+lint: $(WITH_PETSC)
 	$(IN_VENV) ruff check .
 	$(IN_VENV) ruff format --check .
 	$(IN_VENV) mypy
@@ -34,7 +44,7 @@ lint: $(READY)
 .venv-peers/.ready:
 	scripts/setup_peers.sh .venv-peers
 
-bench: $(READY) .venv-peers/.ready
+bench: $(WITH_PETSC) .venv-peers/.ready
 	$(IN_VENV) python -m benchmarks $(BENCH)
 
 paper: $(READY)

@@ -89,12 +89,19 @@ def _parser() -> argparse.ArgumentParser:
     slurm = command("slurm", "write a batch script sized from the estimate", "the script (default: standard output)")
     slurm.add_argument("--result", type=Path, help="what the script passes to run -o")
     slurm.add_argument("--nodes", type=int, help="default: the fewest that hold the job")
-    slurm.add_argument("--ranks-per-node", type=int, help="default: the cores of this machine")
+    slurm.add_argument("--ranks-per-node", type=int, help="default: the cores of a node of the partition")
     slurm.add_argument("--time", help="default: three times the estimate, at most a day")
     slurm.add_argument("--array", type=int, metavar="N", help="divide a scan among N array tasks")
     slurm.add_argument("--launcher", choices=("mpirun", "srun"), default="mpirun")
+    slurm.add_argument("--mpi", metavar="TYPE", help="for srun, such as pmix or pmi2; implies --launcher srun")
+    slurm.add_argument("--no-requeue", dest="requeue", action="store_false", help="end at the time limit")
     for name in ("name", "partition", "account"):
         slurm.add_argument(f"--{name}")
+
+    launch = command("launch", "run mpirun or srun so that the ranks can save when the job is stopped")
+    launch.add_argument("--requeue", action="store_true", help="queue the SLURM job again if its time ran out")
+    launch.add_argument("launcher")
+    launch.add_argument("words", nargs=argparse.REMAINDER, metavar="...")
     return parser
 
 
@@ -105,6 +112,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    if options.command == "launch":
+        from .errors import BAD_INPUT, InputError
+        from .relay import relay
+
+        try:
+            return relay([options.launcher, *options.words], options.requeue)
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            return BAD_INPUT
     if options.command == "run":
         import signal
 

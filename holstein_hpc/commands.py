@@ -1,17 +1,20 @@
 """What each command does with its arguments. Each imports only what it needs, to start quickly."""
 
 import json
+import logging
 import math
 import re
 import sys
 from argparse import Namespace
 from pathlib import Path
 
-from . import checks, job
-from .batch.stopping import parse_duration, slurm_time_limit
+from . import checks, job, scheduler
+from .batch.stopping import parse_duration
 from .errors import InputError
 from .memory import parse_size
 from .parallel import Comm, on_root
+
+log = logging.getLogger(__name__)
 
 
 def _tables(options: Namespace) -> job.Tables:
@@ -46,7 +49,7 @@ def run(options: Namespace, comm: Comm) -> None:
         raise InputError(f"--part {options.part!r}: give two whole numbers, such as 0/4.")
     limit = math.inf
     if options.time_limit == "slurm":
-        limit = on_root(comm, slurm_time_limit)
+        limit = on_root(comm, scheduler.time_limit)
     elif options.time_limit:  # counted from the start of the process
         limit = parse_duration(options.time_limit, "--time-limit") - max(
             time.time() - psutil.Process().create_time() - 1, 0
@@ -109,6 +112,15 @@ def merge(options: Namespace, comm: Comm) -> None:
     _announce(options.output, comm)
 
 
+def _wall_time(text: str) -> float:
+    if text.strip().upper() in ("UNLIMITED", "INFINITE", "-1"):
+        return math.inf
+    seconds = parse_duration(text, "--time")
+    if seconds and re.fullmatch(r"[\d.]+", text.strip()):
+        log.warning("--time %s is taken as seconds. sbatch would read minutes: for those, write %sm.", text, text)
+    return seconds or math.inf  # as in sbatch, 0 is no limit
+
+
 def slurm(options: Namespace, comm: Comm) -> None:
     from .files import atomic_write, check_writable
     from .slurm import Request, script
@@ -116,14 +128,14 @@ def slurm(options: Namespace, comm: Comm) -> None:
     tables = _tables(options)
     plain = {
         name: getattr(options, name)
-        for name in ("nodes", "ranks_per_node", "array", "launcher", "name", "partition", "account")
+        for name in ("nodes", "ranks_per_node", "array", "launcher", "mpi", "requeue", "name", "partition", "account")
     }
     request = Request(
         job=options.job,
         result=options.result or _default_output(options, tables),
         assignments=options.set,
         node_memory=_node_memory(options),
-        seconds=parse_duration(options.time, "--time") if options.time else None,
+        seconds=_wall_time(options.time) if options.time else None,
         **plain,
     )
     text = script(tables, request)

@@ -1,13 +1,16 @@
 """How kernels are compiled and cached."""
 
 import functools
+import pickle
 import types
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
+from numba.core import caching, registry, serialize
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
@@ -29,18 +32,56 @@ def _helpers_checksum(folder: Path) -> str:
 
 
 @functools.cache
+def _processor_checksum() -> str:
+    return f"{zlib.crc32(repr(registry.cpu_target.target_context.codegen().magic_tuple()).encode()):08x}"
+
+
+class _CheckedFile(caching.IndexDataCacheFile):
+    """Damaged machine code would crash the process, and a damaged index counts as empty."""
+
+    def _load_index(self) -> Any:
+        with suppress(Exception):
+            return super()._load_index()
+        return {}
+
+    def _save_data(self, name: str, data: Any) -> None:
+        pickled = serialize.dumps(data)
+        super()._save_data(name, (zlib.crc32(pickled), pickled))
+
+    def _load_data(self, name: str) -> Any:
+        checksum, pickled = super()._load_data(name)
+        return pickle.loads(pickled) if zlib.crc32(pickled) == checksum else None
+
+
+class _ForgivingCache(caching.FunctionCache):
+    """A cache that is damaged or cannot be written costs a compilation, and nothing else."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFile
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            return super().load_overload(signature, context)
+        return None
+
+    def save_overload(self, signature: Any, data: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(signature, data)
+
+
+@functools.cache
 def kernel(function: Callable[..., Any], variant: str = "") -> Any:
     """Compile a function that Python calls, and cache it on disk.
 
     Each set of argument types needs its own `variant`, which names its cache file: Numba numbers the entries
-    of one file without a lock, so processes that add different entries at once can swap them.
+    of one file without a lock, so processes that add different entries at once can swap them. For the same
+    reason each kind of processor has files of its own.
     """
     named = types.FunctionType(function.__code__, function.__globals__, function.__name__)
-    named.__qualname__ = (
-        f"{function.__qualname__}{variant}_{_helpers_checksum(Path(function.__code__.co_filename).parent)}"
-    )
-    named.__doc__ = function.__doc__
-    try:
-        return numba.njit(cache=True, **_OPTIONS)(named)
-    except RuntimeError:  # no writable folder for the cache
-        return numba.njit(**_OPTIONS)(named)
+    checksums = f"{_helpers_checksum(Path(function.__code__.co_filename).parent)}_{_processor_checksum()}"
+    named.__qualname__, named.__doc__ = f"{function.__qualname__}{variant}_{checksums}", function.__doc__
+    dispatcher = numba.njit(**_OPTIONS)(named)
+    with suppress(RuntimeError, OSError):  # no writable folder for the cache
+        dispatcher._cache = _ForgivingCache(named)
+    return dispatcher

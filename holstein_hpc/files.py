@@ -2,12 +2,17 @@
 
 import os
 import secrets
+import socket
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
 from .errors import InputError
+from .parallel import Comm, on_root
+
+_NETWORK_DELAY = 10.0  # seconds until a new file is seen on another node
 
 
 @contextmanager
@@ -41,3 +46,23 @@ def check_writable(path: Path, overwrite: bool = True) -> None:
     except OSError as error:
         remedy = "Choose another output with -o" if path.parent.is_dir() else f"Create the folder {path.parent}"
         raise InputError(f"Cannot write the output {path}: {error.strerror}. {remedy}.") from error
+
+
+def require_shared(folder: Path, comm: Comm) -> None:
+    """Refuse a folder that only some of the ranks see. Collective."""
+    if comm.size == 1:
+        return
+    probe = folder / comm.bcast(f".holstein-{secrets.token_hex(6)}.tmp")
+    on_root(comm, probe.touch)
+    deadline = time.monotonic() + _NETWORK_DELAY
+    while not probe.exists() and time.monotonic() < deadline:
+        time.sleep(0.2)
+        with suppress(OSError):
+            os.listdir(folder)  # renews what this node remembers of a network folder
+    blind = {host for host, seen in comm.allgather((socket.gethostname(), probe.exists())) if not seen}
+    on_root(comm, probe.unlink)
+    if blind:
+        raise InputError(
+            f"{folder} is not visible on {', '.join(sorted(blind)[:4])}, and this job writes from every node. "
+            "Choose an output on a shared file system with -o."
+        )

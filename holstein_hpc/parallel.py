@@ -1,6 +1,7 @@
 """Communicators, shared failure and sharing out work. Everything also runs with no MPI library."""
 
 import os
+import pickle
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,6 +17,8 @@ T = TypeVar("T")
 
 # An inner launcher's variable comes before SLURM's, which then counts the launcher's own daemons.
 _SIZE_VARIABLES = ("OMPI_COMM_WORLD_SIZE", "MV2_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
+_PROCESS_MANAGER_VARIABLES = ("PMIX_RANK", "PMI_RANK", "PMI_FD", "I_MPI_PMI_LIBRARY")
+LARGEST_MESSAGE = 2**30  # bytes: MPI counts with 32 bits, and some transports fail beyond 2 GiB
 
 
 class Alone:
@@ -44,6 +47,12 @@ def world() -> Comm:
     unknown_launcher = variable is None and any(name in os.environ for name in ("PMIX_RANK", "PMI_RANK"))
     if launched == 1 and not unknown_launcher and "mpi4py.MPI" not in sys.modules:
         return Alone()
+    unconnected = variable == "SLURM_STEP_NUM_TASKS" and not os.environ.keys() & _PROCESS_MANAGER_VARIABLES
+    if unconnected and "mpi4py.MPI" not in sys.modules:  # starting MPI would abort
+        raise InputError(
+            f"srun started {launched} tasks with no means to connect them. Give it --mpi=pmix or --mpi=pmi2 "
+            "(see srun --mpi=list), or use mpirun."
+        )
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -60,13 +69,43 @@ def world() -> Comm:
     return MPI.COMM_WORLD if MPI.COMM_WORLD.size > 1 else Alone()
 
 
+@contextmanager
+def hidden_from_srun() -> Iterator[None]:
+    """For starting MPI in a lone task: under an srun that offers no PMI of its kind, Open MPI would abort."""
+    lone = os.environ.get("SLURM_STEP_NUM_TASKS") == "1" and not os.environ.keys() & _SIZE_VARIABLES[:2]
+    names = [name for name in os.environ if lone and name.startswith(("SLURM_", "PMI_", "PMIX_"))]
+    hidden = {name: os.environ.pop(name) for name in names}
+    try:
+        yield
+    finally:
+        os.environ.update(hidden)
+
+
+def broadcast(comm: Comm, value: T, root: int = 0) -> T:
+    """Like `comm.bcast`, for a value of any size. Collective."""
+    if comm.size == 1:
+        return value
+    data = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if comm.rank == root else b""
+    starts = range(0, comm.bcast(len(data), root), LARGEST_MESSAGE)
+    pieces = [comm.bcast(data[start : start + LARGEST_MESSAGE], root) for start in starts]
+    return value if comm.rank == root else pickle.loads(b"".join(pieces))
+
+
+def gathered(comm: Comm, value: T) -> list[T]:
+    """Like `comm.allgather`, for values of any size. Collective."""
+    if comm.size > 1 and sum(comm.allgather(len(pickle.dumps(value, pickle.HIGHEST_PROTOCOL)))) > LARGEST_MESSAGE:
+        return [broadcast(comm, value, root) for root in range(comm.size)]
+    return list(comm.allgather(value))
+
+
 def total(comm: Comm, values: ArrayLike) -> NDArray[Any]:
     """The elementwise sum over the ranks. Collective."""
-    local = np.array(values)
+    local = np.array(values, order="C")
     if comm.size == 1:
         return local
-    summed = np.empty_like(local)
-    comm.Allreduce(local, summed)
+    summed, slab = np.empty_like(local), LARGEST_MESSAGE // local.itemsize
+    for start in range(0, local.size, slab):
+        comm.Allreduce(local.reshape(-1)[start : start + slab], summed.reshape(-1)[start : start + slab])
     return summed
 
 
@@ -79,7 +118,7 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
             outcome = action()
         except Exception as error:
             failure = error
-    outcome, shared_failure = comm.bcast((outcome, failure))
+    outcome, shared_failure = broadcast(comm, (outcome, failure))
     if shared_failure is not None:
         raise failure or shared_failure
     return outcome  # type: ignore[no-any-return]
@@ -128,11 +167,11 @@ def share_out(costs: Sequence[float], groups: int) -> list[int]:
 
 def shared_map(comm: Comm, function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
     """[function(item) for item in items], with the items dealt out to the ranks. Collective."""
-    shares = comm.allgather([function(item) for item in items[comm.rank :: comm.size]])
+    shares = gathered(comm, [function(item) for item in items[comm.rank :: comm.size]])
     return [shares[index % comm.size][index // comm.size] for index in range(len(items))]
 
 
 def launcher_rank() -> int:
     """This process's number among those that were launched together, without starting MPI."""
-    names = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
+    names = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
     return next((int(os.environ[name]) for name in names if name in os.environ), 0)

@@ -21,6 +21,7 @@ from .maxent.result import MaxentResult
 from .qmc.result import QMCResult
 
 FORMAT_VERSION = 1
+_LARGEST_CHUNK = 2**28  # bytes; HDF5 refuses a chunk of 4 GiB
 _PARTS = {"ed": EDResult, "qmc": QMCResult, "maxent": MaxentResult}
 
 
@@ -65,7 +66,8 @@ def _store(group: h5py.Group, name: str, value: Any) -> None:
     elif value is not None:
         array = np.asarray(value)
         guarded = array.size > 1  # HDF5 has no checksum for a scalar
-        group.create_dataset(name, data=array, fletcher32=guarded, chunks=array.shape if guarded else None)
+        chunks = array.shape if array.nbytes <= _LARGEST_CHUNK else True
+        group.create_dataset(name, data=array, fletcher32=guarded, chunks=chunks if guarded else None)
 
 
 def _is_record(kind: Any) -> bool:

@@ -14,7 +14,7 @@ from .ed import solver as ed_solver
 from .ed.result import EDResult
 from .errors import InputError
 from .estimates import require_fit
-from .files import check_writable
+from .files import check_writable, require_shared
 from .job import Job
 from .maxent import spectra
 from .parallel import Comm, on_root
@@ -129,6 +129,8 @@ def run_one(job: Job, output: Path, comm: Comm, conditions: Conditions) -> Resul
             result = earlier
         else:
             require_fit(job, comm.size, conditions.memory)
+            if job.ed:
+                require_shared(folder_of(output), comm)
             result = _Run(job, earlier, output, comm, conditions).finish()
     for warning in result.warnings if comm.rank == 0 else ():
         log.warning(warning)

@@ -8,6 +8,7 @@ from .batch.bulletin import Bulletin
 from .batch.session import Conditions
 from .errors import InputError, PointsFailed, Stopped
 from .estimates import cost
+from .files import require_shared
 from .job import Job, Tables, changed, scan_points
 from .parallel import Comm, on_root, share_out, split
 from .run import run_one
@@ -64,6 +65,7 @@ def run_scan(tables: Tables, folder: Path, comm: Comm, conditions: Conditions, p
     checked = dict(list(point_jobs(tables).items())[part[0] :: part[1]])
     jobs = {name: job for name, job in checked.items() if isinstance(job, Job)}
     finished = on_root(comm, lambda: prepare(folder, scan_points(tables), list(jobs)))
+    require_shared(folder, comm)
     pending = {
         name: job for (name, job), done in zip(jobs.items(), finished, strict=True) if conditions.overwrite or not done
     }

@@ -7,10 +7,8 @@ import time
 import traceback
 from collections.abc import Callable
 
-from .errors import InputError, PointsFailed, Stopped
+from .errors import BAD_INPUT, STOPPED, InputError, PointsFailed, Stopped
 from .parallel import Alone, Comm, launcher_rank, world
-
-BAD_INPUT, STOPPED = 2, 75
 
 
 class _Lines(logging.Handler):

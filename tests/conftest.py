@@ -6,6 +6,7 @@ import pytest
 from hypothesis import settings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+os.environ.setdefault("SLURM_CONF", os.devnull)  # or SLURM's commands would seek a cluster on the network
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

@@ -20,7 +20,19 @@ from holstein_hpc.job import Job, changed, parse
 from holstein_hpc.parallel import Alone
 from holstein_hpc.run import run_one
 
-from .support import DATA, ED_JOB, QMC_JOB, assert_same_ed, assert_same_qmc, holstein, sets, start, wait_for, write
+from .support import (
+    DATA,
+    ED_JOB,
+    QMC_JOB,
+    assert_same_ed,
+    assert_same_qmc,
+    command,
+    holstein,
+    sets,
+    start,
+    wait_for,
+    write,
+)
 
 HMC_JOB = QMC_JOB.replace("lang-firsov", "hmc").replace("mu = -1.5", "density = 0.3") + "chains = 3\nwarmup = 40\n"
 SEARCHING_JOB = QMC_JOB.replace("mu = -1.5", "density = 0.3")
@@ -133,9 +145,8 @@ def test_signal_to_one_rank_saves_and_stops_all(tmp_path, number, ranks):
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
 def test_signal_to_the_launcher_saves(tmp_path, number):
-    if not Path(shutil.which("mpirun")).with_name("open_mpirun.sh").exists():
-        number = signal.SIGTERM  # MPICH passes this one on by itself
-    with start("run", write(tmp_path / "job.toml", QMC_JOB), "-o", tmp_path / "out.h5", *ENDLESS, ranks=2) as run:
+    words = command("run", write(tmp_path / "job.toml", QMC_JOB), "-o", tmp_path / "out.h5", *ENDLESS, ranks=2)
+    with start("launch", *words) as run:
         assert any("QMC" in line for line in run.stderr)
         time.sleep(1)
         run.send_signal(number)

@@ -14,6 +14,7 @@ from holstein_hpc.ed.phonons import PhononBasis, PhononShare
 from holstein_hpc.ed.sector import PhononSpace, Sector, uniform_mode_shift
 from holstein_hpc.ed.settings import EDSettings
 from holstein_hpc.ed.solver import calculate
+from holstein_hpc.ed.truncation import static_states
 from holstein_hpc.parallel import Alone
 from holstein_hpc.session import Session
 
@@ -225,3 +226,50 @@ def test_free_electrons_have_no_regular_conductivity():
     result = ed.solve(Holstein(5, 1.0, g=0.0), 2, 2, moments=32, conductivity=True)
     assert result.conductivity.sigma.max() < 1e-10
     assert result.conductivity.drude_weight == pytest.approx(-np.pi * result.kinetic_energy)
+
+
+def test_slow_phonons_do_not_stop_on_the_large_polaron():
+    model, options = Holstein(3, 0.002, lambda_=1.04), {"momentum": 0, "moments": 0}
+    stuck = ed.solve(model, 1, 20, **options)
+    assert stuck.truncation_error == pytest.approx(stuck.energy + 2.709981, abs=1e-6)
+    assert "frozen lattice" in stuck.warnings[0]
+    assert ed.solve(model, 1, "auto", **options).energy == pytest.approx(-2.710627, abs=3e-6)
+
+
+@given(st.integers(2, 5), st.data(), st.floats(0.1, 1.2), st.sampled_from(BOUNDARIES))
+def test_static_states_lie_above_the_ground_state(sites, data, g, boundary):
+    model, electrons = Holstein(sites, 0.8, g=g, boundary=boundary), data.draw(st.integers(1, sites - 1))
+    exact = ed.solve(model, electrons, 12, moments=0).energy
+    assert (
+        exact - 1e-7
+        < min(state.energy for state in static_states(model, electrons))
+        < exact + model.polaron_energy * electrons
+    )
+
+
+@pytest.mark.parametrize("unit", [4e-20, 300.0])
+def test_thresholds_follow_the_units(unit):
+    plain, scaled = (
+        ed.solve(Holstein(4, 0.4 * t, lambda_=0.5, hopping=t), 2, "auto", moments=32, conductivity=True)
+        for t in (1, unit)
+    )
+    assert (scaled.max_phonons, scaled.energy / unit) == (plain.max_phonons, pytest.approx(plain.energy, abs=1e-9))
+    np.testing.assert_allclose(scaled.conductivity.sigma, plain.conductivity.sigma, atol=1e-6)
+    np.testing.assert_allclose(scaled.a_plus * unit, plain.a_plus, atol=1e-6)
+
+
+def test_truncation_error_covers_the_sectors_of_the_spectra():
+    model = Holstein(4, 0.5, g=2.0)
+    result = ed.solve(model, 0, 4, moments=16)
+    missed = ed.solve(model, 1, 4, moments=0).energy + 2.83434902351982
+    assert result.energy_truncation_error == 0
+    assert 1 / 3 < result.truncation_error / missed < 3
+    assert "1 electron(s)" in result.warnings[0]
+    assert ed.solve(model, 0, "auto", moments=16).max_phonons >= 10
+
+
+def test_a_basis_too_long_to_index_selects_the_small_lanczos(monkeypatch):
+    monkeypatch.setattr(SciPyEngine, "largest_array", 1000)
+    monkeypatch.delattr(SciPyEngine, "dominant")
+    result = ed.solve(Holstein(4, 0.5, g=2.0), 1, 30, moments=0, engine="scipy")
+    assert result.energy == pytest.approx(-2.83434902351982, abs=1e-9)

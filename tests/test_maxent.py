@@ -118,3 +118,15 @@ def test_moments_of_a_smooth_band_do_not_ring():
     x, edges = np.linspace(-0.5, 0.5, 20_001), np.linspace(-0.45, 0.45, 301)
     found = density_from_moments(x, np.sqrt(0.25 - x**2) * 8 / np.pi * 5e-5, "maxent", edges)
     np.testing.assert_allclose(found, np.sqrt(0.25 - (edges[1:] - 0.0015) ** 2) * 8 / np.pi, rtol=0.01)
+
+
+@pytest.mark.parametrize("mu", [-0.8, -0.002])
+def test_density_of_states_of_nearly_free_electrons(mu):
+    model = Holstein(32, 0.4, polaron_energy=0.002)
+    sampled = qmc.solve(model, 8.0, 2000, mu=mu, sampler="lang-firsov", propagator="exact", seed=1)
+    result = maxent.from_qmc(model, sampled, mock_runs=0)
+    step, levels = result.omega[1] - result.omega[0], model.first_moment(sampled.density.mean, mu)
+    found, exact = (np.exp(-((OMEGA[:, None] - x) ** 2) / 0.08) / np.sqrt(0.08 * np.pi) for x in (result.omega, levels))
+    assert np.abs(found @ result.dos * step - exact.mean(axis=1)).sum() * 0.005 < 0.015
+    np.testing.assert_allclose(result.dos, result.a.mean(axis=0))
+    assert np.allclose(result.dos, result.dos[::-1]) == (mu == -model.polaron_energy)

@@ -1,9 +1,12 @@
 """Installing, the manual's examples, and the jobs that come with the project."""
 
+import os
 import re
 import shutil
 import sys
+import tempfile
 import venv
+from pathlib import Path
 
 import pytest
 
@@ -20,6 +23,35 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
+@pytest.mark.long
+def test_first_run_of_a_user_without_privileges():
+    with tempfile.TemporaryDirectory(suffix=" home") as home:
+        project, unwanted = Path(home, "project"), shutil.ignore_patterns(".*", "results", "__pycache__", "*.egg-info")
+        shutil.copytree(ROOT, project, ignore=unwanted)
+        settings = execute([sys.executable, "-m", "pip", "config", "list"]).stdout
+        env = {f"PIP_{k.upper().replace('-', '_')}": v for k, v in re.findall(r"global\.(\S+)='(.*)'", settings)}
+        user = {"user": 65534, "group": 65534, "extra_groups": []} if os.geteuid() == 0 else {}
+        if user:
+            execute(["chown", "-R", "65534:65534", home])
+        env |= {"HOME": home, "PATH": os.defpath, "MAKEFLAGS": ""}
+        done = execute(["make", "run", *([] if user else ["PETSC=none"])], cwd=project, env=env, **user)
+        assert "make setup PETSC=source" in done.stdout
+        assert re.search("SciPy.* 2 rank", done.stderr)
+        assert (project / "results/quickstart.png").exists()
+        words = ["mpirun", "-n", "2", "holstein", "run", "jobs/qmc.toml", "--set=qmc.samples=1e10"]
+        stop = (
+            "holstein launch " + " ".join(words) + " 2>log & until grep -q QMC log; do sleep 1; done; kill $!; wait $!"
+        )
+        execute(
+            ["bash", "-c", stop],
+            cwd=project,
+            env=env | {"PATH": f"{project}/.venv/bin:{os.defpath}"},
+            status=75,
+            **user,
+        )
+
+
+@pytest.mark.long
 def test_plain_pip_install_runs_the_quick_start(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(ROOT / "holstein_hpc", source / "holstein_hpc", ignore=shutil.ignore_patterns("__pycache__"))

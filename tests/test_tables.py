@@ -89,6 +89,11 @@ def test_header_names_the_columns_and_beta(tmp_path):
         (text_of(ROWS - [0, 0.3, 0]), {}, "changes sign"),
         (text_of(ROWS[:9]) + "0.9 0.5x 0.1\n" + text_of(ROWS[10:]), {}, "line 10"),
         (text_of(ROWS) * 300, {}, "limit"),
+        (text_of(ROWS / [8, 1, 1]), {}, "--dtau 8"),
+        (text_of(ROWS[:, [0, 1, 1]] + [0, 0, 1e-5]), {}, "--error.*--columns"),
+        (text_of([[w, -w / (1 + w * w), 1e-3] for w in np.arange(1, 19, 2) * np.pi / 8]), {}, "Matsubara"),
+        ("81 50 8.0 1 T0\n" + text_of(ROWS), {}, "channel T0"),
+        ("81 50 8.0 1 P\n" + text_of(ROWS) + "1e-8\n", {}, "covariance"),
         ("", {}, "not a table"),
         (bytes(range(256)), {}, "not a text"),
     ],
@@ -119,3 +124,45 @@ def test_table_of_a_current_correlator(cli):
     found = load("j.h5").maxent.conductivity
     assert (found.fit.norm, found.fit.first_moment) == (pytest.approx(1, abs=0.01), pytest.approx(2, abs=0.02))
     cli("plot", "j.h5")
+
+
+def test_alf_files(tmp_path):
+    covariance = 1e-8 * 0.5 ** np.abs(np.subtract.outer(range(81), range(81)))
+    (tmp_path / "g_dat").write_text("  81 50 8.0E+00 1 P\n" + text_of(ROWS) + text_of(covariance.reshape(-1, 1)))
+    data = read_table(tmp_path / "g_dat", Hints())[0]
+    np.testing.assert_allclose(data.correlation, 1e8 * covariance, atol=1e-8)
+    tau, green = noisy_green(*KNOWN[1])
+    found = read(tmp_path, "41 50 8.0 1 P_PH\n" + text_of(np.column_stack([tau, green, ROWS[:, 2]])[:41]), beta=None)[0]
+    np.testing.assert_allclose(found[:, :2], np.column_stack([tau, green]), atol=6e-4)
+
+
+def test_one_column_and_times_in_units_of_beta(tmp_path):
+    for mark in ".,":
+        found = read(tmp_path, text_of(ROWS[:, 1:2]).replace(".", mark), dtau=0.1, error=1e-4)[0]
+        np.testing.assert_allclose(found, ROWS, rtol=1e-9)
+    np.testing.assert_allclose(read(tmp_path, text_of(ROWS / [8, 1, 1]), dtau=8)[0], ROWS, rtol=1e-9)
+
+
+def test_bins_side_by_side(tmp_path):
+    generator = np.random.default_rng(1)
+    bins = GREEN[:, None] + 1e-3 * (generator.standard_normal(400) + generator.standard_normal((81, 400)))
+    (tmp_path / "bins").write_text(text_of(np.column_stack([TAU, bins])))
+    data = read_table(tmp_path / "bins", Hints(8.0))[0]
+    np.testing.assert_allclose(data.values, bins.mean(axis=1), rtol=1e-8)
+    assert np.mean(data.error) == pytest.approx(np.sqrt(2e-6 / 400), rel=0.1)
+    assert np.median(data.correlation) == pytest.approx(0.5, abs=0.07)
+
+
+def test_a_table_as_wide_as_our_own(tmp_path):
+    header = ",".join(["tau", *(f"{name}[{k}]" for name in ("green", "error") for k in range(128))])
+    found = read(tmp_path, header + "\n" + text_of(ROWS[:, [0] + [1] * 128 + [2] * 128], ",", "{:.17e}"))[0]
+    np.testing.assert_allclose(found, ROWS)
+
+
+@pytest.mark.parametrize(
+    ("rows", "beta", "words"),
+    [(ROWS, 9, "ends at 8, while β = 9"), (np.column_stack([range(81), 2 * ROWS[:, 1:]]), 8, "norm 2, far from 1")],
+)
+def test_a_strange_norm_is_reported(cli, rows, beta, words):
+    Path("g.dat").write_text(text_of(rows))
+    assert words in cli("maxent", "g.dat", "--beta", beta, "--set", "mock_runs=0").err

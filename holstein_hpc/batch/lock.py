@@ -9,6 +9,7 @@ import random
 import socket
 import threading
 import time
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,16 +23,25 @@ _SILENCE = 60.0  # without a heartbeat, after which a run on another node counts
 _PATIENCE = 5.0  # the ranks of a launcher that was just killed need a moment to follow it
 
 
+def _host() -> str:
+    """Where process ids mean the same. Containers can share a host's name, but not its namespace of processes."""
+    try:
+        space = Path("/proc/sys/kernel/random/boot_id").read_text() + os.readlink("/proc/self/ns/pid")
+    except OSError:
+        space = ""
+    return f"{socket.gethostname()}~{zlib.crc32(space.encode()):08x}"
+
+
 def _signature(pid: int) -> str:
     process = psutil.Process(pid)
     age = round(process.create_time() - psutil.boot_time())  # a process id alone can be used again
-    return f"lock@{socket.gethostname()}@{pid}@{age}" if process.status() != psutil.STATUS_ZOMBIE else ""
+    return f"lock@{_host()}@{pid}@{age}" if process.status() != psutil.STATUS_ZOMBIE else ""
 
 
 def _alive(lock: Path, now: float) -> bool:
     _, host, pid, _ = lock.name.split("@")
     try:
-        if host == socket.gethostname():
+        if host == _host():
             return _signature(int(pid)) == lock.name
         beat = lock.stat().st_mtime
         for _ in range(int(min(_SILENCE - (now - beat), _SILENCE))):
@@ -65,8 +75,8 @@ def _acquire(mine: Path) -> None:
             if time.monotonic() > deadline:
                 _, host, pid, _ = rival.name.split("@")
                 raise InputError(
-                    f"Another run (process {pid} on {host}) is writing {mine.parent.with_suffix('')}. "
-                    "Wait for it, or choose another output."
+                    f"Another run (process {pid} on {host.partition('~')[0]}) is writing "
+                    f"{mine.parent.with_suffix('')}. Wait for it, or choose another output."
                 )
         time.sleep(random.SystemRandom().uniform(0.05, 0.3))
 

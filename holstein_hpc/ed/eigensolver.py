@@ -59,6 +59,8 @@ def lowest_state(
     sector = operator.sector
     if sector.size <= _DENSE_SIZE:
         return _solve_dense(operator, x)
+    if (krylov + 1) * sector.size > engine.largest_array:  # the library keeps its whole basis in one array
+        krylov = 0
     lower, upper = sector.bounds
     work = np.empty_like(x)
     centre = half_width = 0.0

@@ -24,6 +24,7 @@ class Engine(Protocol):
     """Every method is collective on the sector's communicator."""
 
     description: str
+    largest_array: int  # numbers that the library can index
 
     def check_size(self, reals: int, local_entries: float) -> None:
         """Refuse a vector or a matrix that the library cannot index."""
@@ -52,6 +53,7 @@ def start_engine(requested: str, comm: Comm) -> Engine:
 
 class SciPyEngine:
     description = "SciPy, a whole sector on each rank"
+    largest_array = 2**31 - 1
 
     def check_size(self, reals: int, local_entries: float) -> None:
         if 3 * reals >= 2**31:

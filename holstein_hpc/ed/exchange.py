@@ -1,10 +1,12 @@
 """Copying runs of rows between ranks, by a plan that is made once."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .. import parallel
 from ..parallel import Comm
 from .phonons import Indices
 
@@ -14,6 +16,14 @@ def _merged(source: Indices, length: Indices, target: Indices) -> Indices:
     continues = (np.diff(source) == length[:-1]) & (np.diff(target) == length[:-1])
     heads = np.flatnonzero(np.concatenate([[True], ~continues]))
     return np.array([source[heads], np.add.reduceat(length, heads), target[heads]])
+
+
+def _pieces(start: Indices, length: Indices, most: int) -> Iterator[tuple[Indices, Indices]]:
+    """The runs in consecutive groups of at most `most` rows."""
+    end = np.cumsum(length)
+    for first in range(0, int(end[-1]), most):
+        low, high = np.maximum(end - length, first), np.minimum(end, first + most)
+        yield (start + low - (end - length))[low < high], (high - low)[low < high]
 
 
 class Exchange:
@@ -32,9 +42,18 @@ class Exchange:
             wanted[rank] = _merged(source[runs], length[runs], target[runs])
         self._own_runs, wanted[comm.rank] = wanted[comm.rank], None
         offered = comm.alltoall(wanted)
-        self._sends = [(rank, self._datatype(r[0], r[1])) for rank, r in enumerate(offered) if r is not None]
-        self._receives = [(rank, self._datatype(r[2], r[1])) for rank, r in enumerate(wanted) if r is not None]
+        self._sends, self._receives = self._messages(offered, 0), self._messages(wanted, 2)
         self._requests: list[Any] = []
+
+    def _messages(self, runs_by_rank: list[Indices | None], side: int) -> list[tuple[int, Any]]:
+        """Both sides cut the runs alike, and MPI keeps the order of the messages between two ranks."""
+        most = max(parallel.LARGEST_MESSAGE // (8 * self._width), 1)
+        return [
+            (rank, self._datatype(*piece))
+            for rank, runs in enumerate(runs_by_rank)
+            if runs is not None
+            for piece in _pieces(runs[side], runs[1], most)
+        ]
 
     def _datatype(self, start: Indices, length: Indices) -> Any:
         from mpi4py import MPI

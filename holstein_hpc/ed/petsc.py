@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from ..errors import InputError, Stopped
-from ..parallel import Comm
+from ..parallel import Comm, hidden_from_srun
 from .engines import Matrix, Product
 from .sector import Sector, Vector
 
@@ -28,7 +28,8 @@ class PetscEngine:
         try:
             import petsc4py
 
-            petsc4py.init(["holstein", "-no_signal_handler"], comm=_starting_communicator(comm))
+            with hidden_from_srun():
+                petsc4py.init(["holstein", "-no_signal_handler"], comm=_starting_communicator(comm))
             from petsc4py import PETSc
             from slepc4py import SLEPc
         except (ImportError, ValueError) as error:
@@ -36,6 +37,7 @@ class PetscEngine:
         self._petsc: Any = PETSc
         self._slepc: Any = SLEPc
         version = ".".join(map(str, self._petsc.Sys.getVersion()))
+        self.largest_array = int(np.iinfo(self._petsc.IntType).max)
         self.description = f"PETSc and SLEPc {version}, {np.iinfo(self._petsc.IntType).bits}-bit indices"
 
     def check_size(self, reals: int, local_entries: float) -> None:

@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from .. import checks
 from ..errors import InputError
 from ..model import Holstein
-from ..parallel import Alone, Comm
+from ..parallel import Alone, Comm, gathered
 from ..qmc.analysis import jackknife_samples
 from ..qmc.result import QMCResult
 from ..session import Session
@@ -191,7 +191,7 @@ def calculate(model: Holstein, qmc: QMCResult, settings: MaxentSettings, session
             session.advance(1, alone)
             if session.save_due(alone):
                 session.stop_if_asked()
-    found = {name: spectrum for share in comm.allgather(mine) for name, spectrum in share.items()}
+    found = {name: spectrum for share in gathered(comm, mine) for name, spectrum in share.items()}
     result = _result(beta, settings, rows, {name: found[name] for name in tasks})
     if rows:
         result = _with_density_of_states(result, model, qmc, local)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Holstein
-from ..parallel import Comm
+from ..parallel import Comm, gathered
 from ..session import State
 from . import diagnostics, trotter
 from .bins import Bins, regrouped
@@ -101,7 +101,7 @@ class HybridMonteCarlo:
 
     def state(self) -> State:
         mine = {index: asdict(chain) | {"cells": self._cells[index]} for index, chain in self._chains.items()}
-        every = {index: chain for share in self.comm.allgather(mine) for index, chain in share.items()}
+        every = {index: chain for share in gathered(self.comm, mine) for index, chain in share.items()}
         stacked = {name: np.array([every[index][name] for index in range(self._count)]) for name in every[0]}
         return stacked | {"mu": self.mu, "done": self.done, "warmup_left": self._warmup_left}
 

@@ -1,5 +1,6 @@
 """`holstein estimate`: what a job or a scan will cost."""
 
+import math
 import os
 from typing import Any
 
@@ -17,7 +18,8 @@ def estimate_for(tables: Tables, ranks: int, memory: float) -> dict[str, Any]:
     jobs = [job for job in checked if isinstance(job, Job)]
     groups = group_count(jobs, ranks, memory)
     costs = [cost(job, ranks // groups, memory) for job in jobs]
-    needed = max(one.bytes_per_rank for one in costs)
+    sizes = {ranks // groups, math.ceil(ranks / groups)}  # a larger group has more chains
+    needed = max(cost(job, size, memory).bytes_per_rank for job in jobs for size in sizes)
     return {
         "points": len(jobs),
         "ranks": ranks,

@@ -2,6 +2,7 @@
 
 import csv
 import dataclasses
+import io
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TextIO
@@ -105,7 +106,7 @@ def write_csv(path: Path, dataset: str, stream: TextIO) -> None:
     else:
         rows = scan_rows(points)
     names = list(dict.fromkeys(name for row in rows for name in row))
-    writer = csv.writer(stream, lineterminator="\n")
-    writer.writerows(
-        [_inert(cell) for cell in row] for row in [names, *([row.get(n, "") for n in names] for row in rows)]
-    )
+    for row in [names, *([row.get(name, "") for name in names] for row in rows)]:
+        line = io.StringIO()
+        csv.writer(line).writerow(map(_inert, row))  # it quotes only the characters of its own line end, so keep both
+        stream.write(line.getvalue()[:-2] + "\n")

@@ -7,11 +7,7 @@
 #SBATCH --time=12:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append
+#SBATCH --signal=B:USR1@300
 
 # Load your site's MPI and PETSc modules here, and put holstein on the PATH.
-mpirun holstein run "$1" -o "$2" --time-limit slurm "${@:3}"
-status=$?
-if [ "$status" = 75 ]; then
-    scontrol requeue "$SLURM_JOB_ID"
-fi
-exit "$status"
+exec holstein launch --requeue mpirun -n "$SLURM_NTASKS" holstein run "$1" -o "$2" --time-limit slurm "${@:3}"
