@@ -3,12 +3,12 @@
 import numpy as np
 
 from holstein_hpc import Holstein
-from holstein_hpc.ed import counting
-from holstein_hpc.ed.engines import start_engine
-from holstein_hpc.ed.operators import MatrixFree, add_scaled
-from holstein_hpc.ed.phonons import PhononBasis
-from holstein_hpc.ed.sector import PhononSpace, Sector
-from holstein_hpc.parallel import Alone
+from holstein_hpc.ed.basis import counting
+from holstein_hpc.ed.basis.phonons import PhononBasis
+from holstein_hpc.ed.basis.sector import PhononSpace, Sector
+from holstein_hpc.ed.product.engines import start_engine
+from holstein_hpc.ed.product.operators import MatrixFree, add_scaled
+from holstein_hpc.runtime.parallel import Alone
 
 from .plane_waves import plane_wave_matrix
 from .timing import Rows, in_turns

@@ -3,10 +3,10 @@
 import numpy as np
 
 from holstein_hpc import Holstein
-from holstein_hpc.ed.counting import sector_dimension
-from holstein_hpc.ed.exchange import locate
-from holstein_hpc.ed.ghosts import plan_ghosts, stages_needed
-from holstein_hpc.ed.phonons import PhononBasis, PhononShare
+from holstein_hpc.ed.basis.counting import sector_dimension
+from holstein_hpc.ed.basis.exchange import locate
+from holstein_hpc.ed.basis.phonons import PhononBasis, PhononShare
+from holstein_hpc.ed.product.ghosts import plan_ghosts, stages_needed
 
 from .timing import Rows
 

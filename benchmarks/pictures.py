@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from holstein_hpc.plots import style
+from holstein_hpc.views.plots import style
 
 from .timing import Rows
 

@@ -9,7 +9,7 @@ import scipy.special
 from numpy.typing import NDArray
 
 from holstein_hpc import Holstein
-from holstein_hpc.ed.phonons import Links, link_table
+from holstein_hpc.ed.basis.phonons import Links, link_table
 
 
 def _scatterings(sites: int, electrons: int) -> tuple:

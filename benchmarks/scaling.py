@@ -14,13 +14,13 @@ from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 
 from holstein_hpc import Holstein
-from holstein_hpc.ed.operators import MatrixFree
-from holstein_hpc.ed.phonons import PhononBasis
-from holstein_hpc.ed.sector import PhononSpace, Sector
-from holstein_hpc.parallel import Comm, world
-from holstein_hpc.plots import style
-from holstein_hpc.qmc.lang_firsov import LangFirsov
+from holstein_hpc.ed.basis.phonons import PhononBasis
+from holstein_hpc.ed.basis.sector import PhononSpace, Sector
+from holstein_hpc.ed.product.operators import MatrixFree
+from holstein_hpc.qmc.determinant.lang_firsov import LangFirsov
 from holstein_hpc.qmc.settings import QMCSettings
+from holstein_hpc.runtime.parallel import Comm, world
+from holstein_hpc.views.plots import style
 
 
 def _seconds(comm: Comm, action: Callable[[], object]) -> float:

@@ -6,7 +6,7 @@ import time
 import numpy as np
 
 from holstein_hpc import Holstein, qmc
-from holstein_hpc.parallel import Alone, Comm, world
+from holstein_hpc.runtime.parallel import Alone, Comm, world
 
 _SAMPLES = 12_000
 

@@ -4,8 +4,8 @@ import json
 import sys
 
 from holstein_hpc import Holstein
-from holstein_hpc.estimates import cost
-from holstein_hpc.job import Job
+from holstein_hpc.workflow.estimates import cost
+from holstein_hpc.workflow.job import Job
 
 from .timing import PAPER_MODEL, PEER_PYTHON, PEERS, Rows, measured, whole_job
 

@@ -8,19 +8,19 @@ __all__ = ["Holstein", "InputError", "Stopped", "ed", "load", "maxent", "plot", 
 
 if TYPE_CHECKING:
     from . import ed, maxent, qmc
-    from .errors import InputError, Stopped
-    from .launch import run_job
     from .model import Holstein
-    from .plots import plot
-    from .results import load
+    from .runtime.errors import InputError, Stopped
+    from .views.plots import plot
+    from .workflow.api import run_job
+    from .workflow.results import load
 
 _HOMES = {
     "Holstein": "model",
-    "InputError": "errors",
-    "load": "results",
-    "plot": "plots",
-    "run_job": "launch",
-    "Stopped": "errors",
+    "InputError": "runtime.errors",
+    "load": "workflow.results",
+    "plot": "views.plots",
+    "run_job": "workflow.api",
+    "Stopped": "runtime.errors",
 }
 
 

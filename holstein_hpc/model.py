@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from . import checks
+from .runtime import checks
 
 
 @dataclass(frozen=True, init=False)

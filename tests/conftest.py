@@ -14,7 +14,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """Runs the command within this process, in an empty folder, and returns what it printed."""
-    from holstein_hpc.cli import main
+    from holstein_hpc.cli.main import main
 
     monkeypatch.chdir(tmp_path)
     log = logging.getLogger("holstein_hpc")

@@ -3,8 +3,8 @@
 import sys
 import time
 
-from holstein_hpc.batch.session import BatchSession
-from holstein_hpc.cli import main
+from holstein_hpc.cli.main import main
+from holstein_hpc.workflow.checkpoints.batch_session import BatchSession
 
 save = BatchSession.save
 

@@ -11,10 +11,9 @@ from pathlib import Path
 import pytest
 
 from holstein_hpc import load
-from holstein_hpc.job import Job, flatten, parse, read
-from holstein_hpc.scan import point_jobs
-
-from .support import ROOT, execute
+from holstein_hpc.workflow.job import Job, flatten, parse, read
+from holstein_hpc.workflow.scan import point_jobs
+from tests.support import ROOT, execute
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -7,10 +7,10 @@ the kernel's tail into a peak at ω = 0.
 import numpy as np
 from numpy.typing import NDArray
 
-from ..parallel import split
-from .kpm import chebyshev_moments, finished_moments, scaling
-from .operators import add_scaled
-from .sector import PhononSpace, Sector, Vector, uniform_mode_shift
+from ..runtime.parallel import split
+from .basis.sector import PhononSpace, Sector, Vector, uniform_mode_shift
+from .moments import chebyshev_moments, finished_moments, scaling
+from .product.operators import add_scaled
 from .state import GroundState
 from .workspace import Workspace
 

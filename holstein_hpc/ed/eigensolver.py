@@ -8,11 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..parallel import total
+from ..runtime.parallel import total
 from . import lanczos
-from .engines import Engine
-from .operators import Operator, add_scaled
-from .sector import Vector
+from .basis.sector import Vector
+from .product.engines import Engine
+from .product.operators import Operator, add_scaled
 
 _DEGREE = 12  # even, so that the polynomial is positive below the damped interval
 _DENSE_SIZE = 48

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..parallel import Comm, share_out, split
-from . import counting
+from ..runtime.errors import InputError
+from ..runtime.parallel import Comm, share_out, split
+from .basis import counting
+from .basis.sector import PhononSpace, Sector, Vector, uniform_mode_shift
 from .eigensolver import lowest_state
 from .planning import searched_sectors
-from .sector import PhononSpace, Sector, Vector, uniform_mode_shift
 from .workspace import Piece, Workspace
 
 log = logging.getLogger(__name__)

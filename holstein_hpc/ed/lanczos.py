@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import scipy.linalg
 
-from .operators import Operator, add_scaled
-from .sector import Vector
+from .basis.sector import Vector
+from .product.operators import Operator, add_scaled
 
 _MOST_STEPS = 200
 

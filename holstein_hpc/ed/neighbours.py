@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..parallel import share_out, split
-from ..records import Array
-from . import counting
+from ..runtime.parallel import share_out, split
+from ..runtime.records import Array
+from .basis import counting
 from .ground import cutoffs_of, solve_sector
 from .workspace import Workspace
 

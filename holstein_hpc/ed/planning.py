@@ -3,13 +3,13 @@
 import math
 from dataclasses import dataclass
 
-from ..errors import InputError
-from ..memory import PROGRAM_BYTES, size_text
 from ..model import Holstein
-from . import counting
-from .engines import engine_name
-from .ghosts import GHOST_LIMIT
-from .phonons import PhononBasis
+from ..runtime.errors import InputError
+from ..runtime.memory import PROGRAM_BYTES, size_text
+from .basis import counting
+from .basis.phonons import PhononBasis
+from .product.engines import engine_name
+from .product.ghosts import GHOST_LIMIT
 from .settings import EDSettings
 
 KRYLOV_SIZES = (6, 4, 0)  # fewer vectors when memory is short; 0 stands for the two-vector Lanczos

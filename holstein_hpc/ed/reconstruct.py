@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..maxent.chebyshev import SHARPENING, cumulative_weight
-from ..parallel import Comm, shared_map
+from ..kpm.chebyshev import SHARPENING, cumulative_weight
+from ..runtime.parallel import Comm, shared_map
 from .result import Array, Conductivity, EDResult, Moments
 
 _POINTS_PER_WIDTH = 4

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, replace
 
-from .. import checks
 from ..model import Holstein
+from ..runtime import checks
 
 MOST_PHONONS = 10_000
 _DEFAULT_TOLERANCE = 1e-6  # in units of the model's energy scale

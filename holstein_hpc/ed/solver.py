@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..errors import InputError
 from ..model import Holstein
-from ..parallel import Comm
-from ..session import Session
-from . import counting, ground, reconstruct
+from ..runtime.errors import InputError
+from ..runtime.parallel import Comm
+from ..runtime.session import Session
+from . import ground, reconstruct
+from .basis import counting
 from .conductivity import conductivity_moments, frequency_scaling
-from .engines import Engine, start_engine
 from .neighbours import neighbour_energies
 from .planning import FIRST_AUTO_CUTOFF, Planner
+from .product.engines import Engine, start_engine
 from .result import EDResult
 from .settings import MOST_PHONONS, EDSettings
 from .spectra import frequency_moments, summed_moments

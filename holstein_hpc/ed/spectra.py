@@ -5,11 +5,11 @@ import scipy.special
 from numpy.typing import NDArray
 
 from ..model import Holstein
-from ..parallel import share_out, split
-from . import counting
-from .kpm import chebyshev_moments, finished_moments, scaling
+from ..runtime.parallel import share_out, split
+from .basis import counting
+from .basis.sector import PhononSpace, uniform_mode_shift
+from .moments import chebyshev_moments, finished_moments, scaling
 from .result import Moments
-from .sector import PhononSpace, uniform_mode_shift
 from .state import GroundState
 from .workspace import Workspace
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..parallel import split
-from ..session import State
+from ..runtime.parallel import split
+from ..runtime.session import State
+from .basis.sector import PhononSpace, Sector, Vector
 from .ground import converge, solve_sector
-from .sector import PhononSpace, Sector, Vector
 from .workspace import Piece, Workspace
 
 _TOLERANCE = 1e-10  # observables, unlike the energy, are wrong in first order of the residual

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model import Holstein
-from ..records import Array
+from ..runtime.records import Array
 
 _MOST_ITERATIONS = 300
 _LONGEST_RING = 128  # a longer one is left out: its cutoff is far too low for slow phonons, and its levels are slow

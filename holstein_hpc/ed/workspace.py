@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model import Holstein
-from ..parallel import Alone, on_root
-from ..session import Session
-from .engines import Engine
-from .exchange import Exchange
-from .operators import Assembled, MatrixFree, Operator
-from .phonons import PhononBasis
+from ..runtime.parallel import Alone, on_root
+from ..runtime.session import Session
+from .basis.exchange import Exchange
+from .basis.phonons import PhononBasis
+from .basis.rowwise import clear_columns
+from .basis.sector import PhononSpace, Sector, Vector
 from .planning import Planner
-from .rowwise import clear_columns
-from .sector import PhononSpace, Sector, Vector
+from .product.engines import Engine
+from .product.operators import Assembled, MatrixFree, Operator
 from .settings import EDSettings
 
 

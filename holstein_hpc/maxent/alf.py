@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..records import Array
+from ..runtime.errors import InputError
+from ..runtime.records import Array
 
 _HEADER = re.compile(
     r"\s*(\d+)[ \t]+\d+[ \t]+(\d*\.\d*(?:[ED][+-]?\d+)?)[ \t]+\d+(?:[ \t]+([A-Z]\w*))?[ \t]*\n", re.IGNORECASE

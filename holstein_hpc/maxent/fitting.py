@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import checks
+from ..runtime import checks
 from .alpha import best_fit
 from .data import Data
 from .entropy import Inversion, Solution

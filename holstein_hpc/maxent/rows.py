@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from .result import Array
 
 MOST_ROWS = 20_001

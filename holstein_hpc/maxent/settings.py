@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from .. import checks
+from ..runtime import checks
 
 ALPHA_RULES = ("auto", "chi2-kink", "classic", "bryan", "historic")
 

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from .. import checks
-from ..errors import InputError
 from ..model import Holstein
-from ..parallel import Alone, Comm, gathered
 from ..qmc.analysis import jackknife_samples
 from ..qmc.result import QMCResult
-from ..session import Session
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Alone, Comm, gathered
+from ..runtime.session import Session
 from .data import Data, shrunk_correlation
 from .fitting import Spectrum, fit, fit_quality, grid, window_of
 from .result import Array, Fit, MaxentResult, OpticalSpectrum

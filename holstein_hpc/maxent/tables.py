@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 
-from .. import checks
-from ..errors import InputError
-from ..text import read_text
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.text import read_text
 from .alf import Layout, layout_of
 from .data import Data, shrunk_correlation
 from .result import Array

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..records import Array, Estimate, from_entries
+from ..runtime.records import Array, Estimate, from_entries
 
 _POWER_OF_WEIGHT = {"samples": 0, "acceptance": 0, "squared_weight": 2}  # all else is linear in the weights
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from ..model import Holstein
-from ..parallel import Comm, gathered
-from ..session import State
+from ..runtime.parallel import Comm, gathered
+from ..runtime.session import State
 from . import diagnostics, trotter
 from .bins import Bins, regrouped
+from .determinant.hmc import Action, Chain
+from .determinant.lattice import Array, padded
+from .determinant.unpacking import measurement_size, unpack
 from .filling import guess_density
-from .hmc import Action, Chain
-from .lattice import Array, padded
-from .observables import measurement_size, unpack
 from .settings import QMCSettings
 
 _WATCHED = ("density", "kinetic_energy", "charge_order")  # for autocorrelation times

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..model import Holstein
-from ..session import Session
+from ..runtime.session import Session
 from . import filling
 from .result import QMCResult
 from .samplers import SAMPLERS, candidates

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ..model import Holstein
-from ..records import Array
+from ..runtime.records import Array
 
 
 def over_wavevectors(model: Holstein, by_distance: Array) -> Array:

@@ -5,7 +5,7 @@ import scipy.special
 from numpy.typing import NDArray
 
 from ..model import Holstein
-from ..records import Estimate
+from ..runtime.records import Estimate
 from .bins import Bins, ratio
 from .filling import is_symmetric
 from .result import QMCResult

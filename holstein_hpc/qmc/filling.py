@@ -8,7 +8,7 @@ import scipy.optimize
 from scipy.special import expit, logit
 
 from ..model import Holstein
-from ..records import Estimate
+from ..runtime.records import Estimate
 from .bins import Bins, ratio
 from .settings import QMCSettings
 

@@ -1,9 +1,9 @@
 """Memory and time of a Monte Carlo job, from counting alone."""
 
-from .. import checks
-from ..errors import InputError
-from ..memory import QMC_PROGRAM_BYTES, size_text
 from ..model import Holstein
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.memory import QMC_PROGRAM_BYTES, size_text
 from .samplers import SAMPLERS, candidates
 from .settings import QMCSettings
 

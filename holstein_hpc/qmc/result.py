@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from ..records import Array, Estimate, dataset, declared
+from ..runtime.records import Array, Estimate, dataset, declared
 from . import derived
 from .bins import Bins
 

@@ -6,10 +6,10 @@ from importlib import import_module
 from typing import Any, Protocol
 
 from ..model import Holstein
-from ..parallel import Comm
-from ..session import State
-from . import costs, tails
+from ..runtime.parallel import Comm
+from ..runtime.session import State
 from .bins import Bins
+from .determinant import costs, tails
 from .result import QMCResult
 from .settings import QMCSettings
 
@@ -61,7 +61,7 @@ class Kind:
 
 SAMPLERS = {
     "lang-firsov": Kind(
-        home=(".lang_firsov", "LangFirsov"),
+        home=(".determinant.lang_firsov", "LangFirsov"),
         sample_seconds=costs.lang_firsov_seconds,
         working_bytes=costs.lang_firsov_bytes,
         doubts=lambda model, settings, result: [],

@@ -10,9 +10,9 @@ import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 
-from ..parallel import on_root
-from ..records import from_entries
-from ..session import Session, State
+from ..runtime.parallel import on_root
+from ..runtime.records import from_entries
+from ..runtime.session import Session, State
 from . import filling
 from .analysis import analyse
 from .bins import Bins, regrouped

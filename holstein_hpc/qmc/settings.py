@@ -5,9 +5,9 @@ import secrets
 from dataclasses import dataclass, replace
 from typing import Any
 
-from .. import checks
-from ..errors import InputError
 from ..model import Holstein
+from ..runtime import checks
+from ..runtime.errors import InputError
 
 _LARGEST_DEFAULT_STEP = 0.1  # in the user's units
 _HOPPING_STEP, _PHONON_STEP = 0.1, 0.25  # Δτ·t and Δτ·ω0, up to which the error is of second order

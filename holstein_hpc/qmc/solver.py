@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..batch.progress import duration_text
 from ..model import Holstein
-from ..parallel import Comm
-from ..session import Session
+from ..runtime.parallel import Comm
+from ..runtime.progress import duration_text
+from ..runtime.session import Session
 from . import choice, diagnostics, planning
 from .bins import Bins
 from .result import QMCResult

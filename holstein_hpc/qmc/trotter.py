@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..model import Holstein
-from ..records import Array, Estimate
+from ..runtime.records import Array, Estimate
 from .bins import estimate
 from .result import OBSERVABLES
 from .settings import QMCSettings, natural_step

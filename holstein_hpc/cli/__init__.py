@@ -1,0 +1,5 @@
+"""The `holstein` command."""
+
+from .main import main
+
+__all__ = ["main"]

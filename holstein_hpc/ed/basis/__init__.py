@@ -1,0 +1,1 @@
+"""The states of a sector, and how ranks share them."""

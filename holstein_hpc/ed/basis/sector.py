@@ -1,0 +1,137 @@
+"""One sector of fixed electron number and momentum, as the ranks of one communicator hold it."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import NDArray
+
+from ...model import Holstein
+from ...runtime.parallel import Comm, total
+from . import counting
+from .electrons import electron_basis
+from .exchange import Exchange, locate
+from .phonons import PhononBasis, PhononShare
+from .rowwise import clear_columns, multiply_rows, row_labels
+
+Vector = NDArray[np.float64]  # this rank's rows, flattened
+
+_SLAB = 1 << 20  # reals handled at once where a temporary as large as a vector would cost too much
+
+
+class PhononSpace:
+    """A phonon basis, distributed over a communicator."""
+
+    def __init__(self, basis: PhononBasis, comm: Comm) -> None:
+        self.basis, self.comm = basis, comm
+        self.share = PhononShare(basis, comm.rank, comm.size)
+        self.labels = row_labels(self.share)
+
+
+def uniform_mode_shift(model: Holstein, electrons: int) -> float:
+    """−E_p Ne²/N, which the displaced q = 0 mode adds to every energy."""
+    return -model.polaron_energy * electrons**2 / model.sites
+
+
+def spectral_bounds(model: Holstein, electrons: int, max_phonons: int) -> tuple[float, float]:
+    """Rigorous bounds on the energies of all momenta, without the q = 0 shift.
+
+    They add the extremes of the hopping to those of the phonon terms. For any site pattern the latter are one
+    oscillator ω0 b†b − f (b† + b) with f² = g²ω0² Ne (1 − Ne/N), cut off at M phonons.
+    """
+    band = np.sort(model.dispersion())
+    force = model.g * model.omega0 * np.sqrt(electrons * (1 - electrons / model.sites))
+    phonons = np.arange(max_phonons + 1.0)
+    levels = scipy.linalg.eigvalsh_tridiagonal(model.omega0 * phonons, force * np.sqrt(phonons[1:]))
+    return float(levels[0] + band[:electrons].sum()), float(levels[-1] + band[::-1][:electrons].sum())
+
+
+class Sector:
+    def __init__(self, model: Holstein, electrons: int, momentum: int, phonons: PhononSpace) -> None:
+        self.model, self.electrons, self.momentum, self.phonons = model, electrons, momentum, phonons
+        self.comm, self.share = phonons.comm, phonons.share
+        self.basis = electron_basis(model, electrons)
+        self.width = self.basis.width
+        self.local_size = self.share.rows * self.width
+        self.size = phonons.basis.rows * self.width
+        self.offset = self.share.start * self.width
+        self.wavenumbers = [self.basis.wavenumber(momentum, q) for q in range(model.sites)]
+
+    @property
+    def bounds(self) -> tuple[float, float]:
+        return spectral_bounds(self.model, self.electrons, self.phonons.basis.max_phonons)
+
+    def hopping_matrices(self) -> list[Any]:
+        """The kinetic energy within a row, for each phonon momentum."""
+        return [self.model.hopping * self.basis.hopping(wavenumber) for wavenumber in self.wavenumbers]
+
+    def coupling_factors(self) -> NDArray[np.complex128]:
+        """−gω0 ρ_q/√N, as [δ + N − 1, coordinate], where δ is the source row's phonon momentum minus ours."""
+        return -self.model.g * self.model.omega0 / np.sqrt(self.model.sites) * self.basis.density_factors()
+
+    def rows_of(self, vector: Vector) -> NDArray[np.float64]:
+        return vector.reshape(self.share.rows, self.width)
+
+    def dot(self, left: Vector, right: Vector) -> float:
+        """Collective."""
+        return float(total(self.comm, left @ right))
+
+    def normalise(self, vector: Vector) -> None:
+        """Collective."""
+        vector /= np.sqrt(self.dot(vector, vector))
+
+    @cached_property
+    def _dead(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
+        dead = ~np.array([self.basis.alive(wavenumber) for wavenumber in self.wavenumbers])
+        return np.concatenate([[0], np.cumsum(dead.sum(axis=1))]), np.flatnonzero(dead) % self.width
+
+    def project(self, vector: Vector) -> None:
+        """Zero the coordinates that stand for no state."""
+        if len(self._dead[1]):
+            clear_columns(self.phonons.labels.momentum, *self._dead, self.rows_of(vector))
+
+    def add_noise(self, vector: Vector, size: float) -> None:
+        """Add a random vector of norm about `size`, which favours few phonons as low states do."""
+        cutoff, modes = self.phonons.basis.max_phonons, self.model.sites - 1
+        shell_rows = np.array([counting.configurations(modes - 1, m) for m in range(cutoff + 1)], float)
+        weight = 1 / (1 + np.arange(cutoff + 1.0)) ** 2
+        spread = size * np.sqrt(12 * weight / weight.sum() / shell_rows / self.width)
+        generator = np.random.default_rng([self.share.start, cutoff])
+        rows, slab = self.rows_of(vector), _SLAB // self.width + 1
+        for start in range(0, len(rows), slab):
+            phonons = self.phonons.labels.phonons[start : start + slab]
+            rows[start : start + slab] += (generator.random((len(phonons), self.width)) - 0.5) * spread[phonons, None]
+        self.project(vector)
+
+    def embed(self, smaller: PhononSpace, vector: Vector) -> Vector:
+        """A vector of a lower cutoff with the same inner modes, in this sector. Collective."""
+        blocks = self.share.blocks[self.share.blocks < smaller.basis.shell_blocks[-1]]
+        length = smaller.basis.block_rows[smaller.basis.outer_phonons(blocks)]
+        owner, source = locate(smaller.share.row_bounds, smaller.basis.first_row(blocks))
+        embedded = np.zeros(self.local_size)
+        target = self.share.block_start[: len(blocks)]
+        Exchange(self.comm, self.width, owner, source, length, target).once(vector, embedded)
+        return embedded
+
+    def transfer(self, vector: Vector, k: int, change: int) -> tuple["Sector", Vector]:
+        """c†_k (change = 1) or c_k (change = −1) times a vector, and the sector in which that lies."""
+        momentum = counting.sector_after(self.model, self.electrons, self.momentum, k, change)
+        target = Sector(self.model, self.electrons + change, momentum, self.phonons)
+        wavenumber = float(self.model.momenta()[k, 0])
+        matrices = [
+            self.basis.transfer(target.basis, wavenumber, before, after)
+            for before, after in zip(self.wavenumbers, target.wavenumbers, strict=True)
+        ]
+        return target, multiply_rows(self.phonons.labels, matrices, vector)
+
+    def current(self, vector: Vector) -> Vector:
+        """J = it Σ_j (c†_{j+1} c_j − h.c.) times a vector."""
+        matrices = [self.model.hopping * self.basis.current(wavenumber) for wavenumber in self.wavenumbers]
+        return multiply_rows(self.phonons.labels, matrices, vector)
+
+    def phonon_distribution(self, vector: Vector) -> NDArray[np.float64]:
+        """The weight of 0…M phonons. Collective."""
+        rows = self.rows_of(vector)
+        weights, length = np.einsum("ij,ij->i", rows, rows), self.phonons.basis.max_phonons + 1
+        return total(self.comm, np.bincount(self.phonons.labels.phonons, weights, length).astype(float))

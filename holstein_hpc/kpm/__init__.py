@@ -1,0 +1,1 @@
+"""From Chebyshev moments to spectra."""

@@ -1,0 +1,57 @@
+"""Time and memory of the determinant samplers, from counting alone.
+
+Times are for one core of the processor in docs/performance.md, within a factor of two or so.
+"""
+
+import math
+
+from ...model import Holstein
+from ..settings import QMCSettings
+from .lattice import padded
+
+_HYBRID_GROWTH = 1.3  # the most by which a displaced well adds to the growth of a slice, in units of E_p
+
+
+def _chunks(model: Holstein, settings: QMCSettings, well: float) -> int:
+    shift = max((settings.mu if settings.mu is not None else -math.inf) + model.polaron_energy, 0)
+    growth = settings.beta * (model.half_bandwidth + shift + well * model.polaron_energy)
+    return 1 if growth <= 17 else min(math.ceil(growth / 12), settings.slices)
+
+
+def _pieces(model: Holstein, settings: QMCSettings, reals: int, chunks: int) -> tuple[float, float, float]:
+    """Seconds of a sweep through the slices, of a dense product, and of the current, for matrices of `reals`."""
+    volume = model.volume
+    per_entry = 0.04e-9 * volume if settings.propagator == "exact" else 0.2e-9 * model.dimensions
+    sweep, dense = settings.slices * reals * (per_entry + 0.1e-9), 0.08e-9 * volume * reals * max(volume / 40, 1)
+    return sweep, dense, settings.conductivity * (6 * sweep + 12 * chunks * dense)
+
+
+def lang_firsov_seconds(model: Holstein, settings: QMCSettings) -> float:
+    volume, chunks = model.volume, _chunks(model, settings, 0)
+    sweep, dense, current = _pieces(model, settings, 2 * volume * padded(volume, complex), chunks)
+    projections = 1 if settings.electrons is None else volume + 1
+    algebra = projections * dense * (4 + (chunks - 1) * (16 if settings.dynamic else 4))
+    return 12e-9 * settings.slices * volume + (2 if settings.dynamic else 1) * sweep + algebra + current
+
+
+def hybrid_seconds(model: Holstein, settings: QMCSettings) -> float:
+    volume, chunks = model.volume, _chunks(model, settings, _HYBRID_GROWTH)
+    sweep, dense, current = _pieces(model, settings, volume * padded(volume, float), chunks)
+    overhead = 15e-6 + 10e-9 * settings.slices * volume
+    forces = 3 + 1.5 * volume**0.25 * (0.3 + min(model.lambda_, 2))
+    moves = 2 + 0.35 * min(volume, 32) * min(model.lambda_, 1)
+    force, weight = overhead + 3.5 * sweep + 9 * chunks * dense, overhead + sweep + 3 * chunks * dense
+    return 1.3 * ((forces + 1) * force + moves * weight) + current
+
+
+def _working_bytes(model: Holstein, settings: QMCSettings, well: float) -> float:
+    matrices = 14 + 6 * _chunks(model, settings, well)
+    return 8 * matrices * model.volume**2 + 200 * settings.slices * model.volume + 40 * settings.slices**2
+
+
+def lang_firsov_bytes(model: Holstein, settings: QMCSettings) -> float:
+    return 2 * _working_bytes(model, settings, 0)
+
+
+def hybrid_bytes(model: Holstein, settings: QMCSettings) -> float:
+    return _working_bytes(model, settings, _HYBRID_GROWTH)

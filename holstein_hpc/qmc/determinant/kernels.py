@@ -1,0 +1,113 @@
+"""The compiled entry points of both samplers."""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.compiled import helper
+from .dense import Matrix
+from .lattice import Array, Hopping, Probes
+from .measurement import equal_time, measure, measure_current
+from .stabilisation import chunk_bounds, chunk_products, pencils_of, resolve
+
+_COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
+_SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(8, -1, -1))
+
+
+@helper
+def _polar(modulus: float, angles: Array, result: Matrix) -> None:
+    """modulus·e^{i·angle}, by the series of a quarter of the angle: unlike the C library's, it vectorises."""
+    for index in range(len(angles)):
+        quarter = (angles[index] - 2 * np.pi * np.rint(angles[index] * (0.5 / np.pi))) / 4
+        cosine = sine = 0.0
+        for term in range(len(_SINE)):
+            cosine = cosine * quarter * quarter + _COSINE[term]
+            sine = sine * quarter * quarter + _SINE[term]
+        half = complex(cosine, sine * quarter) * complex(cosine, sine * quarter)
+        whole = half * half
+        result[index] = complex(modulus * whole.real, modulus * whole.imag)
+
+
+def reweight(
+    angles: Array,
+    log_modulus: float,
+    band_step: float,
+    hopping: Hopping,
+    probes: Probes,
+    projection: NDArray[np.complex128],
+    first: int,
+    sums: Matrix,
+    tallies: Matrix,
+    log_scale: float,
+    with_current: bool | None,
+) -> float:
+    """Add the Lang–Firsov samples first, first + 1, … to their bins, and return the sums' new `log_scale`.
+
+    `angles` is [sample, slice, site]. A sample's weight is Σ e^b det(1 + aΩ) over the rows (a, b) of `projection`.
+    A bin's tallies are Σw, Σ|w|, Σ|w|² and the count.
+    """
+    bounds = chunk_bounds(np.full((angles.shape[1], 1), log_modulus), band_step)
+    factors, values = np.empty(angles.shape[1:], np.complex128), np.zeros(sums.shape[1], np.complex128)
+    for sample in range(len(angles)):
+        target, weight = (first + sample) % len(sums), 0j
+        _polar(np.exp(log_modulus), angles[sample].reshape(-1), factors.reshape(-1))
+        products = chunk_products(factors, bounds, hopping, probes.waves)
+        for term in range(len(projection)):
+            pencils = pencils_of(products, projection[term, 0], probes.dynamic or probes.conductivity)
+            log_weight = projection[term, 1] + measure(pencils, factors, bounds, hopping, probes, values)
+            if with_current is not None:  # decided by its type, so that other runs need not compile it
+                measure_current(pencils, factors, bounds, hopping, probes, values)
+            if log_weight.real > log_scale:
+                shrink, log_scale = np.exp(log_scale - log_weight.real), log_weight.real
+                weight *= shrink
+                for row in range(len(sums)):
+                    for index in range(len(values)):
+                        sums[row, index] *= shrink
+                    for index in range(3):
+                        tallies[row, index] *= shrink * shrink if index == 2 else shrink
+            part = np.exp(log_weight - log_scale)
+            weight += part
+            for index in range(len(values)):
+                sums[np.uint64(target), index] += part * values[index]
+        tallies[target, 0] += weight
+        tallies[target, 1] += abs(weight)
+        tallies[target, 2] += abs(weight) ** 2
+        tallies[target, 3] += 1
+    return log_scale
+
+
+def evaluate_field(
+    field: Array,
+    factors: Array,
+    band_step: float,
+    hopping: Hopping,
+    probe_fields: tuple,
+    densities: Array,
+    values: Array,
+    with_current: bool | None,
+) -> complex:
+    """log det(1 + Ω) for factors = e^field. Fills in `densities` [slice, site] or else `values`, unless empty.
+
+    The probes arrive as a plain tuple, whose type Numba finds ten times faster.
+    """
+    probes = Probes(*probe_fields)
+    bounds = chunk_bounds(field, band_step)
+    products = chunk_products(factors, bounds, hopping, probes.waves)
+    pencils = pencils_of(products, 1.0, len(densities) + len(values) > 0)
+    if len(values):
+        if with_current is not None:
+            measure_current(pencils, factors, bounds, hopping, probes, values)
+        return measure(pencils, factors, bounds, hopping, probes, values)
+    if not len(densities):
+        return resolve(pencils, len(densities), pencils.q, pencils.e)[1]
+    diagonal = np.empty((field.shape[1], 2), np.int64)
+    for site in range(len(diagonal)):
+        diagonal[site, 0] = diagonal[site, 1] = site
+    log_weight = 0j
+    for chunk in range(len(products) - 1, -1, -1):
+        own, log_weight = equal_time(pencils, chunk, factors[bounds[chunk] : bounds[chunk + 1]], hopping, diagonal)
+        for step in range(len(own)):
+            for site in range(len(diagonal)):
+                densities[bounds[chunk] + step, site] = own[step, site]
+    return log_weight

@@ -1,0 +1,141 @@
+"""The Lang–Firsov sampler: independent free phonon paths p, reweighted with det(1 + Ω).
+
+With D_l = diag(e^{i√2 g p_l}) the slices are B_l = D†_{l+1} D_l κ e^{Δτ(E_p + μ)}. This is the usual product in a
+rotating frame, in which the Green function already has the phases of the transformed electron.
+"""
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ...model import Holstein
+from ...runtime.compiled import kernel
+from ...runtime.parallel import Comm, total
+from ...runtime.records import from_entries
+from ...runtime.session import State
+from .. import trotter
+from ..bins import Bins
+from ..settings import QMCSettings
+from . import kernels
+from .lattice import hopping_tables, probes
+from .paths import principal_components
+from .unpacking import measurement_size, unpack
+
+_BLOCK_NUMBERS = 1 << 16  # drawn from one random stream. Sample i is the same whichever rank draws it.
+
+
+def _projection(volume: int, electrons: int | None) -> Any:
+    """The coefficient of z^Ne in det(1 + zΩ) is a Fourier sum on |z| = 1. The offset avoids z = −1."""
+    if electrons is None:
+        return np.array([[1, 0]], complex)
+    angles = 2 * np.pi * (np.arange(volume + 1) + 0.25) / (volume + 1)
+    return np.stack([np.exp(1j * angles), -1j * electrons * angles - np.log(volume + 1)], axis=1)
+
+
+@dataclass(frozen=True)
+class _Saved:
+    mu: float
+    done: int
+    log_scale: float
+    sums: Any  # [bin, measurement]
+    tallies: Any  # [bin, (Σw, Σ|w|, Σ|w|², count)]
+
+
+class LangFirsov:
+    """See `samplers.Sampler`. With a `stride` of 2 it keeps every second slice of the paths of half its step."""
+
+    def __init__(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int, stride: int = 1) -> None:
+        self.model, self.settings, self.comm, self._stream = model, settings, comm, stream
+        self.first_check = max(256, settings.bins)
+        paths = principal_components(model.omega0, settings.beta, stride * settings.slices)[::stride]
+        self._to_angles = np.sqrt(2) * model.g * (paths - np.roll(paths, -1, axis=0))
+        self._block = max(_BLOCK_NUMBERS // (stride * settings.slices * model.volume), 1)
+        self._kernel = kernel(kernels.reweight, "_current" if settings.conductivity else "")
+        self._tables = (
+            settings.step * model.half_bandwidth,
+            hopping_tables(model, settings.step, settings.propagator),
+            probes(model, complex, bool(settings.dynamic), settings.conductivity),
+            _projection(model.volume, settings.electrons),
+        )
+        self._speeds = np.ones(comm.size)
+        self.restart(0.0)
+
+    def restart(self, mu: float) -> None:
+        self.mu, self.done, self._log_scale = float(mu), 0, -1e300
+        self._sums = np.zeros((self.settings.bins, measurement_size(self.model, self.settings, complex)), complex)
+        self._tallies = np.zeros((self.settings.bins, 4), complex)
+
+    def angles(self, block: int) -> Any:
+        """The phases of D†_{l+1} D_l as [sample, slice, site]."""
+        generator = np.random.Generator(np.random.SFC64([self.settings.seed or 0, self._stream, block]))
+        return self._to_angles @ generator.standard_normal((self._block, self._to_angles.shape[1], self.model.volume))
+
+    def _add(self, angles: Any, first: int) -> None:
+        log_modulus = self.settings.step * (self.model.polaron_energy + self.mu)
+        self._log_scale = self._kernel(
+            angles, log_modulus, *self._tables, first, self._sums, self._tallies, self._log_scale,
+            self.settings.conductivity or None,
+        )  # fmt: skip
+
+    def compile(self) -> None:
+        self._add(np.empty((0, self.settings.slices, self.model.volume)), 0)
+
+    def advance(self, steps: int, target: int) -> None:
+        """Each rank's share follows its recent speed, so that a slow core does not hold up the others."""
+        count, rank = min(steps * self.comm.size, target - self.done), self.comm.rank
+        bounds = np.rint(count * np.cumsum([0, *self._speeds]) / self._speeds.sum()).astype(int)
+        first, last = self.done + int(bounds[rank]), self.done + int(bounds[rank + 1])
+        start = time.perf_counter()
+        while first < last:
+            block, skipped = divmod(first, self._block)
+            angles = self.angles(block)[skipped : skipped + last - first]
+            self._add(angles, first)
+            first += len(angles)
+        self.done += count
+        elapsed = np.array(self.comm.allgather(time.perf_counter() - start))
+        if elapsed.min() > 0.05:
+            speeds = np.maximum(np.diff(bounds), 1) / elapsed
+            self._speeds = (self._speeds + speeds / speeds.mean()) / 2
+
+    def _reduced(self) -> _Saved:
+        log_scale = max(self.comm.allgather(self._log_scale))
+        shrink = np.exp(self._log_scale - log_scale)
+        sums = total(self.comm, self._sums * shrink)
+        tallies = total(self.comm, self._tallies * shrink ** np.array([1, 1, 2, 0]))
+        return _Saved(self.mu, self.done, log_scale, sums, tallies)
+
+    def state(self) -> State:
+        return vars(self._reduced())
+
+    def restore(self, state: State) -> None:
+        saved = from_entries(_Saved, state)
+        self.restart(saved.mu)
+        self.done = int(saved.done)
+        if self.comm.rank == 0:
+            self._sums[:], self._tallies[:], self._log_scale = saved.sums, saved.tallies, saved.log_scale
+
+    def bins(self) -> tuple[Bins, list[str]]:
+        reduced = self._reduced()
+        weight, abs_weight, squared_weight, samples = reduced.tallies.T
+        named = unpack(self.model, self.settings, reduced.sums, weight)
+        bins = Bins(
+            weight=weight.real,
+            abs_weight=abs_weight.real,
+            squared_weight=squared_weight.real,
+            samples=samples.real,
+            sums={name: sums.real.copy() for name, sums in named.items()},
+            log_scale=reduced.log_scale,
+            imaginary={name: sums.imag.copy() for name, sums in (named | {"weight": weight}).items()},
+        )
+        if self.settings.electrons is not None and bins.abs_weight.sum() < 1e-9:
+            return bins, ["The projection on qmc.electrons has lost most of its digits. Lower qmc.beta."]
+        return bins, []
+
+    def short_runs(self) -> dict[str, "LangFirsov"]:
+        fewer = trotter.coarse_slices(self.settings.slices)
+        return {
+            name: LangFirsov(self.model, trotter.short_run(self.settings, slices), self.comm, trotter.STREAM, stride)
+            for name, slices, stride in (("coarse", fewer, 2), ("fine", 2 * fewer, 1))
+        }

@@ -1,0 +1,1 @@
+"""Ranks, memory, compiling, files and checks of values. No physics."""

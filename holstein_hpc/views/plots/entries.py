@@ -1,0 +1,104 @@
+"""The results in a picture, and labels that tell them apart."""
+
+import tomllib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...model import Holstein
+from ...runtime import checks
+from ...workflow.job import flatten
+from ...workflow.results import Result, job_of, load
+from ...workflow.scan_folder import load_scan
+
+SYMBOLS = {
+    "model.sites": "N",
+    "model.dimensions": "D",
+    "model.omega0": "ω₀",
+    "model.lambda": "λ",
+    "model.g": "g",
+    "model.polaron_energy": "Eₚ",
+    "model.hopping": "t",
+    "ed.electrons": "Nₑ",
+    "ed.max_phonons": "M",
+    "qmc.beta": "β",
+    "qmc.density": "n",
+    "qmc.mu": "μ",
+    "qmc.electrons": "Nₑ",
+    "qmc.dtau": "Δτ",
+}
+_DEFAULTS = {"model.dimensions": 1, "model.hopping": 1}
+
+
+@dataclass(frozen=True)
+class Entry:
+    name: str
+    result: Result
+    parameters: dict[str, Any]
+    model: Holstein | None  # None for a text table
+
+    @property
+    def unit(self) -> str:
+        """What follows an energy on an axis."""
+        return "  [t]" if self.model and self.model.hopping == 1 else ""
+
+
+@dataclass(frozen=True)
+class View:
+    """The user's range, momenta and scale."""
+
+    window: Sequence[float] | None = None
+    k: Sequence[int] | None = None
+    log: bool = False
+
+    def momenta(self, model: Holstein) -> list[int]:
+        """The chosen indices, or else from 0 to π; in more dimensions along the axes to the corner and back."""
+        if self.k is not None:
+            return [checks.integer("--k", index, 0, model.volume - 1) for index in self.k]
+        half, axes = (model.sites - model.antiperiodic) // 2, np.arange(model.dimensions)
+        path = [0 * axes] + [half * (axes < d) + j * (axes == d) for d in axes for j in range(1, half + 1)]
+        path += [j + 0 * axes for j in range(half - 1, -1, -1) if model.dimensions > 1]
+        return model.site_index(np.array(path)).tolist()
+
+
+def momentum_text(model: Holstein, index: int) -> str:
+    """In units of π."""
+    return ", ".join(f"{k / np.pi:.3g}" for k in model.momenta()[index])
+
+
+def entries_of(path: Path) -> list[Entry]:
+    results = [point.result for point in load_scan(path) if point.result] if path.is_dir() else [load(path)]
+    return [
+        Entry(path.name, r, flatten(tomllib.loads(r.job)), job.model if (job := job_of(r)) else None) for r in results
+    ]
+
+
+def varying(entries: Sequence[Entry]) -> list[str]:
+    """The keys in which the entries differ. Technical ones count only where physical ones leave two alike."""
+    keys = list(dict.fromkeys([*SYMBOLS, *(key for entry in entries for key in entry.parameters)]))
+    differing = [key for key in keys if len({repr(entry.parameters.get(key)) for entry in entries}) > 1]
+    physical = [key for key in differing if key in SYMBOLS]
+    if len({describe(entry, physical) for entry in entries}) == len(entries):
+        return physical
+    return [key for key in differing if key not in ("qmc.seed", "qmc.chains")]
+
+
+def describe(entry: Entry, keys: Iterable[str]) -> str:
+    values = {SYMBOLS.get(key, key.partition(".")[2]): entry.parameters[key] for key in keys if key in entry.parameters}
+    return ", ".join(
+        f"{name} = {f'{value:.4g}' if isinstance(value, float) else value}" for name, value in values.items()
+    )
+
+
+def labels(entries: Sequence[Entry]) -> list[str]:
+    keys = varying(entries)
+    return [describe(entry, keys) or entry.name for entry in entries]
+
+
+def common_text(entries: Sequence[Entry]) -> str:
+    differing, first = varying(entries), entries[0]
+    shared = [key for key in SYMBOLS if key not in differing and first.parameters.get(key) != _DEFAULTS.get(key)]
+    return describe(first, shared) or first.name * (len(entries) == 1)

@@ -1,0 +1,140 @@
+"""Choosing the panels of a picture, and writing it."""
+
+import functools
+import math
+import os
+import textwrap
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...maxent.spectra import UNTRUSTED
+from ...runtime import checks
+from ...runtime.errors import InputError
+from ...runtime.files import atomic_write, check_writable
+from . import curves, spectra, style
+from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, labels, varying
+from .observable import Observable
+
+Panel = tuple[str, Callable[[Axes], None]]  # a title, and what draws it
+
+_OF_ONE = {
+    "stack": spectra.stack,
+    "map": spectra.colour_map,
+    "weights": spectra.weights,
+    "conductivity": curves.conductivity,
+    "residuals": curves.residuals,
+    "green": curves.green,
+    "occupation": curves.occupation,
+    "structure-factor": curves.structure_factor,
+    "energies": curves.energies,
+    "phonons": curves.phonons,
+}
+_OF_SEVERAL = {"dos": curves.density_of_states, "overlay": spectra.overlay}
+_MOST_PANELS = 16
+
+
+def _natural_kinds(entry: Entry) -> list[str]:
+    ed, qmc, maxent = entry.result.ed, entry.result.qmc, entry.result.maxent
+    optical = ["conductivity"] * bool((ed and ed.conductivity) or (maxent and maxent.conductivity))
+    if ed and ed.moments:
+        return ["stack"] + ["weights"] * bool(maxent and maxent.fit) + optical
+    if maxent:
+        return ["map", "stack"] * spectra.has_spectra(entry) + ["dos"] * bool(maxent.fit) + ["residuals"] + optical
+    if qmc:
+        return ["green"] * bool(qmc.green) + ["occupation", "structure-factor"]
+    if ed:
+        return ["energies"] + ["phonons"] * (ed.phonon_distribution is not None)
+    raise InputError(f"{entry.name} has nothing to draw yet. Run the job further.")
+
+
+def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observable) -> list[Panel]:
+    """A picture of one result has a panel for each aspect; one of several has a panel for each result or scan."""
+    entries = [entry for group in groups for entry in group]
+    if kind == "auto" and len(entries) == 1:
+        kinds = _natural_kinds(entries[0])
+        return [panel for natural in kinds for panel in _panels(groups, natural, view, observable)]
+    if kind == "auto" and len(entries) <= _MOST_PANELS and all(map(spectra.has_spectra, entries)):
+        kind = _natural_kinds(entries[0])[0]
+    elif kind == "auto":
+        kind = "observable" if entries[0].model else "dos"
+    if kind in _OF_ONE:
+        if len(entries) > _MOST_PANELS:
+            raise InputError(
+                f"--kind {kind} draws at most {_MOST_PANELS} results, not {len(entries)}. Name some files."
+            )
+        titles = labels(entries) if len(entries) > 1 else [""]
+        return [(t, functools.partial(_OF_ONE[kind], entry=e, view=view)) for t, e in zip(titles, entries, strict=True)]
+    draw: Any = _OF_SEVERAL.get(kind, observable.draw)
+    fixed = [[key for key in varying(entries) if key in SYMBOLS and key not in varying(group)] for group in groups]
+    return [
+        (describe(g[0], keys), functools.partial(draw, entries=g, view=view))
+        for g, keys in zip(groups, fixed, strict=True)
+    ]
+
+
+def _warnings(entries: list[Entry], width: int) -> list[str]:
+    """Lines for the foot of the picture."""
+    texts = []
+    for entry, label in zip(entries, labels(entries), strict=True):
+        notes = ["The run is unfinished."] * (not entry.result.complete) + entry.result.warnings
+        texts += [f"{label}: " * (len(entries) > 1) + note for note in notes if note != UNTRUSTED]
+    shown = [line for text in texts[:3] for line in textwrap.wrap(f"Warning: {text}", width)]
+    return shown + [f"{len(texts) - 3} more warning(s): see holstein show."] * (len(texts) > 3)
+
+
+def _figure(panels: list[Panel], entries: list[Entry]) -> Figure:
+    columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
+    rows, width = math.ceil(len(panels) / columns), 7.5 if len(panels) == 1 else 5.4 * columns
+    foot = _warnings(entries, int(15.5 * width))
+    figure = Figure(figsize=(width, (5.2 if len(panels) == 1 else 4.3) * rows + 0.15 * len(foot)), layout="constrained")
+    for index, (title, draw) in enumerate(panels):
+        axes = figure.add_subplot(rows, columns, index + 1)
+        draw(axes)
+        axes.set_title(style.literal(title))
+    figure.suptitle(style.literal(common_text(entries)), fontsize=11)
+    if foot:
+        figure.supxlabel(style.literal("\n".join(foot)), x=0.01, ha="left", fontsize=8, color=style.RED)
+    return figure
+
+
+def _save(figure: Figure, output: Path) -> None:
+    if output.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"-o {output}: the name of a picture ends in .png, .pdf or .svg.")
+    check_writable(output)
+    with atomic_write(output) as file:
+        figure.savefig(file, format=output.suffix[1:].lower())
+
+
+def plot(
+    *paths: str | os.PathLike[str],
+    output: str | os.PathLike[str] | None = None,
+    kind: str = "auto",
+    observable: str | None = None,
+    against: str | None = None,
+    normalise: bool = False,
+    window: Sequence[float] | None = None,
+    k: Sequence[int] | None = None,
+    log: bool = False,
+) -> Figure:
+    """The picture of result files or of scans' folders. The arguments are those of `holstein plot`."""
+    kind = checks.choice("--kind", kind, "auto", "observable", *_OF_ONE, *_OF_SEVERAL)
+    if window is not None:
+        checks.number("--window", window[1], above=checks.number("--window", window[0]))
+    sources = [Path(path) for path in paths]
+    files = [entry for source in sources if not source.is_dir() for entry in entries_of(source)]
+    groups = [group for group in [files, *(entries_of(source) for source in sources if source.is_dir())] if group]
+    if not groups:
+        raise InputError("There is no result to draw yet. Run the job first.")
+    if kind == "auto" and (observable or against or normalise):
+        kind = "observable"
+    with matplotlib.rc_context(style.SETTINGS):
+        panels = _panels(groups, kind, View(window, k, log), Observable(observable, against, normalise))
+        figure = _figure(panels, [entry for group in groups for entry in group])
+        if output is not None:
+            _save(figure, Path(output))
+    return figure

@@ -1,0 +1,72 @@
+"""Colours and lines that survive colour blindness and grey print (the palette of Okabe and Ito)."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...runtime.errors import InputError
+
+BLACK, RED, BLUE = "#000000", "#D55E00", "#0072B2"
+_COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", BLACK)
+_LINES = ("-", "--", "-.", ":")
+_MARKERS = "osD^v<>P"
+SETTINGS: Any = {
+    "font.size": 10,
+    "legend.fontsize": 8,
+    "axes.titlesize": 10,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "savefig.dpi": 130,
+}
+
+
+def line(index: int) -> dict[str, Any]:
+    return {"color": _COLOURS[index % len(_COLOURS)], "linestyle": _LINES[index % len(_LINES)]}
+
+
+def points(index: int) -> dict[str, Any]:
+    return line(index) | {
+        "marker": _MARKERS[index % len(_MARKERS)],
+        "markersize": 4.5,
+        "linewidth": 1,
+        "capsize": 2,
+    }
+
+
+def literal(text: str) -> str:
+    """Matplotlib would typeset what stands between dollar signs."""
+    return text.replace("$", r"\$")
+
+
+def occupied_range(curves: Sequence[tuple[Any, Any]], tail: float = 0.004) -> tuple[float, float]:
+    """The frequencies that hold all but the tails of each (ω, spectra)."""
+    ends = []
+    for omega, spectra in curves:
+        below = np.cumsum(np.atleast_2d(spectra).sum(axis=0)) + 1e-300
+        ends += list(np.interp([tail, 1 - tail], below / below[-1], omega))
+    margin = 0.08 * (max(ends) - min(ends)) + 5 * max(omega[1] - omega[0] for omega, _ in curves)
+    return min(ends) - margin, max(ends) + margin
+
+
+def needed(part: Any, what: str) -> Any:
+    if part is None:
+        raise InputError(f"This picture needs {what}, which a result lacks. Choose another --kind.")
+    return part
+
+
+def trotter_bars(axes: Any, x: Any, value: Any, error: Any, trotter: Any, colour: str) -> None:
+    """Pale bars that reach beyond the statistical error by the Trotter error."""
+    if np.any(trotter):
+        reach = error + trotter
+        axes.vlines(x, value - reach, value + reach, color=colour, alpha=0.3, linewidth=4, gid="trotter")
+
+
+def explain_trotter_bars(axes: Any) -> None:
+    if any(artist.get_gid() == "trotter" for artist in axes.collections):
+        explain(axes, "pale: with the Trotter error added")
+
+
+def explain(axes: Any, text: str) -> None:
+    """A remark above the axes, where it covers no data."""
+    axes.set_title(text, loc="right", fontsize=7, color="dimgrey")

@@ -1,0 +1,112 @@
+"""One dataset of a result, or the points of a scan, as CSV."""
+
+import csv
+import dataclasses
+import io
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+
+from ...runtime import checks
+from ...runtime.errors import InputError
+from ...runtime.records import Estimate
+from ...workflow.results import Result, load
+from ...workflow.scan_folder import Point, load_scan
+from .scalars import scalars
+
+# The dataset beside it that runs along a dataset's last axis.
+_AXES = {
+    "omega": (
+        "a_plus",
+        "a_minus",
+        "a",
+        "a_error",
+        "dos",
+        "dos_error",
+        "sigma",
+        "sigma_error",
+        "integrated_weight",
+    ),
+    "tau": ("green", "local_green", "current_correlation", "residuals"),
+    "k": ("occupation", "weight_plus", "weight_minus"),
+    "cutoffs": ("energy_by_cutoff",),
+}
+
+
+def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
+    rows = []
+    for point in points:
+        result = point.result or Result(complete=False)
+        status = "complete" if result.complete else "unfinished" if point.result else "not run"
+        row = point.values | {"status": status + ", with warnings" * bool(result.warnings)}
+        for method, values in scalars(result).items():
+            for name, parts in values.items():
+                row |= {
+                    f"{method}/{name}{end}": v for end, v in zip(("", "/error", "/trotter_error"), parts, strict=False)
+                }
+        rows.append(row)
+    names = dict.fromkeys([*(key for point in points for key in point.values), *(key for row in rows for key in row)])
+    return [{name: row.get(name, "") for name in names} for row in rows]
+
+
+def _datasets(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, value in (node if isinstance(node, Mapping) else vars(node)).items():
+        if isinstance(value, Estimate | np.ndarray | float | int) and prefix:
+            yield prefix + name, value
+        if (dataclasses.is_dataclass(value) or isinstance(value, Mapping)) and name != "checkpoint":
+            yield from _datasets(value, f"{prefix}{name}/")
+
+
+def _columns(name: str, values: Any) -> dict[str, Any]:
+    array = np.atleast_1d(values)
+    return {f"{name}{list(index) if index else ''}": array[index] for index in np.ndindex(array.shape[:-1])}
+
+
+def dataset_rows(result: Result, dataset: str) -> list[dict[str, Any]]:
+    """Frequency or τ runs down the rows, and each momentum index has a column."""
+    available, path = dict(_datasets(result)), dataset.strip("/")
+    matching = [path] if path in available else [known for known in available if known.endswith(f"/{path}")]
+    if not matching:
+        raise InputError(
+            f"--csv {dataset}: there is no such dataset; {checks.suggestion(path, available or ['none yet'])}"
+        )
+    path = min(matching, key=len)
+    group, _, name = path.removesuffix("/mean").removesuffix("/error").removesuffix("/trotter_error").rpartition("/")
+    columns: dict[str, Any] = {}
+    for axis, users in _AXES.items():
+        if name in users and f"{group}/{axis}" in available:
+            columns |= _columns(axis, available[f"{group}/{axis}"].T)
+    value = available[path]
+    if isinstance(value, Estimate):
+        columns |= _columns(name, value.mean) | _columns("error", value.error)
+        if value.trotter_error is not None:
+            columns |= _columns("trotter_error", value.trotter_error)
+    else:
+        columns |= _columns(path.removeprefix(f"{group}/"), value)
+    return [dict(zip(columns, row, strict=True)) for row in zip(*(c.tolist() for c in columns.values()), strict=True)]
+
+
+def _inert(cell: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
+
+
+def write_csv(path: Path, dataset: str, stream: TextIO) -> None:
+    """Without a dataset, one row of single numbers for each result."""
+    points = load_scan(path) if path.is_dir() else [Point({}, load(path))]
+    if dataset:
+        rows = [
+            p.values | row
+            for p in points
+            if p.result and p.result.complete >= path.is_dir()
+            for row in dataset_rows(p.result, dataset)
+        ]
+    else:
+        rows = scan_rows(points)
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    for row in [names, *([row.get(name, "") for name in names] for row in rows)]:
+        line = io.StringIO()
+        csv.writer(line).writerow(map(_inert, row))  # it quotes only the characters of its own line end, so keep both
+        stream.write(line.getvalue()[:-2] + "\n")

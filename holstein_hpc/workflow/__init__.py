@@ -1,0 +1,1 @@
+"""From a job file to a result file: runs, scans, checkpoints, merging and SLURM. No physics."""

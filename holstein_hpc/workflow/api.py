@@ -1,0 +1,50 @@
+"""Running a job file or a scan from Python."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.memory import memory_per_rank
+from ..runtime.parallel import Comm, on_root, world
+from . import job as job_file
+from .checkpoints.batch_session import Conditions
+from .checkpoints.stopping import stop_requests
+from .results import Result
+from .run import run_one
+from .scan import run_scan
+
+
+def run_job(
+    job: str | os.PathLike[str] | Mapping[str, Any],
+    output: str | os.PathLike[str],
+    *,
+    overwrite: bool = False,
+    time_limit: float = math.inf,
+    checkpoint_interval: float = 600.0,
+    memory: float = math.inf,
+    part: tuple[int, int] = (0, 1),
+    comm: Comm = None,
+) -> Result | None:
+    """Run, resume or extend a job, given as a TOML file or as its tables. A scan returns None. Collective.
+
+    Times are in seconds, and `memory` is in bytes a node. `part = (i, n)` takes every n-th point of a scan from
+    point i on. Raises Stopped after a signal or at the time limit, once the checkpoint is written.
+    """
+    comm = world() if comm is None else comm
+    checks.integer("part", part[0], 0, checks.integer("parts", part[1], 1) - 1)
+    with stop_requests(time_limit) as stop_asked:
+        tables = (
+            job_file.normalise(job) if isinstance(job, Mapping) else on_root(comm, lambda: job_file.read(Path(job)))
+        )
+        conditions = Conditions(memory_per_rank(comm, memory), stop_asked, checkpoint_interval, overwrite)
+        target = Path(output).resolve() if os.path.islink(output) else Path(output)
+        if "scan" in tables:
+            run_scan(tables, target, comm, conditions, part)
+            return None
+        if part != (0, 1):
+            raise InputError("--part divides the points of a scan, but this job has no [scan]. Remove it.")
+        return run_one(job_file.Job.from_tables(tables), target, comm, conditions)

@@ -1,0 +1,84 @@
+"""The surroundings of a solver in a job: it reports progress, saves its state, and stops when asked."""
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from ...runtime.errors import InputError, Stopped
+from ...runtime.parallel import Comm, total
+from ...runtime.progress import progress
+from ...runtime.session import Session, State, Vectors
+from .bulletin import Bulletin
+from .store import Store
+
+
+@dataclass(frozen=True)
+class Conditions:
+    """What a run is allowed."""
+
+    memory: float  # bytes a rank
+    stop_asked: Callable[[], bool]
+    checkpoint_interval: float
+    overwrite: bool
+
+
+class BatchSession(Session):
+    def __init__(self, comm: Comm, conditions: Conditions, store: Store, publish: Callable[[Any], None]) -> None:
+        super().__init__(comm, conditions.memory)
+        self._conditions, self._store, self._publish = conditions, store, publish
+        self._poll: Callable[[], bool] = lambda: False
+        self._done, self._stopping, self._last_save = 0.0, False, time.monotonic()
+
+    @contextmanager
+    def phase(self, label: str, work: float) -> Iterator[None]:
+        self._done = 0.0
+        failure: Exception | None = None
+        bulletin = Bulletin(self.comm, lambda: (self._done, self._conditions.stop_asked(), failure is not None))
+        with progress(label, work, self.comm.rank == 0) as show:
+
+            def poll() -> bool:
+                done, asked, failed = bulletin.poll()
+                show(done)
+                return bool(asked or failed)
+
+            self._poll = poll
+            try:
+                yield
+            except (Stopped, InputError, OSError) as error:  # these reach all the ranks of a group alike
+                failure = error
+            finally:
+                self._poll = lambda: False
+            failed = bulletin.close(lambda totals: show(totals[0]))[2]
+        if failed:
+            failures = [error for error in self.comm.allgather(failure) if error is not None]
+            raise min(failures, key=lambda error: isinstance(error, Stopped))
+
+    def advance(self, work: float, comm: Comm) -> None:
+        self._done += work / comm.size
+
+    def save_due(self, comm: Comm) -> bool:
+        stop = self._poll() or self._conditions.stop_asked()
+        due = time.monotonic() > self._last_save + self._conditions.checkpoint_interval
+        self._stopping, due = total(comm, [int(stop), int(due)]) > 0
+        if due:
+            self._last_save = time.monotonic()
+        return bool(self._stopping or due)
+
+    def stop_if_asked(self) -> None:
+        self._last_save = time.monotonic()
+        if self._stopping:
+            raise Stopped("Stopped with a checkpoint. Run the same command again to resume.")
+
+    def save(self, name: str, state: State, comm: Comm, vectors: Vectors | None = None, offset: int = 0) -> None:
+        self._store.save(name, state, comm, vectors or {}, offset)
+
+    def load(self, name: str, comm: Comm) -> State | None:
+        return self._store.load(name, comm)
+
+    def load_vectors(self, name: str, comm: Comm, offset: int, size: int) -> Vectors:
+        return self._store.load_vectors(name, comm, offset, size)
+
+    def publish(self, partial_result: Any) -> None:
+        self._publish(partial_result)

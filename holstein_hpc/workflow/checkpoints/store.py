@@ -1,0 +1,122 @@
+"""The checkpoint folder.
+
+An entry is NAME.npz, which holds its small state and lists the pieces of its vectors. Each rank writes its own
+pieces under a fresh name, and the entry is replaced last, so a crash at any moment leaves the old one whole.
+"""
+
+import secrets
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...runtime.errors import InputError
+from ...runtime.files import atomic_write
+from ...runtime.parallel import Comm, on_every_rank, on_root
+from ...runtime.session import State, Vectors
+
+_PIECES = "_pieces"
+_PIECE = np.dtype([("vector", "U32"), ("file", "U128"), ("start", "i8"), ("stop", "i8"), ("crc", "u4")])
+
+
+def folder_of(output: Path) -> Path:
+    return output.with_name(f"{output.name}.checkpoint")
+
+
+def _damaged(path: Path, cause: object) -> InputError:
+    return InputError(
+        f"The checkpoint {path} is damaged ({cause}). It was left alone: restore it from a copy, "
+        f"remove {path.name.partition('.')[0]}.npz to redo that part, or start again with --overwrite."
+    )
+
+
+class Store:
+    """`earlier` holds the entries that the result file has kept, which lack their vectors."""
+
+    def __init__(self, folder: Path, earlier: dict[str, State]) -> None:
+        self.folder, self._earlier = folder, earlier
+
+    def _read(self, name: str) -> State | None:
+        path = self.folder / f"{name}.npz"
+        try:
+            with path.open("rb") as file, np.load(file) as archive:
+                return {key: value.item() if value.ndim == 0 else value for key, value in archive.items()}
+        except FileNotFoundError:
+            return self._earlier.get(name)
+        except (
+            OSError,
+            ValueError,
+            EOFError,
+            NotImplementedError,
+            RuntimeError,
+            zipfile.BadZipFile,
+        ) as error:
+            raise _damaged(path, error) from error
+
+    def _state(self, name: str) -> State | None:
+        entry = self._read(name)
+        return None if entry is None else {key: value for key, value in entry.items() if key != _PIECES}
+
+    def states(self) -> dict[str, State]:
+        """All entries, without their vectors."""
+        names = {*self._earlier, *(path.stem for path in self.folder.glob("*.npz"))}
+        return {name: state for name in sorted(names) if (state := self._state(name))}
+
+    def clear(self) -> None:
+        for pattern in ("*.npz", "*.npy", ".holstein-*.tmp"):
+            for path in self.folder.glob(pattern):
+                path.unlink(missing_ok=True)
+
+    def load(self, name: str, comm: Comm) -> State | None:
+        """Collective."""
+        return on_root(comm, lambda: self._state(name))
+
+    def save(self, name: str, state: State, comm: Comm, vectors: Vectors, offset: int) -> None:
+        """Collective."""
+
+        def write_pieces() -> list[tuple[Any, ...]]:
+            pieces = []
+            for label, values in vectors.items():
+                file = f"{name}.{label}.{secrets.token_hex(8)}.npy"
+                with atomic_write(self.folder / file) as target:
+                    np.lib.format.write_array_header_1_0(target, np.lib.format.header_data_from_array_1_0(values))
+                    target.write(values.data)
+                pieces.append((label, file, offset, offset + len(values), zlib.crc32(values.data)))
+            return pieces
+
+        def write_entry() -> None:
+            with atomic_write(self.folder / f"{name}.npz") as target:
+                np.savez(target, **state, **{_PIECES: pieces})
+            for path in self.folder.glob(f"{name}.*.npy"):
+                if path.name not in pieces["file"]:
+                    path.unlink()
+
+        pieces = np.array([piece for share in on_every_rank(comm, write_pieces) for piece in share], _PIECE)
+        on_root(comm, write_entry)
+
+    def _piece(self, piece: Any) -> Any:
+        path = self.folder / piece["file"]
+        try:
+            values = np.load(path, mmap_mode="r")
+        except (OSError, ValueError, EOFError) as error:
+            raise _damaged(path, error) from error
+        if zlib.crc32(values.data) != piece["crc"]:
+            raise _damaged(path, "its checksum is wrong")
+        return values
+
+    def load_vectors(self, name: str, comm: Comm, offset: int, size: int) -> Vectors:
+        """Collective."""
+        pieces = on_root(comm, lambda: (self._read(name) or {}).get(_PIECES, np.empty(0, _PIECE)))
+        vectors = {str(label): np.empty(size) for label in np.unique(pieces["vector"])}
+
+        def fill() -> None:
+            for piece in pieces:
+                begin, end = max(piece["start"], offset), min(piece["stop"], offset + size)
+                if begin < end:
+                    values = self._piece(piece)[begin - piece["start"] : end - piece["start"]]
+                    vectors[piece["vector"]][begin - offset : end - offset] = values
+
+        on_every_rank(comm, fill)
+        return vectors

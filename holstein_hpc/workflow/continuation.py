@@ -1,0 +1,96 @@
+"""`holstein maxent`: new spectra for a stored result, or those of a text table."""
+
+import logging
+from contextlib import ExitStack
+from dataclasses import asdict, replace
+from pathlib import Path
+
+from ..ed.reconstruct import reconstruct
+from ..maxent import spectra
+from ..maxent.tables import Hints, read_table
+from ..runtime.errors import InputError
+from ..runtime.files import check_writable
+from ..runtime.parallel import Comm, on_root
+from ..runtime.session import Session
+from . import job as job_file
+from . import results
+from .checkpoints.lock import exclusive
+from .checkpoints.store import folder_of
+from .results import Result
+
+log = logging.getLogger(__name__)
+
+
+def _changes(changes: job_file.Changes) -> tuple[dict, str]:
+    """The keys of [maxent], and the reconstruction of ED spectra."""
+    tables = job_file.changed(
+        {"maxent": {}, "ed": {}}, {k if "." in k else f"maxent.{k}": v for k, v in changes.items()}
+    )
+    method = tables["ed"].pop("reconstruction", "maxent")
+    if other := [key for key in job_file.flatten(tables) if not key.startswith("maxent.")]:
+        raise InputError(f"--set {other[0]}: only the keys of [maxent] and ed.reconstruction can change here.")
+    return tables["maxent"], job_file.build(
+        "ed", {"electrons": 0, "max_phonons": 0, "reconstruction": method}
+    ).reconstruction
+
+
+def _of_table(file: Path, output: Path, hints: Hints, keys: dict, overwrite: bool) -> None:
+    settings = job_file.build("maxent", keys)
+    data, notes = read_table(file, hints)
+    check_writable(output, overwrite)
+    for note in notes:
+        log.info(note)
+    result = Result(maxent=replace(spectra.from_data(data, settings), notes=notes))
+    result.save(output)
+    for warning in result.warnings:
+        log.warning(warning)
+
+
+def _of_result(stored: Result, file: Path, keys: dict, method: str, comm: Comm) -> Result:
+    job = results.job_of(stored)
+    has_moments = stored.ed is not None and stored.ed.moments is not None
+    has_green = stored.qmc is not None and bool(stored.qmc.green or stored.qmc.current_correlation)
+    if job is None or not (has_moments or has_green):
+        raise InputError(f"{file} has neither G(k,τ) nor Chebyshev moments. They need qmc.dynamic or ed.moments.")
+    if stored.ed and stored.ed.moments:
+        settings = job_file.build("ed", job.tables()["ed"] | {"reconstruction": method})
+        stored = replace(stored, ed=reconstruct(stored.ed, settings.reconstruction, comm))
+    if stored.qmc and has_green:
+        settings = job_file.build("maxent", (asdict(job.maxent) if job.maxent else {}) | keys)
+        stored = replace(stored, maxent=spectra.calculate(job.model, stored.qmc, settings, Session(comm)))
+    return stored
+
+
+def continue_file(
+    file: Path, output: Path | None, hints: Hints, changes: job_file.Changes, overwrite: bool, comm: Comm
+) -> Path:
+    """Returns where the result went. Without `output` a result gains its spectra in place, unless that would
+    replace earlier ones of Monte Carlo data; those go to NAME.maxent.h5. Collective.
+    """
+    keys, method = _changes(changes)
+    if not on_root(comm, lambda: results.is_hdf5(file)):
+        target = output or file.with_suffix(".h5")
+        if target.resolve() == file.resolve():
+            raise InputError(f"The output {target} is the table itself. Choose another with -o.")
+        on_root(comm, lambda: _of_table(file, target, hints, keys, overwrite))
+        return target
+    if hints != Hints():
+        raise InputError(
+            f"--beta, --error, --columns, --dtau, --bins and --conductivity describe a table, but {file} is a result."
+        )
+    with ExitStack() as held:
+
+        def open_files() -> tuple[Result, Path]:
+            stored = results.load(file)
+            target = output or (file.with_suffix(".maxent.h5") if stored.maxent and not overwrite else file)
+            in_place = target.resolve() == file.resolve()
+            check_writable(target, overwrite or (in_place and not stored.maxent))
+            held.enter_context(exclusive(folder_of(target)))
+            return results.load(file), target  # again, now that no run can be writing it
+
+        stored, target = on_root(comm, open_files)
+        result = _of_result(stored, file, keys, method, comm)
+        on_root(comm, lambda: result.save(target.resolve()))
+    for warning in result.warnings if comm.rank == 0 else ():
+        log.warning(warning)
+    return target

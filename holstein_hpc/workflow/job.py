@@ -1,0 +1,218 @@
+"""The job file: TOML in, frozen and validated dataclasses out."""
+
+import dataclasses
+import inspect
+import itertools
+import tomllib
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from ..ed.settings import EDSettings
+from ..maxent.settings import MaxentSettings
+from ..model import Holstein
+from ..qmc.settings import QMCSettings
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.text import read_text
+
+Tables = dict[str, dict[str, Any]]
+Changes = Mapping[str, Any]  # by "table.key"
+
+_CLASSES: dict[str, Any] = {"model": Holstein, "ed": EDSettings, "qmc": QMCSettings, "maxent": MaxentSettings}
+_PARAMETERS = {
+    table: {name.rstrip("_"): parameter for name, parameter in inspect.signature(kind).parameters.items()}
+    for table, kind in _CLASSES.items()
+}
+COUPLINGS = ("model.lambda", "model.g", "model.polaron_energy")
+_ALTERNATIVES = (COUPLINGS, ("qmc.density", "qmc.mu", "qmc.electrons"), ("qmc.samples", "qmc.target_error"))
+_MOST_POINTS = 10_000
+
+
+@dataclass(frozen=True)
+class Job:
+    model: Holstein
+    coupling: tuple[str, float]  # as the user gave it
+    ed: EDSettings | None = None
+    qmc: QMCSettings | None = None
+    maxent: MaxentSettings | None = None
+
+    @classmethod
+    def from_tables(cls, tables: Tables) -> "Job":
+        if "model" not in tables or not tables.keys() & {"ed", "qmc"}:
+            raise InputError("A job needs a [model] table, and [ed], [qmc] or both.")
+        parts = {name: build(name, table) for name, table in tables.items() if name != "scan"}
+        name = next(key for key in tables["model"] if f"model.{key}" in COUPLINGS)
+        job = cls(coupling=(name, float(tables["model"][name])), **parts)
+        for settings in (job.ed, job.qmc):
+            if settings:
+                settings.check_against(job.model)
+        if job.maxent and not (job.qmc and (job.qmc.dynamic or job.qmc.conductivity)):
+            raise InputError(
+                "[maxent] continues G(k,τ), so it needs [qmc] with dynamic = true and density or mu. "
+                'For ED, remove it and set ed.reconstruction = "maxent".'
+            )
+        if job.maxent and not isinstance(job.maxent.first_moment, bool):
+            raise checks.reject("maxent.first_moment", job.maxent.first_moment, "in a job, give true or false")
+        return job
+
+    @classmethod
+    def from_toml(cls, text: str) -> "Job":
+        return cls.from_tables(parse(text))
+
+    def tables(self) -> Tables:
+        """With every default filled in."""
+        parts = {name: dataclasses.asdict(part) for name in _CLASSES if (part := getattr(self, name))}
+        del parts["model"]["polaron_energy"]
+        parts["model"].update([self.coupling])
+        return {name: {k: v for k, v in table.items() if v is not None} for name, table in parts.items()}
+
+    def to_toml(self) -> str:
+        return tomli_w.dumps(self.tables())
+
+    def differences(self, other: "Job") -> dict[str, tuple[Any, Any]]:
+        """Both values of each "table.key" that differs. None stands for an absent key."""
+        mine, theirs = flatten(self.tables()), flatten(other.tables())
+        return {key: (mine.get(key), theirs.get(key)) for key in mine | theirs if mine.get(key) != theirs.get(key)}
+
+
+def build(table: str, values: Mapping[str, Any]) -> Any:
+    """The validated dataclass of one table."""
+    parameters = _PARAMETERS[table]
+    for key, parameter in parameters.items():
+        if parameter.default is parameter.empty and key not in values:
+            raise InputError(f"{table}.{key} is missing: add it to [{table}].")
+    return _CLASSES[table](**{parameters[key].name: value for key, value in values.items()})
+
+
+def flatten(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """{"a": {"b": 1}} becomes {"a.b": 1}."""
+    flat: dict[str, Any] = {}
+    for name, value in tables.items():
+        inner = {f"{name}.{k}": v for k, v in flatten(value).items()} if isinstance(value, Mapping) else {name: value}
+        if repeated := flat.keys() & inner.keys():
+            raise InputError(f"{repeated.pop()} is given twice. Remove one.")
+        flat.update(inner)
+    return flat
+
+
+def _spelling(word: str) -> str:
+    return word.strip().lower().replace("-", "_")
+
+
+def _known_key(dotted: str, value: Any) -> str:
+    table, _, key = _spelling(dotted).partition(".")
+    if key in _PARAMETERS.get(table, ()):
+        return f"{table}.{key}"
+    every = [f"{name}.{known}" for name, parameters in _PARAMETERS.items() for known in parameters]
+    elsewhere = [known for known in every if known.endswith(f".{key or table}")]
+    if elsewhere:
+        hint = f"did you mean '{elsewhere[0]}'?"
+    else:
+        hint = checks.suggestion(key, _PARAMETERS[table]) if table in _PARAMETERS else checks.suggestion(dotted, every)
+    raise InputError(f"Unknown key {dotted} = {value!r}: {hint}")
+
+
+def _known_keys(values: Mapping[str, Any]) -> dict[str, Any]:
+    known: dict[str, Any] = {}
+    for dotted, value in flatten(values).items():
+        key = _known_key(dotted, value)
+        if key in known:
+            raise InputError(f"{key} is given twice, as {known[key]!r} and {value!r}. Remove one.")
+        known[key] = value
+    return known
+
+
+def normalise(document: Mapping[str, Any]) -> Tables:
+    """The tables with their keys checked and in lower case."""
+    tables: Tables = {}
+    for written, table in document.items():
+        name = _spelling(written)
+        if not isinstance(table, Mapping):
+            _known_key(written, table)
+            raise InputError(f"{written} = {table!r} stands outside a table. Move it into one.")
+        if name not in (*_CLASSES, "scan"):
+            raise InputError(f"Unknown table [{written}]: {checks.suggestion(name, (*_CLASSES, 'scan'))}")
+        if name in tables:
+            raise InputError(f"[{name}] is given twice. Join the two tables.")
+        keys = {} if name == "scan" else _known_keys({name: table})
+        tables[name] = dict(table) if name == "scan" else {k.partition(".")[2]: v for k, v in keys.items()}
+    return tables
+
+
+def parse(text: str, source: object = "The job") -> Tables:
+    try:
+        return normalise(tomllib.loads(text.translate(str.maketrans("“”‘’", "\"\"''"))))
+    except tomllib.TOMLDecodeError as error:
+        number = str(error).partition("line ")[2].partition(",")[0]
+        line = f" in {text.split(chr(10))[int(number) - 1].strip()[:80]!r}" if number.isdigit() else ""
+        raise InputError(
+            f"{source} is not valid TOML: {error}{line}. Words need quotes, numbers look like 0.5, "
+            "and true and false are in lower case."
+        ) from error
+
+
+def read(path: Path) -> Tables:
+    return parse(read_text(path, 2**20), path)
+
+
+def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
+    """From "table.key=value". A value that is not TOML counts as a word."""
+    changes = {}
+    for assignment in assignments:
+        key, equals, text = (part.strip() for part in assignment.partition("="))
+        if not equals:
+            raise InputError(f"--set {assignment}: write it as table.key=value, such as model.lambda=2.")
+        try:
+            changes[key] = tomllib.loads(f"value = {text.lower()}")["value"]
+        except tomllib.TOMLDecodeError:
+            try:
+                changes[key] = float(text)
+            except ValueError:
+                changes[key] = text
+    return changes
+
+
+def changed(tables: Tables, changes: Changes) -> Tables:
+    """A copy with new values. One of lambda, g, polaron_energy or of density, mu, electrons ousts the others."""
+    changes = _known_keys(changes)
+    ousted = {key for keys in _ALTERNATIVES if changes.keys() & keys for key in keys}
+    result = {name: {k: v for k, v in table.items() if f"{name}.{k}" not in ousted} for name, table in tables.items()}
+    for dotted, value in changes.items():
+        name, _, key = dotted.partition(".")
+        result.setdefault(name, {})[key] = value
+    return result
+
+
+def overridden(tables: Tables, changes: Changes) -> Tables:
+    """Like `changed`, and the new values also hold at every point of a scan."""
+    result = changed(tables, changes)
+    if "scan" in tables and changes:
+        fixed = set(_known_keys(changes))
+        fixed |= {key for keys in _ALTERNATIVES if fixed.intersection(keys) for key in keys}
+        result["scan"] = {"points": [{k: v for k, v in p.items() if k not in fixed} for p in scan_points(tables)]}
+    return result
+
+
+def scan_points(tables: Tables) -> list[dict[str, Any]]:
+    """Each entry of `points` with every combination of the listed values, without repeats."""
+    scan = {_spelling(key): value for key, value in tables["scan"].items()}
+    together = scan.pop("points", [{}])
+    if not (isinstance(together, list) and together and all(isinstance(point, Mapping) for point in together)):
+        raise checks.reject("scan.points", together, 'give a list such as [{"model.sites" = 8}, …]')
+    axes, count = _known_keys(scan), len(together)
+    for key, values in axes.items():
+        if not isinstance(values, list) or not values:
+            raise checks.reject(f"scan.{key}", values, "give a list of values")
+        count *= len(values)
+    if count > _MOST_POINTS:
+        raise InputError(f"[scan] has {count} points, more than the limit of {_MOST_POINTS}. Split it.")
+    points = []
+    for point, values in itertools.product(map(_known_keys, together), itertools.product(*axes.values())):
+        if both := point.keys() & axes.keys():
+            raise InputError(f"[scan] gives {both.pop()} both in points and as a list. Remove one.")
+        points.append(point | dict(zip(axes, values, strict=True)))
+    return list({repr(sorted(point.items())): point for point in points}.values())

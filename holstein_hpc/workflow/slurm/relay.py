@@ -1,0 +1,58 @@
+"""`holstein launch`: stands between signals and an MPI launcher, so that the ranks have time to save.
+
+Open MPI's launcher and daemons answer SIGTERM and Ctrl-C by killing the ranks within a second. Here they are deaf
+to SIGTERM, and the launcher gets SIGUSR1 instead, which it passes on.
+"""
+
+import ctypes
+import os
+import signal
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+
+from ...runtime.errors import STOPPED, InputError
+
+_START_UP = 3.0  # seconds before which a signal would end the launcher, or ranks that cannot yet catch it
+_PR_SET_PDEATHSIG = 1
+
+
+def _detach() -> None:
+    """In a process group of its own the launcher does not hear the terminal's Ctrl-C, but it still dies with us."""
+    os.setpgid(0, 0)
+    signal.pthread_sigmask(signal.SIG_SETMASK, [signal.SIGTERM])
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def _requeue() -> None:
+    """Unless SLURM is ending the job already: `scontrol requeue` would bring back even a cancelled one."""
+    from .scheduler import ask_about_job, job_name
+
+    if ask_about_job("%T", patience=0) not in ("CANCELLED", "COMPLETING", "PREEMPTED"):
+        subprocess.run(["scontrol", "requeue", job_name()], check=False)
+
+
+def relay(words: Sequence[str], requeue: bool) -> int:
+    """Run a launcher to its end, and return its exit status. A second Ctrl-C ends it at once."""
+    received: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
+        signal.signal(number, lambda number, frame: received.append(number))
+    signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    try:
+        launcher = subprocess.Popen(words, stdin=subprocess.DEVNULL, preexec_fn=_detach)
+    except OSError as error:
+        raise InputError(f"Cannot start {words[0]}: {error.strerror}. Load the site's MPI module.") from error
+    ready, warned = time.monotonic() + _START_UP, False
+    while launcher.poll() is None:
+        if received.count(signal.SIGINT) > 1:
+            launcher.send_signal(signal.SIGINT)
+            launcher.wait()
+        elif received and not warned and time.monotonic() > ready:
+            launcher.send_signal(signal.SIGUSR1)
+            warned = True
+        time.sleep(0.02)
+    if requeue and launcher.returncode == STOPPED and not {signal.SIGTERM, signal.SIGINT}.intersection(received):
+        _requeue()
+    return launcher.returncode if launcher.returncode >= 0 else 128 - launcher.returncode

@@ -1,0 +1,127 @@
+"""`holstein slurm`: a batch script sized from the estimate."""
+
+import logging
+import math
+import shlex
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from ...runtime import checks
+from ...runtime.errors import InputError
+from ...runtime.memory import MIB, size_text
+from ...views.reports.estimate import estimate_for, node_memory
+from ..job import Tables
+from . import scheduler
+
+log = logging.getLogger(__name__)
+
+_USABLE = 0.9  # of a node's nominal memory: SLURM keeps some for the system, and refuses a job that asks for it
+_HEADROOM = 1.3  # of memory, since the estimate is good to 25%
+_MOST_NODES = 4096
+
+
+@dataclass(frozen=True)
+class Request:
+    job: Path
+    result: Path
+    assignments: list[str]
+    node_memory: float
+    seconds: float | None
+    nodes: int | None
+    ranks_per_node: int | None
+    array: int | None
+    launcher: str
+    mpi: str | None
+    requeue: bool
+    name: str | None
+    partition: str | None
+    account: str | None
+
+
+def _directive_text(option: str, text: str) -> str:
+    """Quoted for sbatch, which reads these lines itself and expands nothing."""
+    if not text.isprintable():
+        raise checks.reject(f"--{option}", text, "a batch script cannot hold a line break or control character there")
+    return '"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"'
+
+
+def _node(request: Request) -> scheduler.Node:
+    """The ranks and the usable memory of a node: the user's, else those of the partition, else this machine's."""
+    cores, memory = request.ranks_per_node, request.node_memory
+    if cores is None or memory == math.inf:
+        found = scheduler.smallest_node(request.partition)
+        if found is None:
+            found = scheduler.Node(psutil.cpu_count(logical=False) or 1, node_memory(math.inf))
+            log.warning(
+                "SLURM does not describe the partition, so the size of a node is a guess from this machine: "
+                "%d cores and %s. Give --ranks-per-node and --memory.", found.cores, size_text(found.memory),
+            )  # fmt: skip
+        cores, memory = found.cores if cores is None else cores, found.memory if memory == math.inf else memory
+    return scheduler.Node(checks.integer("--ranks-per-node", cores, 1), _USABLE * memory)
+
+
+def _size(tables: Tables, request: Request, node: scheduler.Node) -> tuple[int, dict[str, Any]]:
+    """The fewest nodes that hold the job, in steps of about a quarter."""
+    per_node, memory = node.cores, node.memory / node.cores / _HEADROOM
+    nodes = 1 if request.nodes is None else checks.integer("--nodes", request.nodes, 1, _MOST_NODES)
+    while not (figures := estimate_for(tables, nodes * per_node, memory))["fits"]:
+        if request.nodes or nodes >= _MOST_NODES:
+            raise InputError(
+                f"On {nodes} node(s) each rank needs {size_text(figures['memory_per_rank_bytes'])} and has "
+                f"{size_text(memory)}. Raise --nodes or --memory, or lower --ranks-per-node."
+            )
+        nodes = math.ceil(1.25 * nodes)
+    return nodes, figures
+
+
+def _command(request: Request, ranks: int) -> list[str]:
+    """With absolute paths: the job may be submitted from elsewhere, and a name cannot then pass for an option."""
+    holstein = [sys.executable, "-m", "holstein_hpc"]
+    words = [*holstein, "launch", "--requeue"] if request.requeue else [*holstein, "launch"]
+    if request.mpi:
+        words += ["srun", f"--mpi={request.mpi}"]
+    else:
+        words.append(request.launcher)
+    words += ["-n", str(ranks), *holstein, "run", str(request.job.absolute()), "-o", str(request.result.absolute())]
+    return [*words, "--time-limit", "slurm", *(f"--set={assignment}" for assignment in request.assignments)]
+
+
+def _quoted(word: str) -> str:
+    """For bash, and on one line: sbatch would take what follows a line break for a directive."""
+    if word.isprintable():
+        return shlex.quote(word)
+    return "$'" + "".join(f"\\x{byte:02x}" for byte in word.encode(errors="surrogateescape")) + "'"
+
+
+def script(tables: Tables, request: Request) -> str:
+    """It stops shortly before its time limit and requeues itself until the job is done."""
+    node = _node(request)
+    nodes, figures = _size(tables, request, node)
+    tasks = 1 if request.array is None else checks.integer("--array", request.array, 1, figures["points"])
+    seconds = request.seconds or min(max(3 * figures["seconds"] / tasks, 600), 86400)
+    memory = node.memory if figures["grows"] else _HEADROOM * node.cores * figures["memory_per_rank_bytes"]
+    texts = {"job-name": request.name or "".join(filter(str.isprintable, request.job.stem))}
+    texts |= {option: text for option in ("partition", "account") if (text := getattr(request, option))}
+    directives = [f"--{option}={_directive_text(option, text)}" for option, text in texts.items()]
+    directives += [f"--nodes={nodes}", f"--ntasks-per-node={node.cores}", f"--mem={math.ceil(memory / MIB)}M"]
+    directives.append(f"--time={math.ceil(seconds / 60) if seconds < math.inf else 'UNLIMITED'}")
+    directives.append(f"--signal=B:USR1@{scheduler.saving_margin(seconds):.0f}")
+    directives += ["--requeue" if request.requeue else "--no-requeue", "--open-mode=append"]
+    command = " ".join(map(_quoted, _command(request, nodes * node.cores)))
+    if tasks > 1:
+        directives.append(f"--array=0-{tasks - 1}")
+        command += f' --part "$SLURM_ARRAY_TASK_ID/{tasks}"'
+    lines = [
+        "#!/bin/bash",
+        *(f"#SBATCH {directive}" for directive in directives),
+        "",
+        "# Load your site's MPI and PETSc modules here.",
+        f'export PATH={_quoted(str(Path(sys.executable).parent))}:"$PATH"',
+        "# `launch` traps SLURM's signals, warns the ranks, and waits for them to save.",
+        f"exec {command}",
+    ]
+    return "\n".join(lines) + "\n"

@@ -1,0 +1,103 @@
+"""The same results on any number of ranks, and on any processor."""
+
+import sys
+
+import numpy as np
+import pytest
+
+from holstein_hpc import load, run_job
+from holstein_hpc.ed.basis.phonons import PhononBasis, PhononShare
+from holstein_hpc.ed.product.ghosts import GHOST_LIMIT, plan_ghosts, stages_needed
+from holstein_hpc.workflow.job import changed, parse, parse_assignments
+from tests.support import ED_JOB, QMC_JOB, ROOT, assert_same_ed, assert_same_qmc, execute, holstein, sets, write
+
+
+def serial_and_launched(tmp_path, text, changes, how=(), **options):
+    expected = run_job(changed(parse(text), parse_assignments(changes[1::2])), tmp_path / "serial.h5")
+    holstein("run", write(tmp_path / "job.toml", text), "-o", tmp_path / "out.h5", *changes, *how, **options)
+    return load(tmp_path / "out.h5"), expected
+
+
+@pytest.mark.parametrize(
+    ("ranks", "how"),
+    [
+        (2, {}),
+        (3, {}),
+        (2, {"ed__ranks_per_sector": 2}),
+        (3, {"ed__ranks_per_sector": 3}),
+        (2, {"ed__operator": "assembled"}),
+        (3, {"ed__ranks_per_sector": 3, "ed__operator": "assembled"}),
+        (3, {"ed__engine": "scipy"}),
+        (2, {"ed__engine": "scipy", "ed__operator": "assembled"}),
+    ],
+    ids=str,
+)
+def test_ed(tmp_path, ranks, how):
+    result, expected = serial_and_launched(tmp_path, ED_JOB, sets(ed__conductivity="true"), sets(**how), ranks=ranks)
+    assert_same_ed(result.ed, expected.ed)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [sets(model__sites=2, ed__electrons=1, ed__max_phonons=1), sets(ed__electrons=1, model__boundary="antiperiodic")],
+)
+def test_more_ranks_than_rows_and_one_electron(tmp_path, changes):
+    result, expected = serial_and_launched(tmp_path, ED_JOB, changes, sets(ed__ranks_per_sector=3), ranks=3)
+    assert_same_ed(result.ed, expected.ed)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        sets(qmc__bins=2, qmc__samples=1001),
+        sets(qmc__sampler="hmc", qmc__chains=2, qmc__density=0.3, qmc__samples=701),
+        sets(qmc__sampler="auto", qmc__chains=4, qmc__density=0.3, qmc__samples=600, maxent__mock_runs=0),
+    ],
+    ids=str,
+)
+def test_qmc(tmp_path, changes):
+    result, expected = serial_and_launched(tmp_path, QMC_JOB, changes, ranks=3)
+    assert_same_qmc(result.qmc, expected.qmc)
+    if expected.maxent:
+        np.testing.assert_allclose(result.maxent.a, expected.maxent.a, atol=1e-3)
+
+
+def test_scan_over_ranks(tmp_path):
+    text = QMC_JOB + '[scan]\n"model.g" = [0.3, 0.6, 0.9]'
+    run_job(parse(text), tmp_path / "serial")
+    holstein("run", write(tmp_path / "job.toml", text), "-o", tmp_path / "shared", ranks=2)
+    for name in ("model.g=0.3.h5", "model.g=0.6.h5", "model.g=0.9.h5"):
+        assert_same_qmc(load(tmp_path / "shared" / name).qmc, load(tmp_path / "serial" / name).qmc)
+
+
+def test_generic_processor_and_a_cold_cache(tmp_path):
+    text = QMC_JOB + ED_JOB[ED_JOB.index("[ed]") :]
+    env = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    result, expected = serial_and_launched(tmp_path, text, sets(model__sites=6), ranks=2, env=env)
+    assert_same_ed(result.ed, expected.ed)
+    assert_same_qmc(result.qmc, expected.qmc)
+
+
+def test_exception_on_one_rank_ends_all():
+    code = (
+        "from holstein_hpc.cli.supervisor import supervise\n"
+        "raise SystemExit(supervise(lambda comm: (1 / (comm.rank - 1), comm.Barrier()), True))"
+    )
+    assert "ZeroDivisionError" in execute(["mpirun", "-n", "2", sys.executable, "-c", code], status=1).stderr
+
+
+def test_ghosts_exchanged_in_stages_give_the_same_energy():
+    code = (
+        "from holstein_hpc import Holstein, ed; from holstein_hpc.ed.product import operators\n"
+        "operators.stages_needed = lambda share: 4\n"
+        "print(ed.solve(Holstein(5, 0.4, g=2.0), 2, 9, moments=0, ranks_per_sector=3).energy, end=' ')"
+    )
+    energies = execute(["mpirun", "-n", "3", sys.executable, "-c", code], cwd=ROOT).stdout.split()
+    np.testing.assert_allclose(np.array(energies, float), [-4.5537361912] * 3, atol=1e-8)
+
+
+@pytest.mark.parametrize("rank", [1, 100, 255])
+def test_ghost_buffers_stay_within_their_limit(rank):
+    share = PhononShare(PhononBasis.for_cutoff(10, 18), rank, 256)
+    plan = plan_ghosts(share, stages_needed(share))
+    assert 0 < plan.buffers * plan.buffer_rows <= GHOST_LIMIT * share.basis.rows / 256
