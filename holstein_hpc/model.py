@@ -11,7 +11,7 @@ from .runtime import checks
 
 @dataclass(frozen=True, init=False)
 class Holstein:
-    """H = −t Σ_<ij> (c†_i c_j + h.c.) + ω0 Σ_i b†_i b_i − g ω0 Σ_i n_i (b†_i + b_i).
+    """H = −t Σ_<ij> (c†_i c_j + h.c.) + ω0 Σ_i b†_i b_i − g ω0 Σ_i n_i (b†_i + b_i), the paper's Eq. (1).
 
     Spinless fermions on a hypercubic lattice with `sites` along each direction. Give the coupling as exactly
     one of `g`, `polaron_energy` (E_p = g²ω0) and `lambda_` (λ = E_p / 2tD).
@@ -100,5 +100,5 @@ class Holstein:
         return -2 * self.hopping * np.cos(self.momenta()).sum(axis=1)
 
     def first_moment(self, density: float, mu: float = 0.0) -> NDArray[np.float64]:
-        """∫ ω A(k,ω) dω = ε_k − μ − 2 E_p n."""
+        """∫ ω A(k,ω) dω = ε_k − μ − 2 E_p n, the paper's M₁(k)."""
         return self.dispersion() - mu - 2 * self.polaron_energy * density

@@ -44,6 +44,7 @@ StateSaveLocation=$folder/state
 SlurmdSpoolDir=$folder/spool-%n
 SlurmctldPidFile=$folder/slurmctld.pid
 SlurmdPidFile=$folder/slurmd-%n.pid
+TmpFS=$folder/local
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none

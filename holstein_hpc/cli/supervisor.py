@@ -44,7 +44,7 @@ def _all_arrive(comm: Comm, seconds: float) -> bool:
     return True
 
 
-def supervise(command: Callable[[Comm], None], parallel: bool) -> int:
+def supervise(command: Callable[[Comm], int | None], parallel: bool) -> int:
     """Run `command` on all ranks if it is `parallel`, or else on the first. Returns the exit status."""
     failures: Comm = Alone()
     try:
@@ -55,9 +55,9 @@ def supervise(command: Callable[[Comm], None], parallel: bool) -> int:
         log = logging.getLogger("holstein_hpc")
         log.handlers, log.propagate = [_Lines()], False
         log.setLevel(logging.INFO if comm.rank == 0 else logging.WARNING)
-        command(comm)
+        status = command(comm) or 0
         sys.stdout.flush()
-        return 0
+        return status
     except BrokenPipeError:  # the reader, such as `head`, has seen enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from ..model import Holstein
 from ..runtime.errors import InputError
 from ..runtime.memory import PROGRAM_BYTES, size_text
+from ..runtime.records import Cost
 from .basis import counting
 from .basis.phonons import PhononBasis
-from .product.engines import engine_name
+from .product.choice import engine_name
 from .product.ghosts import GHOST_LIMIT
 from .settings import EDSettings
 
@@ -40,7 +41,7 @@ class Planner:
         self.sectors = len(searched_sectors(model, settings))
         self._refuse_hopeless()
         self.neighbours = [n for n in (settings.electrons + 1, settings.electrons - 1) if 0 <= n <= model.sites]
-        self.spectra = len(settings.selected("k", model)) * len(self.neighbours) * (settings.moments > 0)
+        self.spectra = len(settings.selected("k", model)) * len(self.neighbours) if settings.moments else 0
 
     def _refuse_hopeless(self) -> None:
         settings = self.settings
@@ -58,6 +59,11 @@ class Planner:
             f"model.sites = {self.model.sites}, ed.electrons = {self.settings.electrons} "
             f"and ed.max_phonons = {self.basis.max_phonons}"
         )
+
+    @property
+    def fillings(self) -> list[int]:
+        """The electron numbers of all the sectors in which it multiplies."""
+        return [self.settings.electrons, *(self.neighbours if self.settings.moments else ())]
 
     def reals(self, electrons: int) -> int:
         return self.basis.rows * counting.row_layout(self.model.sites, electrons)[0]
@@ -130,8 +136,8 @@ class Planner:
 
     @property
     def bytes_per_rank(self) -> float:
-        placements = [self.for_eigenstates(self.sectors), *[self.for_spectra(self.spectra)] * bool(self.spectra)]
-        return max(placement.bytes_per_rank for placement in placements)
+        size = self.for_eigenstates(self.sectors).bytes_per_rank
+        return max(size, self.for_spectra(self.spectra).bytes_per_rank) if self.spectra else size
 
     @property
     def seconds(self) -> float:
@@ -158,3 +164,20 @@ class Planner:
                 f"{self._size_keys()} need {size_text(self.bytes_per_rank)} of memory on each of {self.ranks} "
                 f"rank(s), but only {size_text(self.memory)} is available. Lower ed.max_phonons, or use {more}{hint}."
             )
+
+
+def plan(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Planner:
+    """For the job's cutoff, or for the first one that "auto" tries."""
+    settings.check_against(model)
+    cutoff = FIRST_AUTO_CUTOFF if settings.max_phonons == "auto" else int(settings.max_phonons)
+    return Planner(model, settings, cutoff, ranks, memory)
+
+
+def cost(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Cost:
+    planner, sectors = plan(model, settings, ranks, memory), settings.selected("momentum", model)
+    dimension = max(counting.sector_dimension(model, settings.electrons, planner.basis.max_phonons, j) for j in sectors)
+    return Cost(planner.bytes_per_rank, planner.seconds, dimension, grows=settings.max_phonons == "auto")
+
+
+def require_fit(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> None:
+    plan(model, settings, ranks, memory).require_fit()

@@ -10,7 +10,8 @@ import numpy as np
 
 from ..kpm.chebyshev import SHARPENING, cumulative_weight
 from ..runtime.parallel import Comm, shared_map
-from .result import Array, Conductivity, EDResult, Moments
+from ..runtime.records import Array
+from .result import Conductivity, EDResult, Moments
 
 _POINTS_PER_WIDTH = 4
 
@@ -81,7 +82,9 @@ def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
             optical.moments, optical.centre, optical.half_width, result.kinetic_energy, method
         )
         converged = converged and fitted
-    warnings = [text for text in result.warnings if text != NOT_CONVERGED] + [NOT_CONVERGED] * (not converged)
+    warnings = [text for text in result.warnings if text != NOT_CONVERGED]
+    if not converged:
+        warnings.append(NOT_CONVERGED)
     return replace(
         result,
         omega=omega,

@@ -1,11 +1,12 @@
 """What exact diagonalisation returns. The field names are those of the result file."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from ..runtime.records import Array, along, dataset, numbers_of
 
 
 @dataclass(frozen=True)
@@ -26,13 +27,13 @@ class Conductivity:
     """σ(ω) = drude_weight·δ(ω) + sigma. `moments` are those of sigma, scaled as in `Moments`."""
 
     omega: Array
-    sigma: Array
     drude_weight: float
     regular_weight: float  # ∫₀^∞ sigma dω
-    integrated_weight: Array  # ∫₀^ω sigma dω
     moments: Array
     centre: float
     half_width: float
+    sigma: Array = along("omega")
+    integrated_weight: Array = along("omega")  # ∫₀^ω sigma dω
 
 
 @dataclass(frozen=True)
@@ -46,17 +47,27 @@ class EDResult:
     dimension_by_momentum: NDArray[np.int64]
     ground_momenta: NDArray[np.int64]
     cutoffs: NDArray[np.int64]
-    energy_by_cutoff: Array
+    energy_by_cutoff: Array = along("cutoffs")
     energy_truncation_error: float | None = None  # of the ground state alone
     kinetic_energy: float | None = None
     phonon_distribution: Array | None = None
     k: Array | None = None
-    weight_plus: Array | None = None
-    weight_minus: Array | None = None
+    weight_plus: Array | None = dataset("1 − n(k)", "k")
+    weight_minus: Array | None = dataset("n(k)", "k")
     omega: Array | None = None
-    a_plus: Array | None = None
-    a_minus: Array | None = None
+    a_plus: Array | None = dataset("A⁺(k,ω)", "k", "omega")
+    a_minus: Array | None = dataset("A⁻(k,ω)", "k", "omega")
     moments: Moments | None = None
     reconstruction: str | None = None
     conductivity: Conductivity | None = None
     warnings: list[str] = field(default_factory=list)
+
+    def numbers(self) -> dict[str, Any]:
+        names = ("energy", "truncation_error", "energy_truncation_error", "max_phonons", "kinetic_energy")
+        found = {name: getattr(self, name) for name in names}
+        if optical := self.conductivity:
+            found |= {"drude_weight": optical.drude_weight, "regular_weight": optical.regular_weight}
+        return numbers_of(**found)
+
+    def details(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("energy_by_momentum", "dimension_by_momentum", "ground_momenta")}

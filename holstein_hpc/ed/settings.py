@@ -1,6 +1,7 @@
 """What exact diagonalisation is asked to do: the keys of [ed], validated."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from ..model import Holstein
 from ..runtime import checks
@@ -48,7 +49,10 @@ class EDSettings:
         """With every default filled in. A job that is under way keeps those that it began with."""
         return replace(self, tolerance=self.tolerance or (earlier or self).energy_tolerance(model))
 
-    def check_against(self, model: Holstein) -> None:
+    def extends(self, key: str, earlier: Any) -> bool:
+        return key == "moments" and earlier is not None and self.moments > earlier
+
+    def check_against(self, model: Holstein, others: object = None) -> None:
         if model.dimensions != 1:
             raise checks.reject("model.dimensions", model.dimensions, "[ed] needs a ring; use 1, or [qmc]")
         checks.integer("ed.electrons", self.electrons, 0, model.sites)

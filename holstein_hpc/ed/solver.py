@@ -15,8 +15,9 @@ from . import ground, reconstruct
 from .basis import counting
 from .conductivity import conductivity_moments, frequency_scaling
 from .neighbours import neighbour_energies
-from .planning import FIRST_AUTO_CUTOFF, Planner
-from .product.engines import Engine, start_engine
+from .planning import Planner, plan
+from .product.choice import start_engine
+from .product.engines import Engine
 from .result import EDResult
 from .settings import MOST_PHONONS, EDSettings
 from .spectra import frequency_moments, summed_moments
@@ -32,7 +33,11 @@ LARGE_TRUNCATION_ERROR = 1e-4  # in units of the hopping or of ω0, whichever is
 def solve(model: Holstein, electrons: int, max_phonons: int | str, *, comm: Comm = None, **options: Any) -> EDResult:
     """The ground state and its spectra A⁺(k,ω), A⁻(k,ω). The options are the other keys of [ed]. Collective.
 
-    A⁺(k,ω) = Σ_l |⟨l|c†_k|0⟩|² δ(ω − E_l + E0) and A⁻(k,ω) = Σ_l |⟨l|c_k|0⟩|² δ(ω + E_l − E0).
+    A⁺(k,ω) = Σ_l |⟨l|c†_k|0⟩|² δ(ω − E_l + E0) and A⁻(k,ω) = Σ_l |⟨l|c_k|0⟩|² δ(ω + E_l − E0),
+    as in the paper's Eq. (2).
+
+    >>> round(solve(Holstein(4, 0.5, g=2.0), electrons=1, max_phonons=20, moments=0).energy, 6)
+    -2.834349
     """
     result = calculate(model, EDSettings(electrons, max_phonons, **options), Session(comm))
     for warning in result.warnings:
@@ -40,16 +45,9 @@ def solve(model: Holstein, electrons: int, max_phonons: int | str, *, comm: Comm
     return result
 
 
-def plan(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Planner:
-    """For the job's cutoff, or for the first one that "auto" tries."""
-    settings.check_against(model)
-    cutoff = FIRST_AUTO_CUTOFF if settings.max_phonons == "auto" else int(settings.max_phonons)
-    return Planner(model, settings, cutoff, ranks, memory)
-
-
 def _workspace(planner: Planner, session: Session, engine: Engine) -> Workspace:
     settings = planner.settings
-    largest = max([settings.electrons, *planner.neighbours * (settings.moments > 0)], key=planner.reals)
+    largest = max(planner.fillings, key=planner.reals)
     entries = planner.matrix_entries(largest) if settings.operator == "assembled" else 0
     group_size = session.comm.size // planner.for_eigenstates(planner.sectors).groups
     engine.check_size(planner.reals(largest), entries / group_size)

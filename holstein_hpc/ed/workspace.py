@@ -61,7 +61,7 @@ class Workspace:
             x = np.zeros(sector.size)
             clear_columns(space.labels.momentum, np.zeros(2, np.int64), np.zeros(0, np.int64), sector.rows_of(x))
             sector.current(x)
-            for electrons in [self.settings.electrons] + self.planner.neighbours * (self.settings.moments > 0):
+            for electrons in self.planner.fillings:
                 sector = Sector(self.model, electrons, 0, space)
                 if self.settings.operator == "matrix-free":
                     MatrixFree(sector).step(np.zeros(sector.size), np.zeros(sector.size), 1, 0, 0)

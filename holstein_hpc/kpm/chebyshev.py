@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy.fft
 import scipy.linalg
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from ..runtime.records import Array
 
+METHODS = ("jackson", "maxent")
 SHARPENING = 8  # maximum entropy aims at the Jackson kernel of this many times the order
 _PENALTIES = 10.0 ** -np.arange(2, 13)
 _NEWTON_STEPS = 40

@@ -1,6 +1,7 @@
 """Real frequencies by maximum entropy."""
 
 from .result import MaxentResult
-from .spectra import from_qmc, solve
+from .solver import from_qmc
+from .spectra import solve
 
 __all__ = ["MaxentResult", "from_qmc", "solve"]

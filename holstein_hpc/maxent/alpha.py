@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit
 
+from ..runtime.records import Array
 from .entropy import Inversion, Solution
-from .result import Array
 
 _ALLOWANCE = 7.0
 SMALLEST_VARIANCE = 0.15  # data that scatter less than this, in squared error bars, are correlated or exact

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from .result import Array
+from ..runtime.records import Array
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Data:
     def rough_norm(self) -> float:
         """G(0) + G(β), or ∫σ dω = (π/2) ∫Λ dτ."""
         rough = np.pi / 2 * self.beta * self.values.mean() if self.bosonic else self.values[0] + self.values[-1]
-        return self.norm or float(max(rough, self.values.max() * (not self.bosonic), self.error.min()))
+        return self.norm or float(max(rough, 0 if self.bosonic else self.values.max(), self.error.min()))
 
 
 def shrunk_correlation(resamples: Array) -> Array:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .result import Array
+from ..runtime.records import Array
 
 _ALPHA_STEP = 2.5
 _MOST_ALPHAS = 70

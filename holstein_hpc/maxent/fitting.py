@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime import checks
+from ..runtime.records import Array
 from .alpha import best_fit
 from .data import Data
 from .entropy import Inversion, Solution
-from .result import Array, Fit
+from .result import Fit
 from .settings import MaxentSettings
 
 _POOR_FIT = 6.0  # χ² a point. Error bars that are too small by a factor of 2 give 4.
@@ -69,7 +70,7 @@ def _default_model(data: Data, omega: Array, kind: str) -> Array:
 
 def _faults(data: Data, weights: Array, chi2: float, converged: bool) -> list[str]:
     rim = max(len(weights) // 100, 1)
-    at_rim = weights[-rim:].sum() + weights[:rim].sum() * (not data.bosonic)
+    at_rim = weights[-rim:].sum() + (0 if data.bosonic else weights[:rim].sum())
     tests = {
         "the iteration did not converge": not converged,
         "the data are missed by far more than their errors; check them, β and the window": not chi2 < _POOR_FIT,

@@ -4,9 +4,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from ..runtime.records import Array, along, dataset
 
 
 @dataclass(frozen=True)
@@ -14,13 +13,13 @@ class Fit:
     """How spectra fit their data. Each array has the spectra's leading axis, if they have one."""
 
     tau: Array
-    residuals: Array  # (fit − data)/error at each τ
     chi2: Any  # for each degree of freedom of the data
     alpha: Any
     norm: Any
     first_moment: Any
     exact_first_moment: Any  # NaN if unknown
     converged: Any
+    residuals: Array = along("tau")  # (fit − data)/error
 
 
 @dataclass(frozen=True)
@@ -28,9 +27,9 @@ class OpticalSpectrum:
     """σ(ω) on ω > 0. At a finite temperature it includes the Drude peak."""
 
     omega: Array
-    sigma: Array
-    sigma_error: Array
     fit: Fit
+    sigma: Array = along("omega")
+    sigma_error: Array = along("omega")
 
 
 @dataclass(frozen=True)
@@ -40,12 +39,25 @@ class MaxentResult:
     beta: float
     settings: dict[str, Any]  # the keys of [maxent] that were used
     omega: Array | None = None
-    a: Array | None = None
-    a_error: Array | None = None
+    a: Array | None = dataset("A(k,ω)", "k", "omega")
+    a_error: Array | None = dataset("band of A(k,ω)", "k", "omega")
     fit: Fit | None = None
-    dos: Array | None = None
-    dos_error: Array | None = None
+    dos: Array | None = dataset("density of states", "omega")
+    dos_error: Array | None = dataset("band of the density of states", "omega")
     dos_fit: Fit | None = None
     conductivity: OpticalSpectrum | None = None
     notes: list[str] = field(default_factory=list)  # what was guessed or dropped while reading a table
     warnings: list[str] = field(default_factory=list)
+
+    def numbers(self) -> dict[str, Any]:
+        found = {}
+        if self.fit and self.dos_fit:
+            names = ("chi2", "alpha", "norm", "first_moment", "exact_first_moment")
+            found = {f"dos_{name}": value for name in names if not np.isnan(value := getattr(self.dos_fit, name))}
+            found["largest_chi2"] = float(max(self.fit.chi2))
+        if optical := self.conductivity:
+            found |= {"conductivity_weight": optical.fit.norm, "conductivity_chi2": optical.fit.chi2}
+        return found
+
+    def details(self) -> dict[str, Any]:
+        return {"beta": self.beta, "settings": self.settings, "notes": self.notes}

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..runtime.errors import InputError
-from .result import Array
+from ..runtime.records import Array
 
 MOST_ROWS = 20_001
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)([ed][+-]?\d+|[+-]\d{3})?|nan(\(\w*\))?|inf(inity)?)", re.IGNORECASE)
@@ -26,7 +26,7 @@ class Rows:
 
 
 def listed(lines: list[int]) -> str:
-    return f"line{'s' * (len(lines) > 1)} {', '.join(map(str, lines[:8]))}{', …' * (len(lines) > 8)}"
+    return f"line{'s' if len(lines) > 1 else ''} {', '.join(map(str, lines[:8]))}{', …' if len(lines) > 8 else ''}"
 
 
 def _cells(line: str, delimiter: str, decimal: str) -> list[str]:
@@ -91,8 +91,9 @@ def read_rows(text: str, source: object) -> Rows:
         )
     skipped = sorted(content.keys() - set(kept))
     notes = [f"Skipped {listed(skipped)}: not {width} numbers."] if skipped else []
-    notes += ["Read commas as decimal marks."] * (dialect[1] == ",")
+    if dialect[1] == ",":
+        notes.append("Read commas as decimal marks.")
     above = [re.sub(r"^\W+", "", line) for line in whole[: kept[0] - 1] if re.search("[^\\W\\d]", line)]
     header = _cells(above[-1], dialect[0], ".") if above else []
     words = "\n".join(line for number, line in enumerate(whole, 1) if number not in rows)
-    return Rows(np.array([rows[number] for number in kept]), kept, words, header * (len(header) == width), notes)
+    return Rows(np.array([rows[number] for number in kept]), kept, words, header if len(header) == width else [], notes)

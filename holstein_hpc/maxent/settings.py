@@ -2,8 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
+from ..model import Holstein
 from ..runtime import checks
+from ..runtime.errors import InputError
 
 ALPHA_RULES = ("auto", "chi2-kink", "classic", "bryan", "historic")
 
@@ -31,3 +34,18 @@ class MaxentSettings:
         if not isinstance(self.first_moment, bool):
             check("first_moment", checks.number)
         check("mock_runs", checks.integer, 0, 1000)
+
+    def check_against(self, model: Holstein, others: dict[str, Any]) -> None:
+        if not any(getattr(other, "continuable", False) for other in others.values()):
+            raise InputError(
+                "[maxent] continues G(k,τ), so it needs [qmc] with dynamic = true and density or mu. "
+                'For ED, remove it and set ed.reconstruction = "maxent".'
+            )
+        if not isinstance(self.first_moment, bool):
+            raise checks.reject("maxent.first_moment", self.first_moment, "in a job, give true or false")
+
+    def completed(self, model: Holstein, ranks: int, earlier: object) -> "MaxentSettings":
+        return self
+
+    def extends(self, key: str, earlier: object) -> bool:
+        return False

@@ -10,10 +10,10 @@ import scipy.linalg
 
 from ..runtime import checks
 from ..runtime.errors import InputError
+from ..runtime.records import Array
 from ..runtime.text import read_text
 from .alf import Layout, layout_of
 from .data import Data, shrunk_correlation
-from .result import Array
 from .rows import Rows, listed, read_rows
 
 LARGEST_FILE = 64 * 2**20
@@ -114,7 +114,8 @@ def _refuse_frequencies(rows: Rows, beta: float | None) -> None:
 
 def _errors(table: Array, hints: Hints, notes: list[str]) -> Array:
     if hints.error is not None:
-        notes += ["Replaced the file's errors by --error."] * (len(table) > 2)
+        if len(table) > 2:
+            notes.append("Replaced the file's errors by --error.")
         return np.full(table.shape[1], checks.number("--error", hints.error, above=0))
     remedy = "Give one for all rows with --error, or name its column with --columns."
     usable = np.isfinite(table[2]) & (table[2] > 0) if len(table) > 2 else np.zeros(1, bool)

@@ -8,46 +8,14 @@ import numpy as np
 
 from ..model import Holstein
 from . import diagnostics, trotter
-from .bins import Bins, estimate, joined, ratio, regrouped, resampled
-from .result import OBSERVABLES, QMCResult
+from .bins import Bins, estimate, joined, ratio
+from .result import QMCResult
 from .samplers import SAMPLERS
 from .settings import QMCSettings
-from .trotter import Averages
-
-
-def _averages(model: Holstein, beta: float, bins: Bins) -> Averages:
-    averages = {name: resampled(sums, bins.weight) for name, sums in bins.sums.items()}
-    for name, declaration in OBSERVABLES.items():
-        if "formula" in declaration and (value := declaration["formula"](model, beta, averages)) is not None:
-            averages[name] = value
-    return {name: averages[name] for name in OBSERVABLES if name in averages}
-
-
-def _averages_and_shifts(model: Holstein, result: QMCResult) -> tuple[Averages, Averages]:
-    """The shifts are O(Δτ) − O(0). With trotter = "extrapolate" they have been taken off the averages."""
-    beta, slices, runs = float(result.tau[-1]), len(result.tau) - 1, result.trotter_bins
-    averages = _averages(model, beta, result.bins)
-    if not runs:
-        return averages, {}
-    runs = runs | {"main": result.bins}
-    count = min(bins.count for bins in runs.values())
-    paired = {name: _averages(model, beta, regrouped(bins, count)) for name, bins in runs.items()}
-    if "fine" in paired:
-        shifts = trotter.shifts(slices, paired["coarse"], paired["fine"], 2 * trotter.coarse_slices(slices))
-    else:
-        shifts = trotter.shifts(slices, paired["coarse"], paired["main"], slices)
-    if result.trotter == "extrapolate":
-        averages = {name: paired["main"][name] - shifts[name] for name in averages}
-    return averages, shifts
-
-
-def jackknife_samples(model: Holstein, result: QMCResult) -> Averages:
-    """Of each observable, what the result reports as its mean, followed by that without one bin each."""
-    return _averages_and_shifts(model, result)[0]
 
 
 def _estimates(model: Holstein, settings: QMCSettings, result: QMCResult) -> tuple[dict[str, Any], list[str]]:
-    averages, shifts = _averages_and_shifts(model, result)
+    averages, shifts = result.averages_and_shifts(model)
     values = {name: estimate(samples) for name, samples in averages.items()}
     values["sign"] = ratio(result.bins.weight, result.bins.abs_weight)
     if result.trotter == "off":

@@ -12,6 +12,10 @@ from .result import QMCResult
 from .settings import QMCSettings
 
 OF_CHAINS = ("The chains disagree", "The warm-up", "The projection", "The merged")  # the bins alone cannot tell
+HEAVY_TAILS = "A few trajectories dominate G(τ)"
+_LARGEST_SKEWNESS = 0.5  # of a mean; 1 if a single bin makes it. Beyond this, benchmarks/coverage.py finds misses.
+_FEWEST_FOR_SKEWNESS = 16  # bins; fewer are that skewed by chance
+_PRECISE = 0.01  # a relative error
 FALSE_ALARMS = 2e-4  # the chance that one test fires on a sound run
 _ROUNDING = 1e-9  # an observable that moves by less, relative to its size, is exact
 
@@ -63,6 +67,22 @@ def imaginary_deviation(bins: Bins) -> tuple[float, bool]:
     deviations = np.concatenate([np.ravel(np.abs(part.mean) / (part.error + floor)) for part, floor in parts])
     chance = 2 * len(deviations) * scipy.special.stdtr(len(bins.weight) - 1, -deviations.max())
     return float(deviations.max()), bool(chance < FALSE_ALARMS)
+
+
+def dominated_by_few(bins: Bins) -> set[str]:
+    """The observables of which some entry has so skewed bins that its mean is far from Gaussian."""
+    found = set()
+    for name, sums in bins.sums.items():
+        average, flat = bins.average(name), sums.reshape(bins.count, -1)
+        residuals = flat - np.outer(bins.weight, average.mean)
+        # G has so many entries that some are skewed by chance. Where it is precise, no rare path can hide.
+        least = _PRECISE * np.abs(average.mean) if "green" in name else 0
+        residuals = residuals[:, np.ravel(average.error > least + _ROUNDING * np.abs(average.mean).max())]
+        residuals /= np.abs(residuals).max(axis=0, initial=1e-300)
+        skewness = np.abs((residuals**3).sum(axis=0)) / (residuals**2).sum(axis=0) ** 1.5
+        if bins.count >= _FEWEST_FOR_SKEWNESS and skewness.max(initial=0) > _LARGEST_SKEWNESS:
+            found.add(name)
+    return found
 
 
 def misses_density(density: Estimate, target: float) -> bool:

@@ -4,6 +4,7 @@ from ..model import Holstein
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.memory import QMC_PROGRAM_BYTES, size_text
+from ..runtime.records import Cost
 from .samplers import SAMPLERS, candidates
 from .settings import QMCSettings
 
@@ -49,3 +50,7 @@ def require_fit(model: Holstein, settings: QMCSettings, ranks: int, memory: floa
             f"model.sites = {model.sites}, qmc.bins = {settings.bins} and qmc.beta / qmc.dtau = {settings.slices} need "
             f"{size_text(needed)} on each rank, but {size_text(memory)} is free. Lower them, or run fewer ranks a node."
         )
+
+
+def cost(model: Holstein, settings: QMCSettings, ranks: int, memory: float) -> Cost:
+    return Cost(bytes_per_rank(model, settings, ranks), seconds(model, settings, ranks))

@@ -1,13 +1,17 @@
 """What quantum Monte Carlo returns. Each observable is declared here, and its name is that of the result file."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime.records import Array, Estimate, dataset, declared
+from ..model import Holstein
+from ..runtime.records import Array, Estimate, dataset, declared, numbers_of
 from . import derived
+from .averages import averages_and_shifts
 from .bins import Bins
+from .trotter import Averages
 
 
 @dataclass(frozen=True)
@@ -50,6 +54,26 @@ class QMCResult:
 
     def observables(self) -> dict[str, Estimate]:
         return {name: value for name in OBSERVABLES if (value := getattr(self, name))}
+
+    def averages_and_shifts(self, model: Holstein) -> tuple[Averages, Averages]:
+        runs = (self.trotter_bins or {}) | {"main": self.bins}
+        return averages_and_shifts(model, self.tau, runs, self.trotter == "extrapolate", OBSERVABLES)
+
+    def jackknife_samples(self, model: Holstein) -> Averages:
+        """Of each observable, what is reported as its mean, followed by that without one bin each."""
+        return self.averages_and_shifts(model)[0]
+
+    def numbers(self) -> dict[str, Any]:
+        names = ("samples", "effective_samples", "acceptance", "imaginary_deviation")
+        return numbers_of(
+            **{name: value for name, value in self.observables().items() if not OBSERVABLES[name]["axes"]},
+            mu=None if np.isnan(self.mu) else self.mu,
+            **{name: getattr(self, name) for name in names},
+            **{f"autocorrelation_{name}": time for name, time in (self.autocorrelation or {}).items()},
+        )
+
+    def details(self) -> dict[str, Any]:
+        return {"sampler": self.sampler, "seeds": self.seeds}
 
 
 OBSERVABLES = declared(QMCResult)

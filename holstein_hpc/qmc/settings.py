@@ -93,6 +93,11 @@ class QMCSettings:
         """Δτ, lowered so that it divides β."""
         return self.beta / self.slices
 
+    @property
+    def continuable(self) -> bool:
+        """Whether it measures a function of τ."""
+        return bool(self.dynamic or self.conductivity)
+
     def with_step(self, model: Holstein) -> "QMCSettings":
         """With the default Δτ, if none was given."""
         if self.dtau is not None:
@@ -110,6 +115,12 @@ class QMCSettings:
             defaults |= {name: getattr(earlier, name) for name in kept}
         return replace(self, **{name: value for name, value in defaults.items() if getattr(self, name) is None})
 
-    def check_against(self, model: Holstein) -> None:
+    def extends(self, key: str, earlier: Any) -> bool:
+        if key not in ("samples", "target_error"):
+            return False
+        value = getattr(self, key)
+        return None in (value, earlier) or (value > earlier if key == "samples" else value < earlier)
+
+    def check_against(self, model: Holstein, others: object = None) -> None:
         if self.electrons is not None:
             checks.integer("qmc.electrons", self.electrons, 0, model.volume)

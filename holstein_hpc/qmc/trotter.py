@@ -13,7 +13,6 @@ import numpy as np
 from ..model import Holstein
 from ..runtime.records import Array, Estimate
 from .bins import estimate
-from .result import OBSERVABLES
 from .settings import QMCSettings, natural_step
 
 Averages = dict[str, Array]  # by observable: the mean, and then the jackknife samples
@@ -38,15 +37,15 @@ def _on_grid(values: Array, slices: int) -> Array:
     return values @ CubicSpline(np.linspace(0, 1, known + 1), np.eye(known + 1))(np.linspace(0, 1, slices + 1)).T
 
 
-def shifts(slices: int, coarse: Averages, fine: Averages, fine_slices: int) -> Averages:
-    """O(Δτ) − O(0) of each observable, on the grid of the main run with its `slices`."""
+def shifts(slices: int, coarse: Averages, fine: Averages, fine_slices: int, timed: set[str]) -> Averages:
+    """O(Δτ) − O(0) of each observable, on the grid of the main run with its `slices`. `timed` ones depend on τ."""
     fewer = coarse_slices(slices)
     if fewer == fine_slices:  # a single slice has no coarser step
         return {name: np.zeros_like(values) for name, values in fine.items()}
     factor = slices**-2 / (fewer**-2 - fine_slices**-2)
     found = {}
     for name in coarse.keys() & fine.keys():
-        if "tau" in OBSERVABLES[name]["axes"]:
+        if name in timed:
             found[name] = factor * _on_grid(coarse[name] - _on_grid(fine[name], fewer), slices)
         else:
             found[name] = factor * (coarse[name] - fine[name])

@@ -173,5 +173,5 @@ def shared_map(comm: Comm, function: Callable[[Any], T], items: Sequence[Any]) -
 
 def launcher_rank() -> int:
     """This process's number among those that were launched together, without starting MPI."""
-    names = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK", "SLURM_PROCID")
+    names = ("OMPI_COMM_WORLD_RANK", "PMIX_RANK", "PMI_RANK")
     return next((int(os.environ[name]) for name in names if name in os.environ), 0)

@@ -21,14 +21,34 @@ class Estimate:
     trotter_error: Any = None
 
 
+@dataclass(frozen=True)
+class Cost:
+    """Of one solver's part of a job, from counting alone."""
+
+    bytes_per_rank: float
+    seconds: float
+    dimension: int | None = None  # of the largest sector that is searched
+    grows: bool = False  # these figures are for a first attempt only
+
+
 def dataset(label: str, *axes: str, **more: Any) -> Any:
     """Declares an optional field of a result. An axis is named after the field that holds its values, if one does."""
     return dataclasses.field(default=None, metadata={"label": label, "axes": axes, **more})
 
 
+def along(*axes: str) -> Any:
+    """Declares the axes of a field that every result has."""
+    return dataclasses.field(metadata={"axes": axes})
+
+
 def declared(kind: Any) -> dict[str, Mapping[str, Any]]:
     """What `dataset` was told of each field of a result or of its class."""
     return {field.name: field.metadata for field in dataclasses.fields(kind) if field.metadata}
+
+
+def numbers_of(**values: Any) -> dict[str, Any]:
+    """For a summary: the values that are there."""
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def from_entries(kind: type[Record], entries: Mapping[str, Any]) -> Record:

@@ -2,12 +2,14 @@
 
 import logging
 from contextlib import ExitStack
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 
 from ..ed.reconstruct import reconstruct
-from ..maxent import spectra
+from ..kpm.chebyshev import METHODS
+from ..maxent import solver, spectra
 from ..maxent.tables import Hints, read_table
+from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.files import check_writable
 from ..runtime.parallel import Comm, on_root
@@ -29,9 +31,7 @@ def _changes(changes: job_file.Changes) -> tuple[dict, str]:
     method = tables["ed"].pop("reconstruction", "maxent")
     if other := [key for key in job_file.flatten(tables) if not key.startswith("maxent.")]:
         raise InputError(f"--set {other[0]}: only the keys of [maxent] and ed.reconstruction can change here.")
-    return tables["maxent"], job_file.build(
-        "ed", {"electrons": 0, "max_phonons": 0, "reconstruction": method}
-    ).reconstruction
+    return tables["maxent"], checks.choice("ed.reconstruction", method, *METHODS)
 
 
 def _of_table(file: Path, output: Path, hints: Hints, keys: dict, overwrite: bool) -> None:
@@ -56,8 +56,8 @@ def _of_result(stored: Result, file: Path, keys: dict, method: str, comm: Comm) 
         settings = job_file.build("ed", job.tables()["ed"] | {"reconstruction": method})
         stored = replace(stored, ed=reconstruct(stored.ed, settings.reconstruction, comm))
     if stored.qmc and has_green:
-        settings = job_file.build("maxent", (asdict(job.maxent) if job.maxent else {}) | keys)
-        stored = replace(stored, maxent=spectra.calculate(job.model, stored.qmc, settings, Session(comm)))
+        settings = job_file.build("maxent", job.tables().get("maxent", {}) | keys)
+        stored = replace(stored, maxent=solver.calculate(job.model, settings, Session(comm), stored.qmc))
     return stored
 
 

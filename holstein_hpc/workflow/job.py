@@ -11,24 +11,24 @@ from typing import Any
 
 import tomli_w
 
-from ..ed.settings import EDSettings
-from ..maxent.settings import MaxentSettings
 from ..model import Holstein
-from ..qmc.settings import QMCSettings
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.text import read_text
+from .solvers import SOLVERS
 
 Tables = dict[str, dict[str, Any]]
 Changes = Mapping[str, Any]  # by "table.key"
 
-_CLASSES: dict[str, Any] = {"model": Holstein, "ed": EDSettings, "qmc": QMCSettings, "maxent": MaxentSettings}
+_CLASSES: dict[str, Any] = {"model": Holstein} | {name: solver.settings for name, solver in SOLVERS.items()}
 _PARAMETERS = {
     table: {name.rstrip("_"): parameter for name, parameter in inspect.signature(kind).parameters.items()}
     for table, kind in _CLASSES.items()
 }
 COUPLINGS = ("model.lambda", "model.g", "model.polaron_energy")
-_ALTERNATIVES = (COUPLINGS, ("qmc.density", "qmc.mu", "qmc.electrons"), ("qmc.samples", "qmc.target_error"))
+_ALTERNATIVES = [COUPLINGS] + [
+    tuple(f"{name}.{key}" for key in keys) for name, solver in SOLVERS.items() for keys in solver.alternatives
+]
 _MOST_POINTS = 10_000
 
 
@@ -36,28 +36,29 @@ _MOST_POINTS = 10_000
 class Job:
     model: Holstein
     coupling: tuple[str, float]  # as the user gave it
-    ed: EDSettings | None = None
-    qmc: QMCSettings | None = None
-    maxent: MaxentSettings | None = None
+    settings: dict[str, Any]  # of each solver that it uses, in the order in which they run; see solvers.Settings
 
     @classmethod
     def from_tables(cls, tables: Tables) -> "Job":
-        if "model" not in tables or not tables.keys() & {"ed", "qmc"}:
-            raise InputError("A job needs a [model] table, and [ed], [qmc] or both.")
-        parts = {name: build(name, table) for name, table in tables.items() if name != "scan"}
+        starters = [name for name, solver in SOLVERS.items() if not solver.source]
+        if "model" not in tables or not tables.keys() & starters:
+            raise InputError(f"A job needs a [model] table, and one or more of [{'], ['.join(starters)}].")
+        model = build("model", tables["model"])
+        settings = {name: build(name, tables[name]) for name in SOLVERS if name in tables}
+        for one in settings.values():
+            one.check_against(model, settings)
         name = next(key for key in tables["model"] if f"model.{key}" in COUPLINGS)
-        job = cls(coupling=(name, float(tables["model"][name])), **parts)
-        for settings in (job.ed, job.qmc):
-            if settings:
-                settings.check_against(job.model)
-        if job.maxent and not (job.qmc and (job.qmc.dynamic or job.qmc.conductivity)):
-            raise InputError(
-                "[maxent] continues G(k,τ), so it needs [qmc] with dynamic = true and density or mu. "
-                'For ED, remove it and set ed.reconstruction = "maxent".'
-            )
-        if job.maxent and not isinstance(job.maxent.first_moment, bool):
-            raise checks.reject("maxent.first_moment", job.maxent.first_moment, "in a job, give true or false")
-        return job
+        return cls(model, (name, float(tables["model"][name])), settings)
+
+    def completed(self, ranks: int, earlier: "Job | None") -> "Job":
+        """With every default filled in. A resumed job keeps those that it began with."""
+        before = earlier.settings if earlier else {}
+        settings = {name: one.completed(self.model, ranks, before.get(name)) for name, one in self.settings.items()}
+        return dataclasses.replace(self, settings=settings)
+
+    def extends(self, dotted: str, earlier: Any) -> bool:
+        table, _, key = dotted.partition(".")
+        return table in self.settings and self.settings[table].extends(key, earlier)
 
     @classmethod
     def from_toml(cls, text: str) -> "Job":
@@ -65,7 +66,7 @@ class Job:
 
     def tables(self) -> Tables:
         """With every default filled in."""
-        parts = {name: dataclasses.asdict(part) for name in _CLASSES if (part := getattr(self, name))}
+        parts = {name: dataclasses.asdict(part) for name, part in ({"model": self.model} | self.settings).items()}
         del parts["model"]["polaron_energy"]
         parts["model"].update([self.coupling])
         return {name: {k: v for k, v in table.items() if v is not None} for name, table in parts.items()}

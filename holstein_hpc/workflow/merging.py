@@ -4,8 +4,8 @@ import logging
 from dataclasses import replace
 from pathlib import Path
 
-from ..maxent import spectra
-from ..qmc.analysis import merge
+from .. import __version__
+from ..maxent import solver as maxent
 from ..qmc.result import QMCResult
 from ..runtime.errors import InputError
 from ..runtime.files import check_writable
@@ -20,6 +20,10 @@ log = logging.getLogger(__name__)
 _MAY_DIFFER = ("qmc.seed", "qmc.samples", "qmc.target_error", "qmc.chains", "qmc.bins", "qmc.warmup", "qmc.sampler")
 
 
+def is_merged(result: Result) -> bool:
+    return result.qmc is not None and len(result.qmc.seeds) > 1
+
+
 def _run(path: Path) -> tuple[Result, Job, QMCResult]:
     result = results.load(path)
     job = results.job_of(result)
@@ -31,6 +35,8 @@ def _run(path: Path) -> tuple[Result, Job, QMCResult]:
 
 
 def merge_files(paths: list[Path], output: Path, overwrite: bool) -> None:
+    from ..qmc.analysis import merge  # a run need not wait for it
+
     if len(paths) < 2:
         raise InputError("Give at least two results to merge.")
     check_writable(output, overwrite)
@@ -49,10 +55,14 @@ def merge_files(paths: list[Path], output: Path, overwrite: bool) -> None:
                     f"{owners[seed]} and {path} both have qmc.seed = {seed}, so their samples are the same."
                 )
             owners[seed] = path
-    merged = merge(jobs[0].model, jobs[0].qmc, runs)
-    job = replace(jobs[0], qmc=replace(jobs[0].qmc, samples=merged.samples, target_error=None, bins=merged.bins.count))
-    continued = spectra.calculate(job.model, merged, job.maxent, Session(Alone())) if job.maxent else None
-    result = Result(job.to_toml(), ed=stored[0].ed, qmc=merged, maxent=continued)
+    merged = merge(jobs[0].model, jobs[0].settings["qmc"], runs)
+    summed = replace(jobs[0].settings["qmc"], samples=merged.samples, target_error=None, bins=merged.bins.count)
+    job, continued = replace(jobs[0], settings=jobs[0].settings | {"qmc": summed}), None
+    if "maxent" in job.settings:
+        continued = maxent.calculate(job.model, job.settings["maxent"], Session(Alone()), merged)
+    result = replace(
+        stored[0], job=job.to_toml(), complete=True, qmc=merged, maxent=continued, version=__version__, checkpoint={}
+    )
     result.save(output)
     for warning in result.warnings:
         log.warning(warning)

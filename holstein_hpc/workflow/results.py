@@ -19,10 +19,11 @@ from ..qmc.result import QMCResult
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_write
 from .job import Job
+from .solvers import SOLVERS, Part
 
 FORMAT_VERSION = 1
 _LARGEST_CHUNK = 2**28  # bytes; HDF5 refuses a chunk of 4 GiB
-_PARTS = {"ed": EDResult, "qmc": QMCResult, "maxent": MaxentResult}
+_PARTS = {name: solver.result for name, solver in SOLVERS.items()}
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,10 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        return [text for name in _PARTS if (part := getattr(self, name)) for text in part.warnings]
+        return [text for part in self.parts().values() for text in part.warnings]
+
+    def parts(self) -> dict[str, Part]:
+        return {name: part for name in SOLVERS if (part := getattr(self, name))}
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the file atomically, replacing any that is there."""

@@ -7,9 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
-from ..ed import solver as ed_solver
-from ..ed.result import EDResult
-from ..maxent import spectra
 from ..runtime.errors import InputError
 from ..runtime.files import check_writable, require_shared
 from ..runtime.parallel import Comm, on_root
@@ -19,23 +16,11 @@ from .checkpoints.lock import exclusive
 from .checkpoints.store import Store, folder_of
 from .estimates import require_fit
 from .job import Job
+from .merging import is_merged
 from .results import Result
+from .solvers import SOLVERS
 
 log = logging.getLogger(__name__)
-
-
-def _extends(key: str, new: Any, old: Any) -> bool:
-    """Whether a change only asks for more of the same."""
-    if key in ("qmc.samples", "qmc.target_error") and None in (new, old):
-        return True
-    if key == "qmc.target_error":
-        return bool(new < old)
-    return key in ("qmc.samples", "ed.moments") and None not in (new, old) and new > old
-
-
-def _with_drawn_defaults(job: Job, earlier: Job | None, ranks: int) -> Job:
-    parts = {name: getattr(job, name) for name in ("ed", "qmc")}
-    return replace(job, **{n: p.completed(job.model, ranks, getattr(earlier, n, None)) for n, p in parts.items() if p})
 
 
 def _refuse_changes(job: Job, earlier: Job | None, output: Path) -> None:
@@ -45,23 +30,23 @@ def _refuse_changes(job: Job, earlier: Job | None, output: Path) -> None:
     changes = [
         f"{key} = {'(absent)' if new is None else new}, not {'(absent)' if old is None else old}"
         for key, (new, old) in job.differences(earlier).items()
-        if not _extends(key, new, old)
+        if not job.extends(key, old)
     ]
     if changes:
         raise InputError(
             f"{output} belongs to a job with other parameters: this one has {'; '.join(changes)}. "
-            f"Only raising qmc.samples or ed.moments, or lowering qmc.target_error, extends a result. {remedy}"
+            f"Only asking for more samples or moments, or for a lower error, extends a result. {remedy}"
         )
 
 
 def _starting_point(job: Job, output: Path, ranks: int, overwrite: bool) -> tuple[Job, Result | None]:
     """The job with every default filled in, and the result that it continues."""
     if overwrite or not output.exists():
-        return _with_drawn_defaults(job, None, ranks), None
+        return job.completed(ranks, None), None
     earlier = results.load(output)
-    job = _with_drawn_defaults(job, results.job_of(earlier), ranks)
+    job = job.completed(ranks, results.job_of(earlier))
     _refuse_changes(job, results.job_of(earlier), output)
-    if earlier.qmc and len(earlier.qmc.seeds) > 1 and results.job_of(earlier) != job:
+    if is_merged(earlier) and results.job_of(earlier) != job:
         raise InputError(f"{output} was merged from several runs and cannot be extended. Extend one of those.")
     return job, earlier
 
@@ -71,7 +56,8 @@ class _Run:
 
     def __init__(self, job: Job, earlier: Result | None, output: Path, comm: Comm, conditions: Conditions) -> None:
         self.job, self.output, self.comm = job, output, comm
-        self.result = replace(earlier or Result(), job=job.to_toml(), complete=False, maxent=None, version=__version__)
+        outdated: dict[str, Any] = {name: None for name, solver in SOLVERS.items() if solver.source}
+        self.result = replace(earlier or Result(), job=job.to_toml(), complete=False, version=__version__, **outdated)
         self.store = Store(folder_of(output), self.result.checkpoint)
         self.session = BatchSession(comm, conditions, self.store, self._publish)
         if earlier is None:
@@ -87,28 +73,18 @@ class _Run:
         on_root(self.comm, write)
 
     def _publish(self, part: Any) -> None:
-        if not isinstance(part, EDResult):
-            self._write(qmc=part)
-        elif part.moments or not (self.result.ed and self.result.ed.moments):  # never trade spectra for less
-            self._write(ed=part)
+        solver = next(solver for solver in SOLVERS.values() if isinstance(part, solver.result))
+        stored = self.result.parts().get(solver.name)
+        if stored is None or solver.progress(part) >= solver.progress(stored):
+            self._write(**{solver.name: part})
 
     def finish(self) -> Result:
-        job = self.job
-        self._write()
-        if job.ed:
-            self.result = replace(self.result, ed=ed_solver.calculate(job.model, job.ed, self.session))
-        if job.qmc:
-            from ..qmc import solver as qmc_solver  # an ED job need not wait for its imports
-
-            if job.ed:
-                self._write()
-            sampled = qmc_solver.calculate(job.model, job.qmc, self.session)
-            self.result = replace(self.result, qmc=sampled)
-            if job.maxent:
-                self._write()
-                self.result = replace(
-                    self.result, maxent=spectra.calculate(job.model, sampled, job.maxent, self.session)
-                )
+        for name, settings in self.job.settings.items():
+            self._write()
+            solver = SOLVERS[name]
+            sources = [self.result.parts()[solver.source]] if solver.source else []
+            part = solver.module("solver").calculate(self.job.model, settings, self.session, *sources)
+            self.result = replace(self.result, **{name: part})
         self._write(complete=True)
         on_root(self.comm, self.store.clear)
         return self.result
@@ -130,7 +106,7 @@ def run_one(job: Job, output: Path, comm: Comm, conditions: Conditions) -> Resul
             result = earlier
         else:
             require_fit(job, comm.size, conditions.memory)
-            if job.ed:
+            if any(SOLVERS[name].needs_shared_folder for name in job.settings):
                 require_shared(folder_of(output), comm)
             result = _Run(job, earlier, output, comm, conditions).finish()
     for warning in result.warnings if comm.rank == 0 else ():

@@ -85,7 +85,7 @@ def run_scan(tables: Tables, folder: Path, comm: Comm, conditions: Conditions, p
     lines = [f"  {name}: {error}" for name, error in failures.items() if error not in stops]
     message = "\n".join([f"{len(lines)} of {len(checked)} points failed:", *lines])
     if stops:
-        raise Stopped("\n".join([message] * bool(lines) + [str(stops[0])]))
+        raise Stopped(f"{message}\n{stops[0]}" if lines else str(stops[0]))
     if lines:
         raise (InputError if all(isinstance(error, InputError) for error in failures.values()) else PointsFailed)(
             message

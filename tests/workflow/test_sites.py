@@ -142,7 +142,8 @@ def test_the_compile_cache_may_be_damaged_or_full(tmp_path):
 
 
 def test_long_messages_and_datasets_are_cut(tmp_path, monkeypatch):
-    code = "import sys; from holstein_hpc import cli; from holstein_hpc.runtime import parallel; parallel.LARGEST_MESSAGE = 1000; sys.exit(cli.main())"
+    code = "from holstein_hpc import cli, runtime; import holstein_hpc.runtime.parallel\n"
+    code += "runtime.parallel.LARGEST_MESSAGE = 1000; raise SystemExit(cli.main())"
     job = write(tmp_path / "job.toml", ED_JOB + "ranks_per_sector = 3\n" + QMC_JOB[QMC_JOB.index("[qmc]") :])
     for sampler in ("hmc", "lang-firsov"):
         options = ["run", job, "--overwrite", *sets(qmc__sampler=sampler, qmc__chains=3, qmc__samples=200)]
@@ -162,7 +163,8 @@ def stubbed_setup(tmp_path, folder, *arguments, path=""):
     site = tmp_path / "site"
     site.mkdir(exist_ok=True)
     body = """case "$*" in
-        *"-m venv"*) rm -rf "${@: -1}"/{*,.route}; mkdir -p "${@: -1}/bin"; for n in python python3; do cp "$0" "${@: -1}/bin/$n"; done ;;
+        *"-m venv"*) rm -rf "${@: -1}"/{*,.route}; mkdir -p "${@: -1}/bin"
+            for n in python python3; do cp "$0" "${@: -1}/bin/$n"; done ;;
         *sysconfig*) dirname "$0" ;;
         *"pip install"*) echo "$0" >>"$HOME/installs" ;;
     esac"""

@@ -1,14 +1,12 @@
 """The seam between the solver and its linear algebra: PETSc and SLEPc, or SciPy."""
 
 from collections.abc import Callable
-from importlib.util import find_spec
 from typing import Protocol
 
 import numpy as np
 import scipy.sparse
 
 from ...runtime.errors import InputError
-from ...runtime.parallel import Comm
 from ..basis.sector import Sector, Vector
 
 Product = Callable[[Vector, Vector], None]  # writes the product with its first argument into its second
@@ -33,22 +31,6 @@ class Engine(Protocol):
 
     def dominant(self, sector: Sector, product: Product, x: Vector, tolerance: float, krylov: int) -> None:
         """Improve x in place towards the eigenvector of the largest eigenvalue, with `krylov` basis vectors."""
-
-
-def engine_name(requested: str) -> str:
-    installed = bool(find_spec("petsc4py") and find_spec("slepc4py"))
-    if requested == "petsc" and not installed:
-        raise InputError('ed.engine = "petsc": petsc4py or slepc4py is missing. Run make setup, or use "scipy".')
-    return requested if requested != "auto" else "petsc" if installed else "scipy"
-
-
-def start_engine(requested: str, comm: Comm) -> Engine:
-    """Collective."""
-    if engine_name(requested) == "scipy":
-        return SciPyEngine()
-    from .petsc import PetscEngine
-
-    return PetscEngine(comm)
 
 
 class SciPyEngine:

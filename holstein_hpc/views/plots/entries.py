@@ -101,4 +101,4 @@ def labels(entries: Sequence[Entry]) -> list[str]:
 def common_text(entries: Sequence[Entry]) -> str:
     differing, first = varying(entries), entries[0]
     shared = [key for key in SYMBOLS if key not in differing and first.parameters.get(key) != _DEFAULTS.get(key)]
-    return describe(first, shared) or first.name * (len(entries) == 1)
+    return describe(first, shared) or (first.name if len(entries) == 1 else "")

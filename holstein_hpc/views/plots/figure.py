@@ -12,7 +12,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...maxent.spectra import UNTRUSTED
+from ...maxent.solver import UNTRUSTED
 from ...runtime import checks
 from ...runtime.errors import InputError
 from ...runtime.files import atomic_write, check_writable
@@ -39,17 +39,22 @@ _MOST_PANELS = 16
 
 
 def _natural_kinds(entry: Entry) -> list[str]:
+    """The panels of a result by default: those of its most telling part."""
     ed, qmc, maxent = entry.result.ed, entry.result.qmc, entry.result.maxent
-    optical = ["conductivity"] * bool((ed and ed.conductivity) or (maxent and maxent.conductivity))
+    optical = (ed and ed.conductivity) or (maxent and maxent.conductivity)
+    wanted: dict[str, object]
     if ed and ed.moments:
-        return ["stack"] + ["weights"] * bool(maxent and maxent.fit) + optical
-    if maxent:
-        return ["map", "stack"] * spectra.has_spectra(entry) + ["dos"] * bool(maxent.fit) + ["residuals"] + optical
-    if qmc:
-        return ["green"] * bool(qmc.green) + ["occupation", "structure-factor"]
-    if ed:
-        return ["energies"] + ["phonons"] * (ed.phonon_distribution is not None)
-    raise InputError(f"{entry.name} has nothing to draw yet. Run the job further.")
+        wanted = {"stack": True, "weights": maxent and maxent.fit, "conductivity": optical}
+    elif maxent:
+        resolved = spectra.has_spectra(entry)
+        wanted = {"map": resolved, "stack": resolved, "dos": maxent.fit, "residuals": True, "conductivity": optical}
+    elif qmc:
+        wanted = {"green": qmc.green, "occupation": True, "structure-factor": True}
+    elif ed:
+        wanted = {"energies": True, "phonons": ed.phonon_distribution is not None}
+    else:
+        raise InputError(f"{entry.name} has nothing to draw yet. Run the job further.")
+    return [kind for kind, present in wanted.items() if present]
 
 
 def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observable) -> list[Panel]:
@@ -81,10 +86,10 @@ def _warnings(entries: list[Entry], width: int) -> list[str]:
     """Lines for the foot of the picture."""
     texts = []
     for entry, label in zip(entries, labels(entries), strict=True):
-        notes = ["The run is unfinished."] * (not entry.result.complete) + entry.result.warnings
-        texts += [f"{label}: " * (len(entries) > 1) + note for note in notes if note != UNTRUSTED]
+        notes = entry.result.warnings if entry.result.complete else ["The run is unfinished.", *entry.result.warnings]
+        texts += [f"{label}: {note}" if len(entries) > 1 else note for note in notes if note != UNTRUSTED]
     shown = [line for text in texts[:3] for line in textwrap.wrap(f"Warning: {text}", width)]
-    return shown + [f"{len(texts) - 3} more warning(s): see holstein show."] * (len(texts) > 3)
+    return [*shown, f"{len(texts) - 3} more warning(s): see holstein show."] if len(texts) > 3 else shown
 
 
 def _figure(panels: list[Panel], entries: list[Entry]) -> Figure:

@@ -54,7 +54,7 @@ class Observable:
                 if wanted in (k, f"{m}/{k}")
             }
             for method, parts in found.items():
-                label = ", ".join(filter(None, [method.upper() * (len(found) > 1), describe(entry, others)]))
+                label = ", ".join(filter(None, [method.upper() if len(found) > 1 else "", describe(entry, others)]))
                 trusted, uncoupled = (
                     not getattr(entry.result, method).warnings,
                     bool(entry.model and not entry.model.g),
@@ -88,7 +88,7 @@ class Observable:
         name = (self.name or "kinetic_energy").replace("_", " ")
         axes.set(
             xlabel=SYMBOLS.get(axis, axis),
-            ylabel=name + " / value at λ = 0" * self.normalise,
+            ylabel=f"{name} / value at λ = 0" if self.normalise else name,
             xlim=view.window,
         )
         axes.set_yscale("log" if view.log else "linear")

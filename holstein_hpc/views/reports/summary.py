@@ -40,18 +40,8 @@ def _record(result: Result) -> dict[str, Any]:
             name: parts[0] if len(parts) == 1 else dict(zip(("mean", "error", "trotter_error"), parts, strict=False))
             for name, parts in values.items()
         }
-    if result.ed:
-        record["ed"] |= {
-            k: getattr(result.ed, k) for k in ("energy_by_momentum", "dimension_by_momentum", "ground_momenta")
-        }
-    if result.qmc:
-        record["qmc"] |= {"sampler": result.qmc.sampler, "seeds": result.qmc.seeds}
-    if result.maxent:
-        record["maxent"] |= {
-            "beta": result.maxent.beta,
-            "settings": result.maxent.settings,
-            "notes": result.maxent.notes,
-        }
+    for method, part in result.parts().items():
+        record[method] |= part.details()
     return record | {"warnings": result.warnings}
 
 

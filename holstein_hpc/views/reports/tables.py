@@ -11,28 +11,10 @@ import numpy as np
 
 from ...runtime import checks
 from ...runtime.errors import InputError
-from ...runtime.records import Estimate
+from ...runtime.records import Estimate, declared
 from ...workflow.results import Result, load
 from ...workflow.scan_folder import Point, load_scan
 from .scalars import scalars
-
-# The dataset beside it that runs along a dataset's last axis.
-_AXES = {
-    "omega": (
-        "a_plus",
-        "a_minus",
-        "a",
-        "a_error",
-        "dos",
-        "dos_error",
-        "sigma",
-        "sigma_error",
-        "integrated_weight",
-    ),
-    "tau": ("green", "local_green", "current_correlation", "residuals"),
-    "k": ("occupation", "weight_plus", "weight_minus"),
-    "cutoffs": ("energy_by_cutoff",),
-}
 
 
 def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
@@ -40,7 +22,7 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
     for point in points:
         result = point.result or Result(complete=False)
         status = "complete" if result.complete else "unfinished" if point.result else "not run"
-        row = point.values | {"status": status + ", with warnings" * bool(result.warnings)}
+        row = point.values | {"status": f"{status}, with warnings" if result.warnings else status}
         for method, values in scalars(result).items():
             for name, parts in values.items():
                 row |= {
@@ -51,12 +33,16 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
     return [{name: row.get(name, "") for name in names} for row in rows]
 
 
-def _datasets(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    for name, value in (node if isinstance(node, Mapping) else vars(node)).items():
+def _datasets(node: Any, prefix: str = "", axis: Any = None) -> Iterator[tuple[str, tuple[Any, Any]]]:
+    """By path, each dataset and the name and values of its last axis, if the file has them."""
+    is_record = not isinstance(node, Mapping)
+    for name, value in (vars(node) if is_record else node).items():
+        axes = declared(node).get(name, {}).get("axes") if is_record else None
+        own = (axes[-1], getattr(node, axes[-1])) if axes and hasattr(node, axes[-1]) else axis
         if isinstance(value, Estimate | np.ndarray | float | int) and prefix:
-            yield prefix + name, value
+            yield prefix + name, (value, own)
         if (dataclasses.is_dataclass(value) or isinstance(value, Mapping)) and name != "checkpoint":
-            yield from _datasets(value, f"{prefix}{name}/")
+            yield from _datasets(value, f"{prefix}{name}/", own)
 
 
 def _columns(name: str, values: Any) -> dict[str, Any]:
@@ -74,11 +60,8 @@ def dataset_rows(result: Result, dataset: str) -> list[dict[str, Any]]:
         )
     path = min(matching, key=len)
     group, _, name = path.removesuffix("/mean").removesuffix("/error").removesuffix("/trotter_error").rpartition("/")
-    columns: dict[str, Any] = {}
-    for axis, users in _AXES.items():
-        if name in users and f"{group}/{axis}" in available:
-            columns |= _columns(axis, available[f"{group}/{axis}"].T)
-    value = available[path]
+    value, axis = available[path]
+    columns = _columns(axis[0], axis[1].T) if axis else {}
     if isinstance(value, Estimate):
         columns |= _columns(name, value.mean) | _columns("error", value.error)
         if value.trotter_error is not None:

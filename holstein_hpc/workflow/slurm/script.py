@@ -13,8 +13,8 @@ import psutil
 from ...runtime import checks
 from ...runtime.errors import InputError
 from ...runtime.memory import MIB, size_text
-from ...views.reports.estimate import estimate_for, node_memory
 from ..job import Tables
+from ..sizing import estimate_for, node_memory
 from . import scheduler
 
 log = logging.getLogger(__name__)

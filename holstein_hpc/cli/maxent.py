@@ -1,0 +1,32 @@
+"""Real frequencies from a result, or from a table of tau, G, error."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from . import common
+
+PARALLEL = True
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    common.add_changes(parser)
+    common.add_overwrite(parser)
+    parser.add_argument("-o", "--output", type=Path, help="result file")
+    parser.add_argument("file", type=Path)
+    parser.add_argument("--beta", type=float, help="inverse temperature of a table")
+    parser.add_argument("--error", type=float, help="error of every G, for a table that has none")
+    parser.add_argument("--columns", type=int, nargs="+", metavar="N", help="of tau, G and error, counted from 1")
+    parser.add_argument("--dtau", type=float, help="the first column counts time slices of this length")
+    parser.add_argument("--bins", action="store_true", help="the columns after tau are independent bins")
+    parser.add_argument("--conductivity", "--bosonic", action="store_true", help="the table is a current correlator")
+
+
+def execute(options: Namespace, comm: Any) -> None:
+    from ..maxent.tables import Hints
+    from ..workflow import job
+    from ..workflow.continuation import continue_file
+
+    hints = Hints(options.beta, options.error, options.columns, options.dtau, options.conductivity, options.bins)
+    changes = job.parse_assignments(options.set)
+    common.announce(continue_file(options.file, options.output, hints, changes, options.overwrite, comm), comm)

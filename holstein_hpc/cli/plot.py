@@ -1,0 +1,34 @@
+"""Draw results or a scan."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+PARALLEL = False
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("-o", "--output", type=Path, help="PNG, PDF or SVG file (default: named after the result)")
+    parser.add_argument("results", type=Path, nargs="+")
+    parser.add_argument(
+        "--kind",
+        default="auto",
+        help="stack, map, dos, overlay, weights, conductivity, residuals, green, ...",
+    )
+    parser.add_argument("--observable", help="of a scan, such as kinetic_energy or sign")
+    parser.add_argument("--against", metavar="TABLE.KEY", help="the scanned key on the horizontal axis")
+    parser.add_argument("--normalise", "--normalize", action="store_true", help="divide by the value without coupling")
+    parser.add_argument("--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="range of the horizontal axis")
+    parser.add_argument("--k", type=int, nargs="+", metavar="INDEX", help="only these momenta")
+    parser.add_argument("--log", action="store_true", help="logarithmic scale for an observable or a map")
+
+
+def execute(options: Namespace, comm: Any) -> None:
+    from ..views.plots import plot as draw
+
+    output = options.output or Path(f"{str(options.results[0].resolve()).removesuffix('.h5')}.png")
+    choices = {
+        name: getattr(options, name) for name in ("kind", "observable", "against", "normalise", "window", "k", "log")
+    }
+    draw(*options.results, output=output, **choices)
+    print(f"Picture: {output}")

@@ -1,0 +1,72 @@
+"""Write a batch script sized from the estimate."""
+
+import logging
+import math
+import re
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from ..runtime.errors import InputError
+from . import common
+
+PARALLEL = False
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    common.add_job(parser)
+    parser.add_argument("-o", "--output", type=Path, help="the script (default: standard output)")
+    parser.add_argument("--result", type=Path, help="what the script passes to run -o")
+    parser.add_argument("--nodes", type=int, help="default: the fewest that hold the job")
+    parser.add_argument("--ranks-per-node", type=int, help="default: the cores of a node of the partition")
+    parser.add_argument("--time", help="default: three times the estimate, at most a day")
+    parser.add_argument("--array", type=int, metavar="N", help="divide a scan among N array tasks")
+    parser.add_argument("--launcher", choices=("mpirun", "srun"), default="mpirun")
+    parser.add_argument("--mpi", metavar="TYPE", help="for srun, such as pmix or pmi2; implies --launcher srun")
+    parser.add_argument("--no-requeue", dest="requeue", action="store_false", help="end at the time limit")
+    for name in ("name", "partition", "account"):
+        parser.add_argument(f"--{name}")
+
+
+def _wall_time(text: str) -> float:
+    from ..workflow.checkpoints.stopping import parse_duration
+
+    if text.strip().upper() in ("UNLIMITED", "INFINITE", "-1"):
+        return math.inf
+    seconds = parse_duration(text, "--time")
+    if seconds and re.fullmatch(r"[\d.]+", text.strip()):
+        logging.getLogger(__name__).warning(
+            "--time %s is taken as seconds. sbatch would read minutes: for those, write %sm.", text, text
+        )
+    return seconds or math.inf  # as in sbatch, 0 is no limit
+
+
+def execute(options: Namespace, comm: Any) -> None:
+    from ..runtime.files import atomic_write, check_writable
+    from ..workflow.slurm.script import Request, script
+
+    tables = common.tables(options)
+    plain = {
+        name: getattr(options, name)
+        for name in ("nodes", "ranks_per_node", "array", "launcher", "mpi", "requeue", "name", "partition", "account")
+    }
+    request = Request(
+        job=options.job,
+        result=options.result or common.default_output(options, tables),
+        assignments=options.set,
+        node_memory=common.node_memory(options),
+        seconds=_wall_time(options.time) if options.time else None,
+        **plain,
+    )
+    text = script(tables, request)
+    if options.output is None:
+        print(text, end="")
+        return
+    if options.output.is_file() and not options.output.read_bytes().startswith(b"#!"):
+        raise InputError(f"{options.output} exists and is not a script. Choose another output with -o.")
+    if options.output.suffix == ".h5":
+        raise InputError(f"-o {options.output} names the script. Name the result with --result.")
+    check_writable(options.output)
+    with atomic_write(options.output) as file:
+        file.write(text.encode(errors="surrogateescape"))
+    print(f"Script: {options.output}")

@@ -1,0 +1,41 @@
+"""What a job or a scan will cost on some number of ranks."""
+
+import math
+import os
+from typing import Any
+
+from ..runtime.memory import memory_per_rank
+from ..runtime.parallel import Alone
+from .estimates import cost
+from .job import Job, Tables
+from .scan import group_count, point_jobs
+
+
+def estimate_for(tables: Tables, ranks: int, memory: float) -> dict[str, Any]:
+    """With `memory` bytes for each rank. Of a scan, the largest point and the whole time."""
+    checked = point_jobs(tables).values() if "scan" in tables else [Job.from_tables(tables)]
+    jobs = [job for job in checked if isinstance(job, Job)]
+    groups = group_count(jobs, ranks, memory)
+    costs = [cost(job, ranks // groups, memory) for job in jobs]
+    sizes = {ranks // groups, math.ceil(ranks / groups)}  # a larger group has more chains
+    needed = max(cost(job, size, memory).bytes_per_rank for job in jobs for size in sizes)
+    return {
+        "points": len(jobs),
+        "ranks": ranks,
+        "dimension": max((one.dimension for one in costs if one.dimension is not None), default=None),
+        "memory_per_rank_bytes": round(needed),
+        "available_per_rank_bytes": round(memory),
+        "fits": bool(needed <= memory),
+        "seconds": max(sum(one.seconds for one in costs) / groups, *(one.seconds for one in costs)),
+        "grows": any(one.grows for one in costs),
+        "errors": [str(job) for job in checked if not isinstance(job, Job)],
+    }
+
+
+def node_memory(given: float) -> float:
+    """That of this machine, unless the user has given one."""
+    return given if given < float("inf") else memory_per_rank(Alone())
+
+
+def estimate_job(tables: Tables, ranks: int, given_memory: float) -> dict[str, Any]:
+    return estimate_for(tables, ranks, node_memory(given_memory) / min(ranks, os.cpu_count() or 1))

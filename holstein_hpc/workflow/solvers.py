@@ -1,0 +1,68 @@
+"""The one table of the solvers, and what the workflow asks of each.
+
+A solver's folder has `solver.calculate(model, settings, session)`, `planning.cost(model, settings, ranks, memory)`
+and `planning.require_fit` with the same arguments. They are imported only when a job needs them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Protocol
+
+from ..ed.result import EDResult
+from ..ed.settings import EDSettings
+from ..maxent.result import MaxentResult
+from ..maxent.settings import MaxentSettings
+from ..model import Holstein
+from ..qmc.result import QMCResult
+from ..qmc.settings import QMCSettings
+
+
+class Settings(Protocol):
+    """A frozen dataclass whose fields are the keys of the solver's table in a job."""
+
+    def check_against(self, model: Holstein, others: dict[str, Any]) -> None:
+        """Refuse what does not go with the model, or with the settings of the job's other solvers."""
+
+    def completed(self, model: Holstein, ranks: int, earlier: Any) -> Any:
+        """With every default filled in. A job that is under way keeps those that it began with."""
+
+    def extends(self, key: str, earlier: Any) -> bool:
+        """Whether this value of a key, where it was `earlier`, only asks for more of the same."""
+
+
+class Part(Protocol):
+    """A frozen dataclass whose fields are the names in the solver's group of the result file."""
+
+    @property
+    def warnings(self) -> list[str]: ...
+
+    def numbers(self) -> dict[str, Any]:
+        """Its single numbers or estimates, which tables list and pictures plot against a parameter."""
+
+    def details(self) -> dict[str, Any]:
+        """What else `holstein show` tells."""
+
+
+@dataclass(frozen=True)
+class Solver:
+    name: str  # of its folder, its table in a job, and its group in a result
+    settings: Any
+    result: Any
+    alternatives: tuple[tuple[str, ...], ...] = ()  # groups of keys of which a job gives one
+    source: str | None = None  # the solver whose result is the last argument of `calculate`
+    needs_shared_folder: bool = False  # whether every rank writes to the checkpoint
+    progress: Callable[[Any], int] = lambda part: 0  # a stored part is never traded for one that has less
+
+    def module(self, name: str) -> Any:
+        return import_module(f"...{self.name}.{name}", __name__)
+
+
+SOLVERS = {
+    solver.name: solver
+    for solver in (
+        Solver("ed", EDSettings, EDResult, needs_shared_folder=True, progress=lambda part: part.moments is not None),
+        Solver("qmc", QMCSettings, QMCResult, (("density", "mu", "electrons"), ("samples", "target_error"))),
+        Solver("maxent", MaxentSettings, MaxentResult, source="qmc"),
+    )
+}
