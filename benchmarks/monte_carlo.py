@@ -29,10 +29,10 @@ def lang_firsov() -> Rows:
     model, settings = Holstein(32, 0.4, lambda_=0.1), QMCSettings(8.0, 100, mu=-1.3, seed=1)
     sampler = LangFirsov(model, settings, Alone(), 0)
     sampler.restart(-1.3)
-    count = len(sampler.angles(0))
+    count = len(sampler.paths(0)[0])
     contenders = {
         "ours": lambda: sampler.advance(count, 10**9),
-        "numpy": lambda: weights_and_green(model, 0.1, -1.3, sampler.angles(0)),
+        "numpy": lambda: weights_and_green(model, 0.1, -1.3, sampler.paths(0)[0]),
     }
     times = in_turns(contenders, 40)
     return [{name: 1e6 * time / count for name, time in times.items()} | {"numpy/ours": times["numpy"] / times["ours"]}]

@@ -13,8 +13,9 @@ from .runtime import checks
 class Holstein:
     """H = −t Σ_<ij> (c†_i c_j + h.c.) + ω0 Σ_i b†_i b_i − g ω0 Σ_i n_i (b†_i + b_i), the paper's Eq. (1).
 
-    Spinless fermions on a hypercubic lattice with `sites` along each direction. Give the coupling as exactly
-    one of `g`, `polaron_energy` (E_p = g²ω0) and `lambda_` (λ = E_p / 2tD).
+    The lattice is hypercubic, with `sites` along each direction. With `spinful` there are two spins, n_i counts
+    both, and H gains U Σ_i n_i↑ n_i↓. Give the coupling as exactly one of `g`, `polaron_energy` (E_p = g²ω0) and
+    `lambda_` (λ = E_p / 2tD).
 
     >>> Holstein(sites=10, omega0=0.4, lambda_=1.0).polaron_energy
     2.0
@@ -26,6 +27,8 @@ class Holstein:
     hopping: float
     dimensions: int
     boundary: str
+    spinful: bool
+    hubbard_u: float
 
     def __init__(
         self,
@@ -38,6 +41,8 @@ class Holstein:
         hopping: float = 1.0,
         dimensions: int = 1,
         boundary: str = "periodic",
+        spinful: bool = False,
+        hubbard_u: float = 0.0,
     ) -> None:
         vars(self).update(
             sites=checks.integer("model.sites", sites, 2, 100_000),
@@ -45,7 +50,11 @@ class Holstein:
             hopping=checks.number("model.hopping", hopping, 0),
             dimensions=checks.integer("model.dimensions", dimensions, 1, 3),
             boundary=checks.choice("model.boundary", boundary, "periodic", "antiperiodic"),
+            spinful=checks.flag("model.spinful", spinful),
+            hubbard_u=checks.number("model.hubbard_u", hubbard_u),
         )
+        if self.hubbard_u and not self.spinful:
+            raise checks.reject("model.hubbard_u", hubbard_u, "it acts between two spins; add spinful = true")
         couplings = {"lambda": lambda_, "g": g, "polaron_energy": polaron_energy}
         name = checks.exactly_one("model", couplings)
         value = checks.number(f"model.{name}", couplings[name], 0)
@@ -70,6 +79,20 @@ class Holstein:
     def energy_scale(self) -> float:
         """The unit of every built-in threshold of energy: t, or ω0 in the atomic limit."""
         return self.hopping or self.omega0
+
+    @property
+    def spins(self) -> int:
+        return 2 if self.spinful else 1
+
+    @property
+    def effective_u(self) -> float:
+        """U − 2E_p, which two electrons on one site cost once the lattice has relaxed. Zero without spin."""
+        return self.hubbard_u - 2 * self.polaron_energy if self.spinful else 0.0
+
+    @property
+    def half_filling_mu(self) -> float:
+        """The μ of particle–hole symmetry, for even N."""
+        return self.effective_u / 2 - self.polaron_energy
 
     @property
     def volume(self) -> int:
@@ -100,5 +123,5 @@ class Holstein:
         return -2 * self.hopping * np.cos(self.momenta()).sum(axis=1)
 
     def first_moment(self, density: float, mu: float = 0.0) -> NDArray[np.float64]:
-        """∫ ω A(k,ω) dω = ε_k − μ − 2 E_p n, the paper's M₁(k)."""
-        return self.dispersion() - mu - 2 * self.polaron_energy * density
+        """∫ ω A(k,ω) dω = ε_k − μ − 2 E_p n, the paper's M₁(k); plus U n/2 with spin."""
+        return self.dispersion() - mu + (self.hubbard_u / 2 - 2 * self.polaron_energy) * density

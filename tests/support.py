@@ -73,7 +73,7 @@ def write(path, text):
     return path
 
 
-def wait_for(condition, seconds=200):
+def wait_for(condition, seconds=150):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline

@@ -1,4 +1,4 @@
-"""Quantum Monte Carlo at finite temperature: Lang–Firsov reweighting and hybrid Monte Carlo."""
+"""Quantum Monte Carlo at finite temperature: Lang–Firsov reweighting, hybrid Monte Carlo and the worm."""
 
 from typing import Any
 

@@ -66,6 +66,11 @@ def _combined(parts: Sequence[Mapping[str, Any]], function: Callable[..., Array]
     return combined
 
 
+def widened(sums: Any, width: int) -> Any:
+    """Saved measurements, with NaN for those at the end that an earlier release did not take."""
+    return np.pad(sums, [(0, 0), (0, width - sums.shape[1])], constant_values=np.nan)
+
+
 def regrouped(bins: Bins, count: int) -> Bins:
     """At most `count` bins, each the sum of consecutive ones."""
     starts = np.unique(np.arange(count) * bins.count // count)

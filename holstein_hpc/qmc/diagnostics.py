@@ -93,7 +93,7 @@ def result_warnings(result: QMCResult, model: Holstein, settings: QMCSettings) -
     """The doubts that more samples would end."""
     warnings = []
     reweighted, effective = bool(result.bins.imaginary), result.effective_samples
-    other = 'use sampler = "hmc", ' if reweighted and settings.electrons is None else ""
+    other = 'use sampler = "hmc" or "worm", ' if reweighted and settings.electrons is None else ""
     remedy = f"To cure it, {other}raise qmc.samples, or lower qmc.beta or model.sites."
     exact = np.max((result.green or result.occupation).error) < _ROUNDING and effective > 0.999 * result.samples
     if not exact and not effective >= (1000 if reweighted and effective < 1e-3 * result.samples else 100):

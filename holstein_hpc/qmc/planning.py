@@ -1,5 +1,8 @@
 """Memory and time of a Monte Carlo job, from counting alone."""
 
+import math
+from dataclasses import replace
+
 from ..model import Holstein
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -8,6 +11,7 @@ from ..runtime.records import Cost
 from .samplers import SAMPLERS, candidates
 from .settings import QMCSettings
 
+LONG_PILOT, FAR_SLOWER = 30.0, 10  # seconds of a pilot run; and times the cost of another sampler's sample
 _LARGEST_EXPONENT = 100  # of one slice
 _TYPICAL_SPREAD = 0.15  # of G(k,τ) in one sample, to guess the samples that a target_error needs
 
@@ -16,7 +20,7 @@ def seconds(model: Holstein, settings: QMCSettings, ranks: int) -> float:
     """For sampler = "auto", that of the slowest one."""
     settings, times = settings.with_step(model), []
     wanted = settings.samples or max((_TYPICAL_SPREAD / (settings.target_error or 1)) ** 2, 4096)
-    for kind in (SAMPLERS[name] for name in candidates(model, settings)):
+    for kind in (SAMPLERS[name] for name in _likely(model, settings)):
         samples, walkers = wanted * (1.0 if settings.density is None else 1.5), ranks
         samples += wanted * kind.short_share.get(settings.trotter, 0)
         if kind.has_chains:
@@ -26,24 +30,38 @@ def seconds(model: Holstein, settings: QMCSettings, ranks: int) -> float:
     return 3 + max(times)
 
 
+def working_memory(model: Holstein, settings: QMCSettings, sampler: str, ranks: int) -> float:
+    """Bytes a rank. The bins exist in several copies while they are reduced, analysed and written."""
+    kind, chains = SAMPLERS[sampler], settings.chains or ranks
+    rows = 2 + settings.slices * (int(settings.dynamic or not kind.has_step) + 2 * int(settings.response))
+    copies = 7 * (2 * (settings.bins + chains) + chains) if kind.has_chains else 15 * settings.bins
+    if settings.trotter in kind.short_share:
+        copies *= 2
+    return (
+        QMC_PROGRAM_BYTES
+        + 8 * copies * rows * model.volume
+        + kind.working_bytes(model, replace(settings, chains=min(chains, settings.samples or chains)))
+    )
+
+
+def _likely(model: Holstein, settings: QMCSettings) -> list[str]:
+    """The samplers that may run a job. On a ring the worm has no sign problem, and so ousts any far slower one."""
+    costs = {name: SAMPLERS[name].sample_seconds(model, settings) for name in candidates(model, settings)}
+    limit = max(FAR_SLOWER * costs.get("worm", math.inf), LONG_PILOT / 256) if model.dimensions == 1 else math.inf
+    return [name for name, seconds in costs.items() if seconds <= limit]
+
+
 def bytes_per_rank(model: Holstein, settings: QMCSettings, ranks: int) -> float:
-    """The bins exist in several copies while they are reduced, analysed and written."""
-    settings, sizes = settings.with_step(model), []
-    rows = 2 + (settings.slices if settings.dynamic else 0)
-    for kind in (SAMPLERS[name] for name in candidates(model, settings)):
-        chains = settings.chains or ranks
-        copies = 7 * (2 * (settings.bins + chains) + chains) if kind.has_chains else 15 * settings.bins
-        if settings.trotter in kind.short_share:
-            copies *= 2
-        sizes.append(8 * copies * rows * model.volume + kind.working_bytes(model, settings))
-    return QMC_PROGRAM_BYTES + max(sizes)
+    settings = settings.with_step(model)
+    return max(working_memory(model, settings, name, ranks) for name in _likely(model, settings))
 
 
 def require_fit(model: Holstein, settings: QMCSettings, ranks: int, memory: float) -> None:
     settings = settings.with_step(model)
     settings.check_against(model)
     energy = model.half_bandwidth + 2 * model.polaron_energy + abs(settings.mu or 0)
-    if settings.step * energy > _LARGEST_EXPONENT:
+    sliced = any(SAMPLERS[name].has_step for name in candidates(model, settings))
+    if sliced and settings.step * (energy + abs(model.hubbard_u)) > _LARGEST_EXPONENT:
         raise checks.reject("qmc.dtau", settings.step, f"energies up to {energy:.3g} need a far smaller step")
     if (needed := bytes_per_rank(model, settings, ranks)) > memory:
         raise InputError(

@@ -12,6 +12,7 @@ from .bins import Bins
 from .determinant import costs, tails
 from .result import QMCResult
 from .settings import QMCSettings
+from .worm import sizes
 
 
 class Sampler(Protocol):
@@ -51,8 +52,15 @@ class Kind:
     working_bytes: Callable[[Holstein, QMCSettings], float]  # beside its bins
     doubts: Callable[[Holstein, QMCSettings, QMCResult], list[str]]  # its own warnings
     has_chains: bool
+    suits: Callable[[Holstein, QMCSettings], bool]  # whether sampler = "auto" may take it
     pilot: dict[str, Any]  # the settings of its short trial under sampler = "auto"
     short_share: dict[str, float]  # samples of its short runs over those of the main run, by the key `trotter`
+    misleads: Callable[[Holstein, QMCSettings], bool] = lambda model, settings: False  # where its pilot would
+
+    @property
+    def has_step(self) -> bool:
+        """Whether it has a Trotter error."""
+        return bool(self.short_share)
 
     def create(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int) -> Sampler:
         """Samplers of different `stream` have independent random numbers."""
@@ -66,23 +74,37 @@ SAMPLERS = {
         working_bytes=costs.lang_firsov_bytes,
         doubts=lambda model, settings, result: [],
         has_chains=False,
+        suits=lambda model, settings: not (model.spinful or settings.response),
         pilot={"samples": 1024, "chains": None},
         short_share={"estimate": 1 / 10, "extrapolate": 1 / 3},
     ),
     "hmc": Kind(
-        home=(".chains", "HybridMonteCarlo"),
+        home=(".determinant.hybrid", "HybridMonteCarlo"),
         sample_seconds=costs.hybrid_seconds,
         working_bytes=costs.hybrid_bytes,
         doubts=tails.hybrid_doubts,
         has_chains=True,
+        suits=lambda model, settings: True,
         pilot={"samples": 256, "chains": 2, "warmup": 40},
         short_share={"estimate": 1 / 5, "extrapolate": 1 / 2},
+        misleads=tails.expects_heavy_tails,
+    ),
+    "worm": Kind(
+        home=(".worm.sampler", "Worm"),
+        sample_seconds=sizes.sample_seconds,
+        working_bytes=sizes.working_bytes,
+        doubts=sizes.doubts,
+        has_chains=True,
+        suits=lambda model, settings: not (model.spinful and settings.response),  # it lacks the pair susceptibility
+        pilot={"samples": 1024, "chains": 2, "warmup": 100},
+        short_share={},
     ),
 }
 
 
 def candidates(model: Holstein, settings: QMCSettings) -> list[str]:
-    """The samplers that may run a job. Without coupling, Lang–Firsov is exact."""
+    """The samplers that may run a job. Without any interaction the first is exact."""
     if settings.sampler != "auto":
         return [settings.sampler]
-    return list(SAMPLERS) if model.g else ["lang-firsov"]
+    suitable = [name for name, kind in SAMPLERS.items() if kind.suits(model, settings)]
+    return suitable if model.g or model.hubbard_u else suitable[:1]

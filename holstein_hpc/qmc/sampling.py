@@ -7,7 +7,8 @@ long from the start. Corrections after the last sample do, and are therefore sav
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 
 from ..runtime.parallel import on_root
@@ -15,7 +16,7 @@ from ..runtime.records import from_entries
 from ..runtime.session import Session, State
 from . import filling
 from .analysis import analyse
-from .bins import Bins, regrouped
+from .bins import Bins, ratio, regrouped
 from .diagnostics import misses_density
 from .result import QMCResult
 from .samplers import Sampler
@@ -23,6 +24,7 @@ from .samplers import Sampler
 log = logging.getLogger(__name__)
 
 _ROUND_SECONDS = 0.5
+_SMALL_SIGN = 0.1  # it costs a hundred times the samples
 _TRIES_FROM_GUESS, _TRIES_LATER = 14, 3
 
 
@@ -36,6 +38,8 @@ class Sampling:
         self.settings = sampler.settings
         self._search, self._steps, self._goal = filling.Search(sampler.first_check), 1, 0
         self._density = None if filling.is_symmetric(sampler.model, self.settings) else self.settings.density
+        self._sign_checked = False
+        self._announce: Callable[[], None] | None = None
         on_root(session.comm, sampler.compile)  # the other ranks then load it from the cache
 
     def result(self, trotter_bins: dict[str, Bins] | None = None) -> QMCResult:
@@ -52,9 +56,30 @@ class Sampling:
         self.sampler.restore(state)
         self._search = from_entries(filling.Search, state)
 
+    def _report_sign(self) -> None:
+        """Early, so that nobody spends hours on noise."""
+        bins, self._sign_checked = self.sampler.bins()[0], True
+        sign = ratio(bins.weight, bins.abs_weight)
+        if sign.mean < _SMALL_SIGN and self.session.comm.rank == 0:
+            log.warning(
+                "There is a sign problem: after %d samples the sign is %.2g ± %.1g, and the errors grow as its "
+                "inverse. Lower qmc.beta or model.sites, or try another sampler.",
+                self.sampler.done, sign.mean, sign.error,
+            )  # fmt: skip
+
+    @contextmanager
+    def announced(self, label: str, samples: int) -> Iterator[None]:
+        """Shows progress towards that many samples, from when the first is drawn."""
+        with ExitStack() as phase:
+            self._announce = lambda: phase.enter_context(self.session.phase(label, max(samples - self.sampler.done, 1)))
+            yield
+
     def _sample(self, target: int) -> None:
         sampler, session, comm = self.sampler, self.session, self.session.comm
         while sampler.done < target:
+            if self._announce:
+                self._announce()
+                self._announce = None
             start, before = time.monotonic(), sampler.done
             sampler.advance(self._steps, target)
             session.advance(sampler.done - before, comm)
@@ -62,6 +87,8 @@ class Sampling:
             if sampler.done < target:
                 self._steps = max(int(self._steps * min(_ROUND_SECONDS / (elapsed + 1e-9), 4)), 1)
                 self._steps = min(self._steps, self._goal)
+            if self._publish and not self._sign_checked and sampler.done >= sampler.first_check:
+                self._report_sign()
             if session.save_due(comm):
                 self._save()
                 if self._publish and sampler.done >= self.settings.bins:
@@ -78,7 +105,7 @@ class Sampling:
             missed = misses_density(density, target)
         else:  # longer bins, since these early ones may be correlated
             density = regrouped(bins, 16).average("density")
-            carriers = min(target, 1 - target)
+            carriers = min(target, sampler.model.spins - target)
             missed = abs(density.mean - target) > max(0.003 * carriers, min(1.5 * density.error, 0.5 * carriers))
         mere_noise = bins.weight.sum() ** 2 < 5 * bins.squared_weight.sum() and not from_guess
         if not missed or mere_noise or search.tries >= (_TRIES_FROM_GUESS if from_guess else _TRIES_LATER):
@@ -116,7 +143,7 @@ class Sampling:
         """A whole run of that many samples, at the density that was asked for."""
         session = self.session
         self.start(mu)
-        with session.phase(label, max(samples - self.sampler.done, 1)):
+        with self.announced(label, samples):
             self.extend(samples)
             if self._density:
                 self._entry += "_corrected"

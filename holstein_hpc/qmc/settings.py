@@ -11,13 +11,14 @@ from ..runtime.errors import InputError
 
 _LARGEST_DEFAULT_STEP = 0.1  # in the user's units
 _HOPPING_STEP, _PHONON_STEP = 0.1, 0.25  # Δτ·t and Δτ·ω0, up to which the error is of second order
+_HUBBARD_STEP = 0.5  # Δτ·|U|
 _HOPELESS_SLICES = 1e6  # fit into no memory, as when energies are given in joules
 _FEWEST_BINS_FOR_TARGET = 32  # an error bar is then itself good to an eighth
 
 
 def natural_step(model: Holstein) -> float:
     """The Δτ that resolves both the hopping and the phonons, in any units."""
-    return 1 / max(model.hopping / _HOPPING_STEP, model.omega0 / _PHONON_STEP)
+    return 1 / max(model.hopping / _HOPPING_STEP, model.omega0 / _PHONON_STEP, abs(model.hubbard_u) / _HUBBARD_STEP)
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class QMCSettings:
     warmup: int = 300
     trotter: str = "estimate"
     target_error: float | None = None
+    response: bool = False
 
     def __post_init__(self) -> None:
         check = checks.field_checker(self, "qmc")
@@ -51,18 +53,17 @@ class QMCSettings:
         check("dtau", checks.number, above=0)
         check("bins", checks.integer, 2)
         check("seed", checks.integer, 0)
-        check("sampler", checks.choice, "auto", "lang-firsov", "hmc")
+        check("sampler", checks.choice, "auto", "lang-firsov", "hmc", "worm")
         check("propagator", checks.choice, "checkerboard", "exact")
         check("dynamic", checks.flag)
         check("conductivity", checks.flag)
+        check("response", checks.flag)
         check("chains", checks.integer, 1)
         check("warmup", checks.integer, 0)
         check("trotter", checks.choice, "estimate", "extrapolate", "off")
         check("target_error", checks.number, 1e-9)
         if self.target_error:
             vars(self)["bins"] = max(self.bins, _FEWEST_BINS_FOR_TARGET)
-        if self.density is not None and not 0 < self.density < 1:
-            raise checks.reject("qmc.density", self.density, "give a density strictly between 0 and 1")
         for name in ("bins", "chains"):
             if self.samples and self.samples < (getattr(self, name) or 0):
                 remedy = f"that is fewer than qmc.{name} = {getattr(self, name)}; raise samples or lower {name}"
@@ -77,10 +78,10 @@ class QMCSettings:
             vars(self)["dynamic"] = True
 
     def _imply_canonical(self) -> None:
-        if self.sampler == "hmc" or self.dynamic or self.conductivity:
+        if self.sampler not in ("auto", "lang-firsov") or self.continuable:
             raise InputError(
                 f"qmc.electrons = {self.electrons} selects the canonical ensemble, which has static observables "
-                "only and the Lang–Firsov sampler: remove sampler, dynamic and conductivity, or give density."
+                "only and the Lang–Firsov sampler: remove sampler, dynamic, conductivity and response, or give density."
             )
         vars(self).update(sampler="lang-firsov", dynamic=False)
 
@@ -96,7 +97,7 @@ class QMCSettings:
     @property
     def continuable(self) -> bool:
         """Whether it measures a function of τ."""
-        return bool(self.dynamic or self.conductivity)
+        return bool(self.dynamic or self.conductivity or self.response)
 
     def with_step(self, model: Holstein) -> "QMCSettings":
         """With the default Δτ, if none was given."""
@@ -122,5 +123,14 @@ class QMCSettings:
         return None in (value, earlier) or (value > earlier if key == "samples" else value < earlier)
 
     def check_against(self, model: Holstein, others: object = None) -> None:
+        if self.density is not None and not 0 < self.density < model.spins:
+            raise checks.reject("qmc.density", self.density, f"give a density strictly between 0 and {model.spins}")
+        if self.electrons is not None and model.spinful:
+            raise checks.reject(
+                "qmc.electrons", self.electrons, "the canonical ensemble is spinless; give density or mu"
+            )
+        if self.sampler == "lang-firsov" and (model.spinful or self.response):
+            lack = "is spinless" if model.spinful else "does not measure qmc.response"
+            raise checks.reject("qmc.sampler", self.sampler, f'it {lack}; use "hmc" or "worm"')
         if self.electrons is not None:
             checks.integer("qmc.electrons", self.electrons, 0, model.volume)

@@ -68,7 +68,7 @@ def _reach_target(main: Sampling, mu: float, target: float, label: str) -> QMCRe
     goal = max(int(saved["samples"]) if saved else first, sampler.done)
     while True:
         start, before = time.monotonic(), sampler.done
-        with session.phase(f"{label}: {goal} samples on {session.comm.size} rank(s)", goal - before):
+        with main.announced(f"{label}: {goal} samples on {session.comm.size} rank(s)", goal):
             main.extend(goal)
         result = main.result(_trotter_bins(main))
         error = float(np.max((result.green or result.occupation).error))
@@ -97,7 +97,7 @@ def calculate(model: Holstein, settings: QMCSettings, session: Session) -> QMCRe
             main.run(
                 start.mu, settings.samples, f"QMC, {name}: {settings.samples} samples on {session.comm.size} rank(s)"
             )
-            if settings.trotter != "off":
+            if settings.trotter in SAMPLERS[name].short_share:
                 session.publish(main.result())  # in case the short runs are stopped
             result = main.result(_trotter_bins(main))
         else:

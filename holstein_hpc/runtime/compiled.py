@@ -2,6 +2,7 @@
 
 import functools
 import pickle
+import re
 import types
 import zlib
 from collections.abc import Callable
@@ -24,11 +25,16 @@ def helper(function: Callable[..., Any]) -> Any:
     return numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True))(function)
 
 
+def inlined(function: Callable[..., Any]) -> Any:
+    """Like `helper`, for the innermost loops: it cannot allocate, and so counts no references to its arrays."""
+    return numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True, _nrt=False, forceinline=True))(function)
+
+
 @functools.cache
 def _helpers_checksum(folder: Path) -> str:
     """Numba renews a cache only when the kernel's own file changes, and not when one of its helpers does."""
     sources = [path.read_bytes() for path in (Path(__file__).with_name("simd.py"), *sorted(folder.glob("*.py")))]
-    return f"{zlib.crc32(b''.join(text for text in sources if b'@helper' in text or b'@intrinsic' in text)):08x}"
+    return f"{zlib.crc32(b''.join(text for text in sources if re.search(b'@(helper|inlined|intrinsic)', text))):08x}"
 
 
 @functools.cache

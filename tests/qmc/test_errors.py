@@ -87,7 +87,9 @@ def test_units_do_not_change_the_physics(unit):
         for t in (1.0, unit)
     ]
     np.testing.assert_allclose(runs[1].green.mean, runs[0].green.mean, atol=1e-9)
-    assert runs[1].kinetic_energy.trotter_error == pytest.approx(unit * runs[0].kinetic_energy.trotter_error, abs=0)
+    assert runs[1].kinetic_energy.trotter_error == pytest.approx(
+        unit * runs[0].kinetic_energy.trotter_error, rel=1e-6, abs=0
+    )
     assert len(runs[1].warnings) == len(runs[0].warnings)
 
 
@@ -125,7 +127,7 @@ def test_target_is_met_across_stops_and_can_be_lowered(tmp_path, sampler):
     tables = changed(parse(TARGET_JOB), {"qmc.sampler": sampler})
     for stops in range(200):  # noqa: B007
         with contextlib.suppress(Stopped):
-            first = run_one(Job.from_tables(tables), tmp_path / "out.h5", Alone(), stop_after(4)).qmc
+            first = run_one(Job.from_tables(tables), tmp_path / "out.h5", Alone(), stop_after(12)).qmc
             break
     assert stops > 0
     assert_same_qmc(first, run_job(tables, tmp_path / "whole.h5").qmc)

@@ -9,6 +9,7 @@ from scipy.special import expit
 from holstein_hpc import Holstein, qmc
 from holstein_hpc.qmc import bins, diagnostics
 from holstein_hpc.qmc.determinant import hmc, paths
+from holstein_hpc.qmc.determinant.action import Action
 from holstein_hpc.qmc.determinant.lang_firsov import LangFirsov
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.parallel import Alone
@@ -89,7 +90,7 @@ def test_compiled_sampler_equals_plain_numpy(sites, dimensions, shift, beta, ant
     sampler.restart(mu)
     sampler.advance(4, 4)
     found = sampler.bins()[0]
-    weights, green = weights_and_green(model, settings.dtau, mu, sampler.angles(0)[:4])
+    weights, green = weights_and_green(model, settings.step, mu, sampler.paths(0)[0][:4])
     weights /= np.exp(found["log_scale"])
     np.testing.assert_allclose(found["weight"] + 1j * found["imaginary"]["weight"], weights, atol=1e-7)
     symmetric = (green + green[:, model.opposite_momenta()]) / 2
@@ -228,7 +229,7 @@ def test_paths_have_the_covariance_of_the_oscillator(omega0, beta, slices):
 
 
 def action_and_paths(model, beta):
-    action = hmc.Action(model, QMCSettings(beta, 64, mu=-2.0), 0.3)
+    action = Action(model, QMCSettings(beta, 64, mu=-2.0), 0.3)
     action.mu = -2.0
     return action, *np.random.default_rng(1).standard_normal((2, round(10 * beta), model.volume))
 

@@ -5,6 +5,7 @@ import re
 import shutil
 import signal
 import sys
+import time
 from pathlib import Path
 
 import pytest
@@ -119,6 +120,7 @@ def test_scancel_waits_for_a_slow_save_and_does_not_requeue(tmp_path, nodes, lau
     write(tmp_path / "job.toml", QMC_JOB)
     number = submit(tmp_path, f"--nodes={nodes}", "--ntasks=2", "--requeue", write(tmp_path / "job.sh", script))
     wait_for(lambda: "QMC" in log_of(tmp_path, number))
+    time.sleep(2)
     execute(["scancel", number])
     record = ended(number)
     assert re.search("JobState=CANCELLED.*Restarts=0", record, re.DOTALL)

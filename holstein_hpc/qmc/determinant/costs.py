@@ -35,13 +35,18 @@ def lang_firsov_seconds(model: Holstein, settings: QMCSettings) -> float:
 
 
 def hybrid_seconds(model: Holstein, settings: QMCSettings) -> float:
-    volume, chunks = model.volume, _chunks(model, settings, _HYBRID_GROWTH)
+    volume, chunks = model.volume, _chunks(model, settings, model.spins * _HYBRID_GROWTH)
     sweep, dense, current = _pieces(model, settings, volume * padded(volume, float), chunks)
     overhead = 15e-6 + 10e-9 * settings.slices * volume
     forces = 3 + 1.5 * volume**0.25 * (0.3 + min(model.lambda_, 2))
     moves = 2 + 0.35 * min(volume, 32) * min(model.lambda_, 1)
     force, weight = overhead + 3.5 * sweep + 9 * chunks * dense, overhead + sweep + 3 * chunks * dense
-    return 1.3 * ((forces + 1) * force + moves * weight) + current
+    seconds = 1.3 * ((forces + 1) * force + moves * weight) + current
+    if model.hubbard_u:
+        seconds += settings.slices * (20e-6 + 3 * dense + weight / 6)
+    if settings.response:
+        seconds += 3 * force + 15e-9 * settings.slices * volume**2
+    return 2 * seconds if model.hubbard_u > 0 else seconds
 
 
 def _working_bytes(model: Holstein, settings: QMCSettings, well: float) -> float:
@@ -54,4 +59,5 @@ def lang_firsov_bytes(model: Holstein, settings: QMCSettings) -> float:
 
 
 def hybrid_bytes(model: Holstein, settings: QMCSettings) -> float:
-    return _working_bytes(model, settings, _HYBRID_GROWTH)
+    matrices = 8 * settings.slices if settings.response else 0
+    return _working_bytes(model, settings, model.spins * _HYBRID_GROWTH) + 8 * matrices * model.volume**2

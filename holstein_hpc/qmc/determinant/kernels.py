@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.compiled import helper
-from .dense import Matrix
+from .dense import Matrix, copy, transposed
 from .lattice import Array, Hopping, Probes
 from .measurement import equal_time, measure, measure_current
+from .propagation import propagate
 from .stabilisation import chunk_bounds, chunk_products, pencils_of, resolve
 
 _COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
@@ -31,6 +32,7 @@ def _polar(modulus: float, angles: Array, result: Matrix) -> None:
 
 def reweight(
     angles: Array,
+    energies: Array,
     log_modulus: float,
     band_step: float,
     hopping: Hopping,
@@ -53,11 +55,12 @@ def reweight(
         target, weight = (first + sample) % len(sums), 0j
         _polar(np.exp(log_modulus), angles[sample].reshape(-1), factors.reshape(-1))
         products = chunk_products(factors, bounds, hopping, probes.waves)
+        values[-1] = energies[sample]
         for term in range(len(projection)):
             pencils = pencils_of(products, projection[term, 0], probes.dynamic or probes.conductivity)
             log_weight = projection[term, 1] + measure(pencils, factors, bounds, hopping, probes, values)
             if with_current is not None:  # decided by its type, so that other runs need not compile it
-                measure_current(pencils, factors, bounds, hopping, probes, values)
+                measure_current(pencils, factors, bounds, hopping, probes, values[:-1])
             if log_weight.real > log_scale:
                 shrink, log_scale = np.exp(log_scale - log_weight.real), log_weight.real
                 weight *= shrink
@@ -87,7 +90,9 @@ def evaluate_field(
     values: Array,
     with_current: bool | None,
 ) -> complex:
-    """log det(1 + Ω) for factors = e^field. Fills in `densities` [slice, site] or else `values`, unless empty.
+    """log det(1 + Ω) for factors = e^field. Fills in `densities` [slice, site] and `values`, unless empty.
+
+    With `values`, only the densities of the first slice are filled in.
 
     The probes arrive as a plain tuple, whose type Numba finds ten times faster.
     """
@@ -97,7 +102,10 @@ def evaluate_field(
     pencils = pencils_of(products, 1.0, len(densities) + len(values) > 0)
     if len(values):
         if with_current is not None:
-            measure_current(pencils, factors, bounds, hopping, probes, values)
+            measure_current(pencils, factors, bounds, hopping, probes, values[:-1])
+        green = resolve(pencils, len(densities) - 1, pencils.q, pencils.e)[0]
+        for site in range(len(green)):
+            densities[0, site] = 1 - green[site, site]
         return measure(pencils, factors, bounds, hopping, probes, values)
     if not len(densities):
         return resolve(pencils, len(densities), pencils.q, pencils.e)[1]
@@ -111,3 +119,41 @@ def evaluate_field(
             for site in range(len(diagonal)):
                 densities[bounds[chunk] + step, site] = own[step, site]
     return log_weight
+
+
+def green_matrices(
+    field: Array, factors: Array, band_step: float, hopping: Hopping, like: Array, forward: Array, backward: Array
+) -> None:
+    """forward[l] = ⟨c(τ_l) c†⟩, and backward[l] = ⟨c†(τ_l) c⟩ unless it is empty, for l < L or only for l = 0."""
+    bounds, nothing = chunk_bounds(field, band_step), like[:0]
+    pencils = pencils_of(chunk_products(factors, bounds, hopping, like), 1.0, len(forward) > 1)
+    ones = np.ones((1, len(like)))
+    for chunk in range(len(bounds) - 1 if len(forward) > 1 else 1):
+        later = resolve(pencils, chunk, pencils.q, pencils.e)[0]
+        for step in range(bounds[chunk], min(bounds[chunk + 1], len(forward))):
+            copy(later, forward[step])
+            propagate(later, factors[step : step + 1], hopping, like, nothing)
+        if not len(backward):
+            continue
+        earlier = transposed(resolve(pencils, chunk, pencils.p, pencils.f)[0])
+        for step in range(bounds[chunk + 1] - 1, bounds[chunk] - 1, -1):
+            for row in range(len(like)):
+                for column in range(len(like)):
+                    earlier[row, column] *= factors[step, row]
+            propagate(earlier, ones, hopping, like, nothing)
+            copy(earlier, backward[step])
+
+
+def mean_current(field: Array, factors: Array, band_step: float, hopping: Hopping, probe_fields: tuple) -> Array:
+    """⟨J(τ_l)⟩/i of one spin, for this path."""
+    probes, bounds = Probes(*probe_fields), chunk_bounds(field, band_step)
+    pencils = pencils_of(chunk_products(factors, bounds, hopping, probes.waves), 1.0, True)
+    entries, result = probes.current_entries, np.zeros(len(field))
+    for chunk in range(len(bounds) - 1):
+        direct = equal_time(pencils, chunk, factors[bounds[chunk] : bounds[chunk + 1]], hopping, entries)[0]
+        for step in range(len(direct)):
+            for entry in range(len(entries)):
+                result[bounds[chunk] + step] += (
+                    probes.current[entries[entry, 0], entries[entry, 1]] * direct[step, entry]
+                )
+    return result

@@ -16,11 +16,12 @@ from ...runtime.parallel import Comm, total
 from ...runtime.records import from_entries
 from ...runtime.session import State
 from .. import trotter
-from ..bins import Bins
+from ..bins import Bins, widened
+from ..oscillator import occupation
 from ..settings import QMCSettings
 from . import kernels
 from .lattice import hopping_tables, probes
-from .paths import principal_components
+from .paths import principal_components, variance_slopes
 from .unpacking import measurement_size, unpack
 
 _BLOCK_NUMBERS = 1 << 16  # drawn from one random stream. Sample i is the same whichever rank draws it.
@@ -51,6 +52,12 @@ class LangFirsov:
         self.first_check = max(256, settings.bins)
         paths = principal_components(model.omega0, settings.beta, stride * settings.slices)[::stride]
         self._to_angles = np.sqrt(2) * model.g * (paths - np.roll(paths, -1, axis=0))
+        # ω0⟨b†b⟩ = −(ω0/βV) ∂ln Z/∂ω0 at fixed g and E_p, where ω0 enters only the variances of the modes.
+        slopes = variance_slopes(model.omega0, settings.beta, stride * settings.slices)
+        self._to_energy = -slopes / (2 * settings.beta * model.volume) if model.g else 0 * slopes
+        self._energy_offset = (
+            model.omega0 * occupation(model.omega0, settings.beta) - model.volume * self._to_energy.sum()
+        )
         self._block = max(_BLOCK_NUMBERS // (stride * settings.slices * model.volume), 1)
         self._kernel = kernel(kernels.reweight, "_current" if settings.conductivity else "")
         self._tables = (
@@ -67,20 +74,21 @@ class LangFirsov:
         self._sums = np.zeros((self.settings.bins, measurement_size(self.model, self.settings, complex)), complex)
         self._tallies = np.zeros((self.settings.bins, 4), complex)
 
-    def angles(self, block: int) -> Any:
-        """The phases of D†_{l+1} D_l as [sample, slice, site]."""
+    def paths(self, block: int) -> tuple[Any, Any]:
+        """The phases of D†_{l+1} D_l as [sample, slice, site], and each sample's energy of the phonons."""
         generator = np.random.Generator(np.random.SFC64([self.settings.seed or 0, self._stream, block]))
-        return self._to_angles @ generator.standard_normal((self._block, self._to_angles.shape[1], self.model.volume))
+        modes = generator.standard_normal((self._block, self._to_angles.shape[1], self.model.volume))
+        return self._to_angles @ modes, self._energy_offset + np.einsum("smi,smi->sm", modes, modes) @ self._to_energy
 
-    def _add(self, angles: Any, first: int) -> None:
+    def _add(self, angles: Any, energies: Any, first: int) -> None:
         log_modulus = self.settings.step * (self.model.polaron_energy + self.mu)
         self._log_scale = self._kernel(
-            angles, log_modulus, *self._tables, first, self._sums, self._tallies, self._log_scale,
+            angles, energies, log_modulus, *self._tables, first, self._sums, self._tallies, self._log_scale,
             self.settings.conductivity or None,
         )  # fmt: skip
 
     def compile(self) -> None:
-        self._add(np.empty((0, self.settings.slices, self.model.volume)), 0)
+        self._add(np.empty((0, self.settings.slices, self.model.volume)), np.empty(0), 0)
 
     def advance(self, steps: int, target: int) -> None:
         """Each rank's share follows its recent speed, so that a slow core does not hold up the others."""
@@ -90,8 +98,8 @@ class LangFirsov:
         start = time.perf_counter()
         while first < last:
             block, skipped = divmod(first, self._block)
-            angles = self.angles(block)[skipped : skipped + last - first]
-            self._add(angles, first)
+            angles, energies = (part[skipped : skipped + last - first] for part in self.paths(block))
+            self._add(angles, energies, first)
             first += len(angles)
         self.done += count
         elapsed = np.array(self.comm.allgather(time.perf_counter() - start))
@@ -114,12 +122,18 @@ class LangFirsov:
         self.restart(saved.mu)
         self.done = int(saved.done)
         if self.comm.rank == 0:
-            self._sums[:], self._tallies[:], self._log_scale = saved.sums, saved.tallies, saved.log_scale
+            self._sums[:], self._tallies[:], self._log_scale = (
+                widened(saved.sums, self._sums.shape[1]),
+                saved.tallies,
+                saved.log_scale,
+            )
 
     def bins(self) -> tuple[Bins, list[str]]:
         reduced = self._reduced()
         weight, abs_weight, squared_weight, samples = reduced.tallies.T
         named = unpack(self.model, self.settings, reduced.sums, weight)
+        if "energy" in named:
+            named["energy"] -= self.model.polaron_energy * named["density"]
         bins = Bins(
             weight=weight.real,
             abs_weight=abs_weight.real,

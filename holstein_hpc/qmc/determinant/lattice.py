@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Holstein
+from ...runtime.records import Array
 
-Array = NDArray[np.float64]
 # One of three forms, with the others empty: the sites of the bonds and their (cosh, sinh); the whole matrix; or
 # the five coefficients of an even ring.
 Hopping = tuple[NDArray[np.int64], Array, Array, Array]
@@ -54,6 +54,10 @@ def hopping_tables(model: Holstein, dtau: float, propagator: str) -> Hopping:
             no_matrix,
             np.array([*np.tanh([half, full, seam * full]), norm, norm * np.tanh(half)]),
         )
+    return *_checkerboard(model, dtau), no_matrix, no_ring
+
+
+def _checkerboard(model: Holstein, dtau: float) -> tuple[NDArray[np.int64], Array]:
     sites, angles = [], []
     for direction in range(model.dimensions):
         bonds, signs = _bonds(model, direction)
@@ -63,7 +67,17 @@ def hopping_tables(model: Holstein, dtau: float, propagator: str) -> Hopping:
             sites.append(bonds[colour == layer])
             angles.append(share * dtau * model.hopping * signs[colour == layer])
     angle = np.concatenate(angles)
-    return np.concatenate(sites), np.stack([np.cosh(angle), np.sinh(angle)], axis=1), no_matrix, no_ring
+    return np.concatenate(sites), np.stack([np.cosh(angle), np.sinh(angle)], axis=1)
+
+
+def hopping_matrix(model: Holstein, dtau: float, propagator: str) -> Array:
+    """The κ of `hopping_tables` as a matrix."""
+    if propagator == "exact":
+        return hopping_tables(model, dtau, propagator)[2]
+    matrix = np.eye(model.volume)
+    for bond, (stay, move) in zip(*_checkerboard(model, dtau), strict=True):
+        matrix[bond] = stay * matrix[bond] + move * matrix[bond[::-1]]
+    return matrix
 
 
 class Probes(NamedTuple):

@@ -6,6 +6,7 @@ to SIGTERM, and the launcher gets SIGUSR1 instead, which it passes on.
 
 import ctypes
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -15,6 +16,7 @@ from collections.abc import Sequence
 from ...runtime.errors import STOPPED, InputError
 
 _START_UP = 3.0  # seconds before which a signal would end the launcher, or ranks that cannot yet catch it
+_LEAST_TURN = 15.0  # of a job that requeues itself, lest a warning that comes at once keep it from ever working
 _PR_SET_PDEATHSIG = 1
 
 
@@ -24,6 +26,13 @@ def _detach() -> None:
     signal.pthread_sigmask(signal.SIG_SETMASK, [signal.SIGTERM])
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+
+
+def _shield_daemons() -> None:
+    """Open MPI 4 has a daemon on each further node, which SLURM signals too. Start each through this relay."""
+    daemon = shutil.which("orted")
+    if daemon and int(os.environ.get("SLURM_JOB_NUM_NODES", 1)) > 1 and " " not in sys.executable + daemon:
+        os.environ.setdefault("OMPI_MCA_orte_launch_agent", f"{sys.executable} -m holstein_hpc launch {daemon}")
 
 
 def _requeue() -> None:
@@ -40,16 +49,18 @@ def relay(words: Sequence[str], requeue: bool) -> int:
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1):
         signal.signal(number, lambda number, frame: received.append(number))
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
+    _shield_daemons()
     try:
         launcher = subprocess.Popen(words, stdin=subprocess.DEVNULL, preexec_fn=_detach)
     except OSError as error:
         raise InputError(f"Cannot start {words[0]}: {error.strerror}. Load the site's MPI module.") from error
-    ready, warned = time.monotonic() + _START_UP, False
+    start, warned = time.monotonic(), False
     while launcher.poll() is None:
+        going_on = requeue and set(received) == {signal.SIGUSR1}
         if received.count(signal.SIGINT) > 1:
             launcher.send_signal(signal.SIGINT)
             launcher.wait()
-        elif received and not warned and time.monotonic() > ready:
+        elif received and not warned and time.monotonic() - start > (_LEAST_TURN if going_on else _START_UP):
             launcher.send_signal(signal.SIGUSR1)
             warned = True
         time.sleep(0.02)

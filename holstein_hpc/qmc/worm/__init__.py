@@ -1,0 +1,1 @@
+"""The worm sampler: world lines in continuous time, with the phonons integrated out."""

@@ -1,0 +1,127 @@
+"""The compiled entry points of the worm: tuning it, running it, and measuring closed lines."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.compiled import helper, inlined
+from ...runtime.records import Array
+from .lines import LINK, SIGMA, SPIN, TIME, Couplings, Lines, occupation, wrapped
+from .moves import MEASURE_EVERY, Rules, knot, measure_green, move_worm, open_worm
+
+SIGN, ACCEPTANCE, HOPS, DOUBLE, RETARDED = range(5)  # the single numbers of a snapshot
+_GAIN, _GAIN_DELAY = 4.0, 400  # log η changes by gain/(moves + delay): any depth is reached, and the noise dies away
+
+
+class Snapshots(NamedTuple):
+    """Of the closed lines at the end of each sample."""
+
+    numbers: Array  # [sample, SIGN…]
+    integrals: Array  # [sample, site] ∫ n dτ
+    occupations: NDArray[np.int8]  # [sample, spin, time, site] at evenly spaced times
+    currents: Array  # [sample, time] the hops up minus those down along the first axis; may have no times
+
+
+@inlined
+def _retarded_energy(lines: Lines, c: Couplings, site: int) -> float:
+    """−∂/∂β of the phonons' term of log(weight), with every τ/β fixed. Recursions over the events make it linear."""
+    near = near_moment = far = far_moment = previous = 0.0
+    pairs, moments = lines.counts[site] * (1 + c.decay) / 2, lines.counts[site] * c.beta * c.decay / 2
+    for event in range(lines.counts[site]):
+        time, sigma = lines.numbers[site, event, TIME], lines.labels[site, event, SIGMA]
+        fade, around = math.exp(-c.omega0 * (time - previous)), math.exp(-c.omega0 * (c.beta - time))
+        near, near_moment = near * fade, (near_moment + near * (time - previous)) * fade
+        pairs += sigma * (near + around * far)
+        moments += sigma * (near_moment + around * (far_moment + (c.beta - time) * far))
+        start = sigma * math.exp(-c.omega0 * time)
+        near, far, far_moment, previous = near + sigma, far + start, far_moment + time * start, time
+    return -c.g_squared * c.omega0 * c.norm * (moments / c.beta + pairs * c.decay * c.norm)
+
+
+@helper
+def _take_snapshot(lines: Lines, c: Couplings, shots: Snapshots, sample: int) -> None:
+    spins, times = shots.occupations.shape[1:3]
+    for site in range(len(lines.counts)):
+        up, down = occupation(lines, site, 0, 0), occupation(lines, site, 1, 0) if spins == 2 else 0
+        previous, point, count = 0.0, 0, lines.counts[site]
+        for event in range(count + 1):
+            time = lines.numbers[site, event, TIME] if event < count else c.beta
+            shots.integrals[sample, site] += (up + down) * (time - previous)
+            shots.numbers[sample, DOUBLE] += up * down * (time - previous)
+            while point < times and point * c.beta < time * times:
+                shots.occupations[sample, spins - 1, point, site] = down
+                shots.occupations[sample, 0, point, site] = up
+                point += 1
+            if event == count:
+                break
+            sigma, spin, link = (
+                lines.labels[site, event, SIGMA],
+                lines.labels[site, event, SPIN],
+                lines.labels[site, event, LINK],
+            )
+            up, down, previous = up + sigma * (1 - spin), down + sigma * spin, time
+            if shots.currents.shape[1] and sigma < 0 and link < 2:
+                shots.currents[sample, int(time / c.beta * shots.currents.shape[1])] += 1 - 2 * link
+        shots.numbers[sample, HOPS] += count / 2
+        shots.numbers[sample, RETARDED] += _retarded_energy(lines, c, site)
+
+
+@inlined
+def _tune(lines: Lines, c: Couplings, logs: Array, shares: Array, worm: Any) -> None:
+    """Lower η where the worm is, until it spends the `shares` of its time at each knot, and closed."""
+    gain = _GAIN / (worm.moves + _GAIN_DELAY)
+    if not worm.open:
+        logs[-1] -= gain / shares[-1]
+        return
+    place = knot(len(logs) - 1, c.beta, wrapped(lines.numbers[worm.site, worm.event, TIME] - worm.tail_time, c.beta))
+    below = int(place)
+    logs[below] -= gain * (below + 1 - place) / shares[below]
+    logs[below + 1] -= gain * (place - below) / shares[below + 1]
+
+
+@inlined
+def _walk(
+    lines: Lines, c: Couplings, rules: Rules, logs: Array, worm: Any, shares: Array, green: Array, goal: int
+) -> bool:
+    """With `shares`, tune until `goal` moves are done; or else run until `goal` steps have ended closed.
+
+    Returns False early if a site is about to run out of room.
+    """
+    room, tuning = lines.numbers.shape[1] - 3, len(shares) > 0
+    while (worm.moves if tuning else worm.closed_steps) < goal:
+        if worm.open:
+            move_worm(lines, c, rules, logs, worm)
+        else:
+            open_worm(lines, c, rules, logs, worm)
+        worm.moves += 1
+        if tuning:
+            _tune(lines, c, logs, shares, worm)
+        elif not worm.open:
+            worm.closed_steps += 1
+        elif len(green) and worm.moves % MEASURE_EVERY == 0:
+            measure_green(lines, c, rules, logs, worm, green)
+        if lines.counts[worm.site] > room:
+            return False
+    return True
+
+
+def advance(
+    line_fields: tuple, couplings: tuple, rule_fields: tuple, logs: Array, worms: Any, shares: Array, green: Array,
+    shot_fields: tuple, first: int, goal: int,
+) -> int:  # fmt: skip
+    """Take the snapshots from `first` on, or one step of tuning. Returns how many are done.
+
+    The records arrive as plain tuples, whose types Numba finds ten times faster.
+    """
+    lines, c, rules, shots = Lines(*line_fields), Couplings(*couplings), Rules(*rule_fields), Snapshots(*shot_fields)
+    worm = worms[0]
+    for sample in range(first, len(shots.numbers)):
+        if not _walk(lines, c, rules, logs, worm, shares, green, goal):
+            return sample
+        if not len(shares):
+            shots.numbers[sample, SIGN], shots.numbers[sample, ACCEPTANCE] = worm.sign, worm.accepted / worm.moves
+            worm.closed_steps = 0
+            _take_snapshot(lines, c, shots, sample)
+    return len(shots.numbers)

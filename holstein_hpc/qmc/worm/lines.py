@@ -1,0 +1,213 @@
+"""World lines as lists of events, and their weight.
+
+An *event* is a time at which one spin's occupation of one site changes, by σ = ±1. With K the free phonon's propagator,
+
+    weight = t^hops · exp[(μ + E_p) Σ ∫n dτ − (U − 2E_p) Σ ∫n↑n↓ dτ − (g²/2) Σ_sites Σ_ab σ_a σ_b K(τ_a − τ_b)],
+    K(τ) = (e^{−ω0|τ|} + e^{−ω0(β − |τ|)}) / (1 − e^{−βω0}).
+
+A site's events are sorted by time. Running sums of σ e^{±ω0τ} give the phonon field between any two at once.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.compiled import inlined
+from ...runtime.records import Array
+
+TIME, RISING, FALLING, BEFORE, AFTER = range(5)  # τ; σe^{ω0τ}, σe^{−ω0τ}; the sum of each before and from here on
+SIGMA, SPIN, LINK = range(3)  # LINK is the direction in which the other end of a hop lies, or else:
+END = -1  # the worm's head or tail
+LARGEST_EXPONENT = 600.0  # of βω0, beyond which e^{ω0τ} would overflow
+_FORGOTTEN = 36.0  # ω0τ after which an event has no effect in double precision
+
+
+class Lines(NamedTuple):
+    numbers: Array  # [site, event, TIME…]; one more row holds the last sums
+    labels: NDArray[np.int8]  # [site, event, SIGMA…]
+    counts: NDArray[np.int64]  # [site]
+    filled: NDArray[np.int8]  # [site, spin] the occupation, where that spin has no event
+
+
+class Couplings(NamedTuple):
+    beta: float
+    omega0: float
+    g_squared: float
+    level: float  # μ + E_p
+    repulsion: float  # U − 2E_p
+    decay: float  # e^{−βω0}
+    norm: float  # 1/(1 − e^{−βω0})
+    summed: bool  # whether the running sums are in use
+
+
+@inlined
+def wrapped(time: float, beta: float) -> float:
+    if time < 0:
+        time += beta
+    return time - beta if time >= beta else time
+
+
+@inlined
+def rising(c: Couplings, time: float) -> float:
+    return math.exp(c.omega0 * time) if c.summed else 1.0
+
+
+@inlined
+def position(lines: Lines, site: int, time: float) -> int:
+    """The number of events before `time`."""
+    low, size = 0, lines.counts[site]
+    while size > 1:  # bisection without branches, which could not be predicted
+        half = size >> 1
+        low += half if lines.numbers[np.uint64(site), np.uint64(low + half - 1), TIME] < time else 0
+        size -= half
+    return low + (size == 1 and lines.numbers[np.uint64(site), np.uint64(low), TIME] < time)
+
+
+@inlined
+def nearest(lines: Lines, site: int, spin: int, start: int, side: int) -> int:
+    """The first event of `spin` from `start` on, going round the circle towards `side` = ±1; −1 if it has none."""
+    count = lines.counts[site]
+    for _ in range(count):
+        start = count - 1 if start < 0 else 0 if start >= count else start
+        if lines.labels[np.uint64(site), np.uint64(start), SPIN] == spin:
+            return start
+        start += side
+    return -1
+
+
+@inlined
+def occupation(lines: Lines, site: int, spin: int, place: int) -> int:
+    """Just before the event at `place`."""
+    event = nearest(lines, site, spin, place - 1, -1)
+    return lines.filled[site, spin] if event < 0 else lines.labels[site, event, SIGMA] > 0
+
+
+@inlined
+def distance(lines: Lines, c: Couplings, site: int, event: int, time: float, side: int) -> float:
+    """From `time` towards `side` to an event; β if there is none."""
+    if event < 0:
+        return c.beta
+    gap = side * (lines.numbers[np.uint64(site), np.uint64(event), TIME] - time)
+    return gap + c.beta if gap < 0 else gap
+
+
+@inlined
+def _field(lines: Lines, c: Couplings, site: int, place: int, time: float, exponential: float) -> float:
+    """Σ_a σ_a K(τ − τ_a) at a time that has `place` events before it."""
+    rows, count = lines.numbers[np.uint64(site)], lines.counts[site]
+    if c.summed:
+        around = c.decay * c.norm
+        earlier = rows[np.uint64(place), BEFORE] + around * rows[np.uint64(count), BEFORE]
+        return earlier / exponential + (rows[np.uint64(place), AFTER] + around * rows[0, AFTER]) * exponential
+    field = 0.0
+    for side in (-1, 1):
+        for step in range(count):
+            event = (place + side * step - (side < 0)) % count
+            gap = c.omega0 * distance(lines, c, site, event, time, side)
+            if gap > _FORGOTTEN:
+                break
+            if gap > 0 or side > 0:  # an event at this very time counts once
+                field += lines.labels[site, event, SIGMA] * math.exp(-gap)
+    return field
+
+
+@inlined
+def _overlap(lines: Lines, c: Couplings, site: int, spin: int, place: int, start: float, length: float) -> float:
+    """∫ n dτ of one spin, over `length` from `start`."""
+    occupied, count = occupation(lines, site, spin, place), lines.counts[site]
+    total = occupied * length
+    for step in range(count):
+        event = place + step - (count if place + step >= count else 0)
+        gap = distance(lines, c, site, event, start, 1)
+        if gap >= length:
+            break
+        if lines.labels[site, event, SPIN] == spin:
+            total += lines.labels[site, event, SIGMA] * (length - gap)
+    return total
+
+
+class Moment(NamedTuple):
+    time: float
+    exponential: float  # e^{ω0τ}
+
+
+@inlined
+def moment(c: Couplings, time: float) -> Moment:
+    time = wrapped(time, c.beta)
+    return Moment(time, rising(c, time))
+
+
+@inlined
+def log_change(
+    lines: Lines, c: Couplings, site: int, spin: int, sigma: int, start: Moment, end: Moment, length: float
+) -> float:
+    """Of the weight, when the occupation changes by `sigma` from `start` on to `end`, which is `length` later."""
+    first, last = position(lines, site, start.time), position(lines, site, end.time)
+    if c.summed:
+        ratio = min(start.exponential, end.exponential) / max(start.exponential, end.exponential)
+        own = c.norm * (1 + c.decay - ratio - c.decay / ratio)
+    else:
+        own = 1 - math.exp(-c.omega0 * min(length, c.beta - length))
+    felt = _field(lines, c, site, first, start.time, start.exponential) - _field(
+        lines, c, site, last, end.time, end.exponential
+    )
+    change = sigma * (c.level * length - c.g_squared * felt) - c.g_squared * own
+    if c.repulsion != 0:
+        change -= sigma * c.repulsion * _overlap(lines, c, site, 1 - spin, first, start.time, length)
+    return change
+
+
+@inlined
+def _shift_row(lines: Lines, site: int, source: int, target: int) -> None:
+    for column in range(3):
+        lines.numbers[np.uint64(site), np.uint64(target), column] = lines.numbers[
+            np.uint64(site), np.uint64(source), column
+        ]
+        lines.labels[np.uint64(site), np.uint64(target), column] = lines.labels[
+            np.uint64(site), np.uint64(source), column
+        ]
+
+
+@inlined
+def replace(lines: Lines, site: int, event: int, when: Moment, sigma: int, spin: int, link: int) -> int:
+    """Put an event in place of another, and return where it comes to stand."""
+    rows, count = lines.numbers[np.uint64(site)], lines.counts[site]
+    while event > 0 and rows[np.uint64(event - 1), TIME] > when.time:
+        _shift_row(lines, site, event - 1, event)
+        event -= 1
+    while event + 1 < count and rows[np.uint64(event + 1), TIME] < when.time:
+        _shift_row(lines, site, event + 1, event)
+        event += 1
+    row, labels = rows[np.uint64(event)], lines.labels[np.uint64(site), np.uint64(event)]
+    row[TIME], row[RISING], row[FALLING] = when.time, sigma * when.exponential, sigma / when.exponential
+    labels[SIGMA], labels[SPIN], labels[LINK] = sigma, spin, link
+    return event
+
+
+@inlined
+def insert(lines: Lines, site: int, when: Moment, sigma: int, spin: int, link: int) -> int:
+    lines.counts[site] += 1
+    return replace(lines, site, lines.counts[site] - 1, when, sigma, spin, link)
+
+
+@inlined
+def remove_pair(lines: Lines, site: int, one: int, other: int) -> None:
+    low, high = min(one, other), max(one, other)
+    for event in range(low + 1, high):
+        _shift_row(lines, site, event, event - 1)
+    for event in range(high + 1, lines.counts[site]):
+        _shift_row(lines, site, event, event - 2)
+    lines.counts[site] -= 2
+
+
+@inlined
+def add_up(lines: Lines, site: int) -> None:
+    """Renew the running sums. Updating them instead would let rounding grow by up to e^{βω0}."""
+    rows, count = lines.numbers[np.uint64(site)], lines.counts[site]
+    before = after = rows[0, BEFORE] = rows[np.uint64(count), AFTER] = 0.0
+    for event in range(count):
+        before += rows[np.uint64(event), RISING]
+        after += rows[np.uint64(count - 1 - event), FALLING]
+        rows[np.uint64(event + 1), BEFORE], rows[np.uint64(count - 1 - event), AFTER] = before, after

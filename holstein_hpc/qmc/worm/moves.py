@@ -1,0 +1,262 @@
+"""The five Metropolis moves of the worm, and the measurement of G.
+
+The tail c† and the head c are events too. With them the weight of lines.py samples G(r,τ), τ = τ_head − τ_tail
+modulo β. It is multiplied by η(τ), which warm-up tunes until every τ is visited, and which the measurement divides out.
+The sign flips when the head reconnects two lines, passes the tail's time, or crosses an antiperiodic boundary.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...runtime.compiled import inlined
+from ...runtime.records import Array
+from .lines import (
+    END,
+    LINK,
+    RISING,
+    TIME,
+    Couplings,
+    Lines,
+    Moment,
+    add_up,
+    distance,
+    insert,
+    log_change,
+    moment,
+    nearest,
+    occupation,
+    position,
+    remove_pair,
+    replace,
+    wrapped,
+)  # fmt: skip
+
+_SHIFT, _INSERT, _REMOVE = 0.3, 0.3, 0.4  # how often an open worm tries each; to remove is also to close
+MEASURE_EVERY = 2  # moves; a measurement costs nearly as much as one
+
+WORM = np.dtype(
+    [
+        (name, "i8")
+        for name in ("open", "site", "event", "spin", "tail_site", "sign", "closed_steps", "moves", "accepted")
+    ]
+    + [("tail_time", "f8"), ("random", "u8", 2)]
+)
+
+
+class Rules(NamedTuple):
+    """What stays the same during a run. Direction 2a leads up along axis a, and 2a + 1 down."""
+
+    neighbours: NDArray[np.int64]  # [site, direction]
+    seams: NDArray[np.int64]  # [site, direction] the sign of that bond
+    places: NDArray[np.int64]  # [site, axis]
+    side_length: int
+    boundary_sign: int
+    hopping: float
+    hop_window: float  # the furthest that a new hop or a new head lies from where it starts
+    shift_window: float
+    step: float  # of the grid of G
+    reach: float  # the furthest that the head is reweighted to a point of that grid
+
+
+@inlined
+def random(worm: Any) -> float:
+    """Uniform in (0, 1), by Blackman and Vigna's xoroshiro128+. Its state is small enough to save with the chain."""
+    first, second = worm.random[0], worm.random[1]
+    bits = (first + second) >> np.uint64(12)
+    second ^= first
+    worm.random[0] = (first << np.uint64(24) | first >> np.uint64(40)) ^ second ^ (second << np.uint64(16))
+    worm.random[1] = second << np.uint64(37) | second >> np.uint64(27)
+    return (float(np.int64(bits)) + 0.5) * 2.0**-52
+
+
+@inlined
+def knot(knots: int, beta: float, tau: float) -> float:
+    """Where τ lies among the knots of log η. They crowd towards 0 and β, where G is steep."""
+    root = math.sqrt(max(min(tau, beta - tau), 0.0) * 2 / beta) / 2
+    return min((root if 2 * tau < beta else 1 - root) * (knots - 1), knots - 1.000001)
+
+
+@inlined
+def log_eta(logs: Array, beta: float, tau: float) -> float:
+    """`logs` holds the knots, and then the same for the closed worm."""
+    place = knot(len(logs) - 1, beta, tau)
+    below = np.uint64(place)
+    return logs[below] + (place - below) * (logs[below + np.uint64(1)] - logs[below]) - logs[len(logs) - 1]
+
+
+@inlined
+def _accept(worm: Any, factor: float, exponent: float) -> bool:
+    accepted = random(worm) < factor * math.exp(exponent)
+    worm.accepted += accepted
+    return accepted
+
+
+@inlined
+def _moment_of(lines: Lines, site: int, event: int) -> Moment:
+    row = lines.numbers[np.uint64(site), np.uint64(event)]
+    return Moment(row[TIME], abs(row[RISING]))
+
+
+@inlined
+def _change(
+    lines: Lines, c: Couplings, site: int, spin: int, sigma: int, here: Moment, there: Moment, offset: float
+) -> float:
+    """`log_change` between `here` and `there`, which is `offset` later or earlier."""
+    start, end = (here, there) if offset > 0 else (there, here)
+    return log_change(lines, c, site, spin, sigma, start, end, abs(offset))
+
+
+@inlined
+def _room(lines: Lines, c: Couplings, worm: Any, time: float, side: int) -> float:
+    """How far the head can move towards `side`."""
+    return distance(lines, c, worm.site, nearest(lines, worm.site, worm.spin, worm.event + side, side), time, side)
+
+
+@inlined
+def open_worm(lines: Lines, c: Couplings, rules: Rules, logs: Array, worm: Any) -> None:
+    """On an empty stretch the head follows the tail, and on a full one it comes before."""
+    site, spin = int(random(worm) * len(lines.counts)), int(random(worm) * lines.filled.shape[1])
+    tail = moment(c, random(worm) * c.beta)
+    place = position(lines, site, tail.time)
+    side = 1 - 2 * occupation(lines, site, spin, place)
+    room = min(
+        distance(lines, c, site, nearest(lines, site, spin, place - (side < 0), side), tail.time, side),
+        rules.hop_window,
+    )
+    offset = side * room * random(worm)
+    head = moment(c, tail.time + offset)
+    exponent = _change(lines, c, site, spin, side, tail, head, offset) + log_eta(logs, c.beta, wrapped(offset, c.beta))
+    if _accept(worm, room * _REMOVE / 2, exponent):
+        insert(lines, site, tail, 1, spin, END)
+        worm.event = insert(lines, site, head, -1, spin, END)
+        worm.open, worm.site, worm.tail_site, worm.spin, worm.tail_time = 1, site, site, spin, tail.time
+        add_up(lines, site)
+
+
+@inlined
+def _close(lines: Lines, c: Couplings, rules: Rules, logs: Array, worm: Any, event: int, side: int, gap: float) -> None:
+    """The tail is the `event` that lies `gap` from the head towards `side`."""
+    site, spin = worm.site, worm.spin
+    head, tail = _moment_of(lines, site, worm.event), _moment_of(lines, site, event)
+    room = min(gap + _room(lines, c, worm, head.time, -side), rules.hop_window)
+    exponent = _change(lines, c, site, spin, side, head, tail, side * gap) - log_eta(
+        logs, c.beta, wrapped(-side * gap, c.beta)
+    )
+    if _accept(worm, 2 / (room * _REMOVE), exponent):
+        remove_pair(lines, site, worm.event, event)
+        lines.filled[site, spin], worm.open = side > 0, 0
+        add_up(lines, site)
+
+
+@inlined
+def _shift(lines: Lines, c: Couplings, rules: Rules, logs: Array, worm: Any) -> None:
+    site, window = worm.site, rules.shift_window
+    head = _moment_of(lines, site, worm.event)
+    behind, ahead = _room(lines, c, worm, head.time, -1), _room(lines, c, worm, head.time, 1)
+    span = min(behind, window) + min(ahead, window)
+    offset = span * random(worm) - min(behind, window)
+    goal, tau = moment(c, head.time + offset), wrapped(head.time - worm.tail_time, c.beta)
+    exponent = _change(lines, c, site, worm.spin, 1 if offset > 0 else -1, head, goal, offset)
+    exponent += log_eta(logs, c.beta, wrapped(tau + offset, c.beta)) - log_eta(logs, c.beta, tau)
+    if _accept(worm, span / (min(behind + offset, window) + min(ahead - offset, window)), exponent):
+        worm.event = replace(lines, site, worm.event, goal, -1, worm.spin, END)
+        worm.sign *= 1 if 0 <= tau + offset < c.beta else -1
+        add_up(lines, site)
+
+
+@inlined
+def _hop_factor(rules: Rules, room: float) -> float:
+    return rules.hopping * rules.neighbours.shape[1] * room * _REMOVE / 2 / _INSERT
+
+
+@inlined
+def _insert_hop(lines: Lines, c: Couplings, rules: Rules, worm: Any) -> None:
+    """To an empty neighbour the hop lies before the head, and to a full one after it."""
+    site, spin, direction = worm.site, worm.spin, int(random(worm) * rules.neighbours.shape[1])
+    other, head = rules.neighbours[site, direction], _moment_of(lines, site, worm.event)
+    place = position(lines, other, head.time)
+    side = 2 * occupation(lines, other, spin, place) - 1
+    there = distance(lines, c, other, nearest(lines, other, spin, place - (side < 0), side), head.time, side)
+    room = min(there, _room(lines, c, worm, head.time, side), rules.hop_window)
+    offset = side * room * random(worm)
+    hop = moment(c, head.time + offset)
+    exponent = _change(lines, c, site, spin, side, head, hop, offset) + _change(
+        lines, c, other, spin, -side, head, hop, offset
+    )
+    if _accept(worm, _hop_factor(rules, room), exponent):
+        replace(lines, site, worm.event, hop, -1, spin, direction)
+        insert(lines, other, hop, 1, spin, direction ^ 1)
+        worm.site, worm.event = other, insert(lines, other, head, -1, spin, END)
+        worm.sign *= -side * rules.seams[site, direction]
+        add_up(lines, site)
+        add_up(lines, other)
+
+
+@inlined
+def _remove_hop(lines: Lines, c: Couplings, rules: Rules, worm: Any, event: int, side: int, gap: float) -> None:
+    """The hop is the `event` that lies `gap` from the head towards `side`."""
+    site, spin, direction = worm.site, worm.spin, lines.labels[worm.site, event, LINK]
+    other = rules.neighbours[site, direction]
+    head, hop = _moment_of(lines, site, worm.event), _moment_of(lines, site, event)
+    partner = nearest(lines, other, spin, position(lines, other, head.time) - (side < 0), side)
+    if lines.numbers[other, partner, TIME] != hop.time:  # another event is in the way
+        return
+    beyond = nearest(lines, site, spin, event + side, side)
+    room = min(c.beta if beyond == worm.event else distance(lines, c, site, beyond, head.time, side), rules.hop_window)
+    room = min(room, distance(lines, c, other, nearest(lines, other, spin, partner + side, side), head.time, side))
+    offset = side * gap
+    exponent = _change(lines, c, site, spin, side, head, hop, offset) + _change(
+        lines, c, other, spin, -side, head, hop, offset
+    )
+    if _accept(worm, 1 / _hop_factor(rules, room), exponent):
+        remove_pair(lines, site, worm.event, event)
+        lines.filled[site, spin] = side > 0
+        worm.site, worm.event = other, replace(lines, other, partner, head, -1, spin, END)
+        worm.sign *= -side * rules.seams[site, direction]
+        add_up(lines, site)
+        add_up(lines, other)
+
+
+@inlined
+def move_worm(lines: Lines, c: Couplings, rules: Rules, logs: Array, worm: Any) -> None:
+    choice = random(worm)
+    if choice < _SHIFT:
+        _shift(lines, c, rules, logs, worm)
+    elif choice < _SHIFT + _INSERT:
+        _insert_hop(lines, c, rules, worm)
+    else:
+        side = 1 if choice < 1 - _REMOVE / 2 else -1
+        event = nearest(lines, worm.site, worm.spin, worm.event + side, side)
+        gap = distance(lines, c, worm.site, event, lines.numbers[worm.site, worm.event, TIME], side)
+        if gap >= rules.hop_window:
+            return
+        if lines.labels[worm.site, event, LINK] == END:
+            _close(lines, c, rules, logs, worm, event, side, gap)
+        else:
+            _remove_hop(lines, c, rules, worm, event, side, gap)
+
+
+@inlined
+def measure_green(lines: Lines, c: Couplings, rules: Rules, logs: Array, worm: Any, green: Array) -> None:
+    """Add to G [τ, r] at the nearest point of the grid: reweight the head to it, and divide by the head's freedom."""
+    head = _moment_of(lines, worm.site, worm.event)
+    tau = wrapped(head.time - worm.tail_time, c.beta)
+    point = int(tau / rules.step + 0.5)
+    offset = point * rules.step - tau
+    behind, ahead = _room(lines, c, worm, head.time, -1), _room(lines, c, worm, head.time, 1)
+    rounding = 1e-12 * c.beta  # the tail itself stands at the first and the last point
+    if abs(offset) > rules.reach or offset < -behind - rounding or offset > ahead + rounding:
+        return
+    freedom = min(ahead, offset + rules.reach, c.beta - tau) + min(behind, rules.reach - offset, tau)
+    exponent = _change(
+        lines, c, worm.site, worm.spin, 1 if offset > 0 else -1, head, moment(c, head.time + offset), offset
+    )
+    value, separation = worm.sign * math.exp(exponent - log_eta(logs, c.beta, tau)) / freedom, 0
+    for axis in range(rules.places.shape[1]):
+        apart = rules.places[worm.site, axis] - rules.places[worm.tail_site, axis]
+        value *= rules.boundary_sign if apart < 0 else 1
+        separation = separation * rules.side_length + apart + (rules.side_length if apart < 0 else 0)
+    green[np.uint64(point), np.uint64(separation)] += value
