@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Run and draw the figures of the manual. Running it again resumes.
-# Usage: scripts/paper.sh [full|quick|tiny] [FIGURE...]     FIGURE is 1 to 13, ed, qmc, large or conductivity
+# Usage: scripts/paper.sh [full|quick|tiny] [FIGURE...]     FIGURE is 1 to 13, or a name from docs/paper.md
 set -euo pipefail
 cd "$(dirname "$0")/.."
 setting=${1:-full}
@@ -44,9 +44,11 @@ figure() {
         12) for part in a b c; do run paper/fig12$part fig12$part; done; draw fig12 fig12{a,b,c} --observable sign ;;
         13) for part in a b; do run paper/fig13$part fig13$part; done; draw fig13 fig13{a,b} --observable sign ;;
         ed | qmc) run "$1" "$1.h5"; draw "$1" "$1.h5" ;;
+        cold) run cold_polaron cold.h5; draw cold cold.h5 --kind band --window -0.5 1.5 ;;
+        crossover) run crossover long; draw crossover long --kind map --window -4 5 ;;
         large) run large large.h5; draw large large.h5 --kind map ;;
         conductivity) run conductivity conductivity; draw conductivity conductivity --kind conductivity ;;
-        *) echo "Unknown figure '$1': use 1 to 13, ed, qmc, large or conductivity." >&2; exit 2 ;;
+        *) echo "Unknown figure '$1': use 1 to 13, or a name from docs/paper.md." >&2; exit 2 ;;
     esac
 }
 

@@ -61,7 +61,8 @@ class Inversion:
             shift = length[:, None] * exponent
             curved = (weights * (np.expm1(np.minimum(shift, 300)) - shift)).sum(axis=1)
             too_far = curved + alpha * length**2 * (direction**2).sum(axis=1) / 2 > 0.8 * length * decrease + 1e-14
-            too_far |= ((multipliers + length[:, None] * direction) @ self._matrix).max(axis=1) > 200
+            # A weight that has underflowed is missing from that sum, but must not leap back.
+            too_far |= self._weights(multipliers + length[:, None] * direction).sum(axis=1) > 1e3 * weights.sum(axis=1)
             if not too_far.any():
                 break
             length[too_far] /= 2

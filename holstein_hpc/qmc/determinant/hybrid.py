@@ -1,6 +1,7 @@
 """The hybrid Monte Carlo sampler: its chains, and the observables of one path for one or two spins."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -61,7 +62,7 @@ class HybridMonteCarlo(Chains):
     def _warm_up(self, index: int) -> None:
         self._update(index, tuning=True)
 
-    def _by_distance(self, pairs: Array) -> Array:
+    def _by_distance(self, pairs: Any) -> Array:
         """The mean over i of pairs[…, i, i + δ]."""
         return pairs[..., np.arange(self.model.volume)[:, None], self._action.probes.shifted].mean(axis=-2)
 

@@ -61,7 +61,7 @@ def _rules(model: Holstein, settings: QMCSettings) -> Rules:
     # About the rate at which the weight changes when an event moves.
     rate = model.hopping * model.dimensions + model.polaron_energy / 2 + abs(model.hubbard_u) / 4 + 2 / settings.beta
     rate += 0 if settings.mu is None else max(abs(settings.mu - model.half_filling_mu) - model.half_bandwidth, 0) / 4
-    windows = min(1.5 / rate, settings.beta / 2), min(3 / rate, settings.beta / 2)
+    windows = min(2 / rate, settings.beta / 2), min(8 / rate, settings.beta / 2)
     reach = min(settings.step / 2, 0.3 / rate)
     return Rules(
         model.site_index(goals),

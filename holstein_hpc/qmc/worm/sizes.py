@@ -11,7 +11,7 @@ from ..settings import QMCSettings, natural_step
 
 _MOVES_PER_HOPPING_TIME = 16  # on each site: world lines then change about as much as they have hops
 _FEWEST_MOVES = 1000
-_SECONDS_PER_MOVE = 70e-9  # on the processor of docs/performance.md
+_SECONDS_PER_MOVE = 110e-9  # on the processor of docs/performance.md
 _CURRENT_CELLS = 8  # in a natural step
 
 
