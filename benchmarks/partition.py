@@ -37,7 +37,7 @@ def _model(cutoff: int, ranks: int) -> dict:
     plans, work = [plan_ghosts(share, stages) for share in shares], list(map(_work, shares))
     sources = [np.concatenate([stage.source for stage in plan.stages]) for plan in plans]
     return {
-        "states": float(sector_dimension(Holstein(10, 0.4, g=1.0), 5, cutoff, 0)),
+        "states": float(sector_dimension(Holstein(10, 0.4, g=1.0), (5,), cutoff, 0)),
         "ranks": ranks,
         "received": max(sum(stage.rows for stage in plan.stages) for plan in plans) / mean_rows,
         "held": max(plan.buffers * plan.buffer_rows for plan in plans) / mean_rows,

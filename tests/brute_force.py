@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 
 import numpy as np
 import scipy.linalg
@@ -34,8 +35,15 @@ class BruteForce:
         self.current = 1j * model.hopping * (self.forward[0] - self.forward[0].T)
         self.levels = functools.cache(self._levels)
 
-    def creators(self, electrons):
-        """c†_i as [i, after, before]."""
+    def on_spin(self, operator, filling, spin):
+        """An operator of one spin on both, up to a sign that no result depends on."""
+        other = np.eye(math.comb(self.volume, filling[1 - spin]))
+        return np.kron(other, operator) if spin else np.kron(operator, other)
+
+    def creators(self, electrons, spin=0):
+        """c†_i as [i, after, before]. With spin, `electrons` is a pair."""
+        if isinstance(electrons, tuple):
+            return np.array([self.on_spin(one, electrons, spin) for one in self.creators(electrons[spin])])
         before, after = (list(itertools.combinations(range(self.volume), n)) for n in (electrons, electrons + 1))
         result = np.zeros((self.volume, len(after), len(before)))
         for column, pattern in enumerate(before):
@@ -45,6 +53,8 @@ class BruteForce:
         return result
 
     def one_body(self, matrix, electrons):
+        if isinstance(electrons, tuple):
+            return sum(self.on_spin(self.one_body(matrix, n), electrons, spin) for spin, n in enumerate(electrons))
         if not electrons:
             return np.zeros((1, 1))
         up = self.creators(electrons - 1)
@@ -52,22 +62,26 @@ class BruteForce:
 
     def _levels(self, electrons):
         model, hopping = self.model, self.one_body(self.kinetic, electrons)
+        if isinstance(electrons, tuple):
+            for site in np.eye(self.volume):
+                hopping = hopping + model.hubbard_u * np.kron(*(self.one_body(np.diag(site), n) for n in electrons))
         matrix = np.kron(hopping, np.eye(len(self.phonons))) + np.diag(
             np.tile(model.omega0 * self.phonons, len(hopping))
         )
         for mode, displacement in zip(self.modes.T, self.displacements, strict=True):
             matrix -= model.g * model.omega0 * np.kron(self.one_body(np.diag(mode), electrons), displacement)
         energies, vectors = np.linalg.eigh(matrix)
-        return energies - model.polaron_energy * electrons**2 / self.volume, vectors
+        return energies - model.polaron_energy * np.sum(electrons) ** 2 / self.volume, vectors
 
     def elements(self, operator, after, before):
         """Of an electron operator, between the levels of two electron numbers."""
         left, right = self.levels(after)[1], self.levels(before)[1]
         return left.conj().T @ (operator @ right.reshape(operator.shape[1], -1)).reshape(len(left), -1)
 
-    def plane_wave_creator(self, k, electrons):
+    def plane_wave_creator(self, k, electrons, spin=0):
         phases = np.exp(1j * np.array(self.places) @ np.atleast_1d(k)) / np.sqrt(self.volume)
-        return self.elements(np.tensordot(phases, self.creators(electrons), 1), electrons + 1, electrons)
+        after = tuple(np.add(electrons, np.eye(2, dtype=int)[spin])) if isinstance(electrons, tuple) else electrons + 1
+        return self.elements(np.tensordot(phases, self.creators(electrons, spin), 1), after, electrons)
 
     def thermal(self, beta, mu, tau=(), numbers=None):
         """Grand-canonical averages, or static ones over the given electron numbers."""

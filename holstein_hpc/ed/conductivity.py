@@ -59,8 +59,8 @@ def _inverse_moment(work: Workspace, sector: Sector, ground: Vector, energy: flo
 
 def frequency_scaling(work: Workspace, energy: float) -> tuple[float, float]:
     """The centre and half width of the moments, in ω = E − E0."""
-    centre, half_width = scaling(work.model, work.settings.electrons, work.basis.max_phonons)
-    return centre + uniform_mode_shift(work.model, work.settings.electrons) - energy, half_width
+    centre, half_width = scaling(work.model, [work.filling], work.basis.max_phonons)
+    return centre + uniform_mode_shift(work.model, work.filling) - energy, half_width
 
 
 def conductivity_moments(state: GroundState, energy: float) -> NDArray[np.float64]:
@@ -70,7 +70,7 @@ def conductivity_moments(state: GroundState, energy: float) -> NDArray[np.float6
     """
     work, session = state.work, state.work.session
     centre, half_width = frequency_scaling(work, energy)
-    energy -= uniform_mode_shift(work.model, work.settings.electrons)
+    energy -= uniform_mode_shift(work.model, work.filling)
     names = work.entry("current", state.momentum), work.entry("resolvent", state.momentum)
     moments, saved = finished_moments(work, names[0]), session.load(names[1], session.comm)
     inverse = saved["value"] if saved else 0.0

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm, share_out, split
 from .basis import counting
+from .basis.counting import Filling
 from .basis.sector import PhononSpace, Sector, Vector, uniform_mode_shift
 from .eigensolver import lowest_state
 from .planning import searched_sectors
@@ -34,7 +35,9 @@ class Search:
 
 def energy_resolution(work: Workspace) -> float:
     """Energies that differ by less count as equal."""
-    return 1e-10 * (work.model.half_bandwidth + work.model.omega0 + work.model.polaron_energy)
+    return 1e-10 * (
+        work.model.half_bandwidth + work.model.omega0 + work.model.polaron_energy + abs(work.model.hubbard_u)
+    )
 
 
 def cutoffs_of(work: Workspace) -> list[int]:
@@ -42,16 +45,16 @@ def cutoffs_of(work: Workspace) -> list[int]:
 
 
 def solve_sector(
-    work: Workspace, momentum: int, group: Comm, krylov: int, name: str
+    work: Workspace, momentum: int, group: Comm, krylov: int, name: str, filling: Filling
 ) -> tuple[list[float], Sector, Vector]:
     """The lowest energy at each cutoff, and the state at the last. Each state starts the next. Collective."""
-    model, electrons, session = work.model, work.settings.electrons, work.session
+    model, session = work.model, work.session
     saved = session.load(name, group)
     energies = list(saved["energies"])[: len(cutoffs_of(work)) - 1] if saved else []
     previous = None
     for cutoff in cutoffs_of(work)[len(energies) :]:
-        sector = Sector(model, electrons, momentum, PhononSpace(replace(work.basis, max_phonons=cutoff), group))
-        if not counting.sector_dimension(model, electrons, cutoff, momentum):
+        sector = Sector(model, filling, momentum, PhononSpace(replace(work.basis, max_phonons=cutoff), group))
+        if not counting.sector_dimension(model, filling, cutoff, momentum):
             energies.append(np.nan)
             continue
         x = session.load_vectors(name, group, sector.offset, sector.local_size).get("state") if saved else None
@@ -78,7 +81,7 @@ def converge(
 
     with work.operator(sector) as operator:
         energy = lowest_state(operator, work.engine, x, tolerance, krylov, checkpoint)
-    return energy + uniform_mode_shift(work.model, sector.electrons)
+    return energy + uniform_mode_shift(work.model, sector.filling)
 
 
 def _solve_share(
@@ -89,7 +92,7 @@ def _solve_share(
     held: dict[int, Piece] = {}
     for momentum in momenta:
         name = work.entry("sector", momentum)
-        found[momentum], sector, x = solve_sector(work, momentum, group, krylov, name)
+        found[momentum], sector, x = solve_sector(work, momentum, group, krylov, name, work.filling)
         best = min(best, found[momentum][-1])
         held[momentum] = Piece(sector.share.start, sector.share.stop, x)
         beaten = [j for j in held if found[j][-1] > best + 10 * energy_resolution(work)]
@@ -110,7 +113,7 @@ def search(work: Workspace) -> Search:
     sectors = {
         j: images
         for j, images in searched_sectors(model, settings).items()
-        if counting.sector_dimension(model, settings.electrons, cutoffs[-1], j)
+        if counting.sector_dimension(model, work.filling, cutoffs[-1], j)
     }
     if not sectors:
         raise InputError(

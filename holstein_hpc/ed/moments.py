@@ -1,19 +1,23 @@
 """Chebyshev moments of a vector."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
 from ..model import Holstein
+from .basis.counting import Filling
 from .basis.sector import Sector, Vector, spectral_bounds
 from .workspace import Workspace
 
-_MARGIN = 1.02
+MARGIN = 1.02
 
 
-def scaling(model: Holstein, electrons: int, max_phonons: int) -> tuple[float, float]:
-    """The centre and half width that map every level of this electron number into (−1, 1)."""
-    lower, upper = spectral_bounds(model, electrons, max_phonons)
-    return (upper + lower) / 2, _MARGIN * max(upper - lower, model.omega0 + model.half_bandwidth) / 2
+def scaling(model: Holstein, fillings: Sequence[Filling], max_phonons: int) -> tuple[float, float]:
+    """The centre and half width that map every level of these electron numbers into (−1, 1)."""
+    lowers, uppers = zip(*(spectral_bounds(model, filling, max_phonons) for filling in fillings), strict=True)
+    lower, upper = min(lowers), max(uppers)
+    return (upper + lower) / 2, MARGIN * max(upper - lower, model.omega0 + model.half_bandwidth) / 2
 
 
 def chebyshev_moments(

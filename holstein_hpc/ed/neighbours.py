@@ -1,36 +1,35 @@
 """The convergence of the sectors with one electron more or fewer, in which the spectra live."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ..runtime.parallel import share_out, split
 from ..runtime.records import Array
 from .basis import counting
+from .basis.counting import Filling
 from .ground import cutoffs_of, solve_sector
 from .workspace import Workspace
 
 
-def neighbour_energies(work: Workspace) -> dict[int, Array]:
-    """By electron number, the energy at each cutoff of the sector in which free electrons lie lowest. Collective."""
+def neighbour_energies(work: Workspace) -> dict[Filling, Array]:
+    """For each filling, the energy at each cutoff of the sector in which free electrons lie lowest. Collective."""
     model, session = work.model, work.session
-    numbers = [n for n in work.planner.neighbours if 0 < n < model.sites and model.g]
-    saved = {n: session.load(work.entry("neighbour", n), session.comm) for n in numbers}
-    found = {n: s["energies"] for n, s in saved.items() if s and len(s["energies"]) == len(cutoffs_of(work))}
-    pending = [n for n in numbers if n not in found]
-    if pending:
+    coupled = [
+        one for one in work.planner.neighbours.values() if model.g and not counting.has_uniform_density(model, one)
+    ]
+    names = {filling: work.entry("neighbour", *filling) for filling in coupled}
+    saved = {filling: session.load(name, session.comm) for filling, name in names.items()}
+    found = {one: s["energies"] for one, s in saved.items() if s and len(s["energies"]) == len(cutoffs_of(work))}
+    if pending := [filling for filling in coupled if filling not in found]:
         groups = work.planner.for_spectra(len(pending)).groups
-        owners, solved = share_out([1.0] * len(pending), groups), {}
+        owners, solved = share_out([work.planner.reals(filling) for filling in pending], groups), {}
         label = "Truncation error with one electron more and fewer"
         with split(session.comm, groups) as (index, group), session.phase(label, len(pending)):
-            for electrons in (n for n, owner in zip(pending, owners, strict=True) if owner == index):
-                other, name = (
-                    replace(work, settings=replace(work.settings, electrons=electrons)),
-                    work.entry("neighbour", electrons),
-                )
-                solved[electrons] = solve_sector(other, counting.free_sector(model, electrons), group, 0, name)[0]
-                session.save(name, {"energies": solved[electrons]}, group)
+            for filling in (one for one, owner in zip(pending, owners, strict=True) if owner == index):
+                solved[filling] = solve_sector(
+                    work, counting.free_sector(model, filling), group, 0, names[filling], filling
+                )[0]
+                session.save(names[filling], {"energies": solved[filling]}, group)
                 session.advance(1, group)
         for share in session.comm.allgather(solved):
             found |= share
-    return {n: np.array(found[n]) for n in numbers}
+    return {filling: np.array(found[filling]) for filling in coupled}

@@ -8,6 +8,7 @@ from ..runtime.errors import InputError
 from ..runtime.memory import PROGRAM_BYTES, size_text
 from ..runtime.records import Cost
 from .basis import counting
+from .basis.counting import Filling
 from .basis.phonons import PhononBasis
 from .product.choice import engine_name
 from .product.ghosts import GHOST_LIMIT
@@ -22,7 +23,7 @@ _GROUND_PRODUCTS = 350  # typical for one sector, lower cutoffs included
 def searched_sectors(model: Holstein, settings: EDSettings) -> dict[int, list[int]]:
     """The sectors to solve, each with the searched ones that it stands for: itself and its mirror image."""
     searched = settings.selected("momentum", model)
-    images = {j: counting.opposite_sector(model, settings.electrons, j) for j in searched}
+    images = {j: counting.opposite_sector(model, settings.filling(model), j) for j in searched}
     return {j: sorted({j, image} & images.keys()) for j, image in images.items() if image >= j or image not in images}
 
 
@@ -38,15 +39,22 @@ class Planner:
         self.model, self.settings, self.ranks, self.memory = model, settings, ranks, memory
         self.shares_rows = engine_name(settings.engine) == "petsc"
         self.basis = PhononBasis.for_cutoff(model.sites, max_phonons)
+        self.filling = settings.filling(model)
         self.sectors = len(searched_sectors(model, settings))
         self._refuse_hopeless()
-        self.neighbours = [n for n in (settings.electrons + 1, settings.electrons - 1) if 0 <= n <= model.sites]
+        # By (spin, change): where the spectra lead.
+        self.neighbours = {
+            (spin, change): counting.changed(self.filling, spin, change)
+            for spin in counting.distinct_spins(self.filling)
+            for change in (1, -1)
+            if 0 <= self.filling[spin] + change <= model.sites
+        }
         self.spectra = len(settings.selected("k", model)) * len(self.neighbours) if settings.moments else 0
 
     def _refuse_hopeless(self) -> None:
         settings = self.settings
-        if self.reals(settings.electrons) > 2**59:
-            digits = math.log10(self.reals(settings.electrons))
+        if self.reals(self.filling) > 2**59:
+            digits = math.log10(self.reals(self.filling))
             raise InputError(f"{self._size_keys()} give 10^{digits:.0f} states, which fit no computer. Lower them.")
         if not self.shares_rows and self.ranks > 1 and settings.ranks_per_sector not in ("auto", 1):
             raise InputError(
@@ -61,23 +69,23 @@ class Planner:
         )
 
     @property
-    def fillings(self) -> list[int]:
+    def fillings(self) -> list[Filling]:
         """The electron numbers of all the sectors in which it multiplies."""
-        return [self.settings.electrons, *(self.neighbours if self.settings.moments else ())]
+        return [self.filling, *(self.neighbours.values() if self.settings.moments else ())]
 
-    def reals(self, electrons: int) -> int:
-        return self.basis.rows * counting.row_layout(self.model.sites, electrons)[0]
+    def reals(self, filling: Filling) -> int:
+        return self.basis.rows * counting.row_layout(self.model.sites, filling)[0]
 
     def _links(self, modes: int) -> float:
         """The mean number of links of a configuration of `modes` modes."""
         return 2 * modes * self.basis.max_phonons / (self.basis.max_phonons + modes)
 
-    def _hops(self, electrons: int) -> float:
-        return 2 * electrons * (self.model.sites - electrons) / (self.model.sites - 1)
+    def _hops(self, filling: Filling) -> float:
+        return sum(2 * n * (self.model.sites - n) / (self.model.sites - 1) for n in filling) + len(filling) - 1
 
-    def matrix_entries(self, electrons: int) -> float:
+    def matrix_entries(self, filling: Filling) -> float:
         """Of the assembled matrix. About two thirds of the coordinates are paired."""
-        return self.reals(electrons) * (1 + 1.6 * self._links(self.model.sites - 1) + 1.3 * self._hops(electrons))
+        return self.reals(filling) * (1 + 1.6 * self._links(self.model.sites - 1) + 1.3 * self._hops(filling))
 
     def _ghost_rows(self, group_size: int) -> float:
         """A rank's rows are a range of outer phonon numbers, with a layer of ghosts on either side."""
@@ -86,16 +94,17 @@ class Planner:
         layer = float(max(self.basis.shell_rows[1:] - self.basis.shell_rows[:-1]))
         return min(layer * min(group_size - 1, 2), GHOST_LIMIT * self.basis.rows / group_size)
 
-    def _bytes(self, group_size: int, electrons: int, vectors: float) -> float:
+    def _bytes(self, group_size: int, filling: Filling, vectors: float) -> float:
         """For `vectors` vectors, the operator and the tables."""
         sites, basis = self.model.sites, self.basis
-        width = counting.row_layout(sites, electrons)[0]
+        width = counting.row_layout(sites, filling)[0]
         rows = basis.rows / group_size
         blocks = counting.configurations(basis.outer_modes, basis.max_phonons) / group_size
         tables = 10 * rows + blocks * (60 + 50 * self._links(basis.outer_modes))
-        tables += width * sites * (300 + 90 * self._hops(electrons))
+        momenta = sites if basis.max_phonons else 1
+        tables += width * (250 + 15 * sites + 130 * momenta + (30 + 35 * momenta) * self._hops(filling))
         if self.settings.operator == "assembled":
-            operator = 36 * self.matrix_entries(electrons) / group_size + 8 * rows * width
+            operator = 36 * self.matrix_entries(filling) / group_size + 8 * rows * width
         else:
             operator = 8 * width * self._ghost_rows(group_size)
         return PROGRAM_BYTES + tables + operator + 8 * rows * width * vectors
@@ -118,18 +127,18 @@ class Planner:
             for groups in self._group_counts(tasks):
                 # Beside the Krylov basis: the state, work vectors, and the best state of earlier sectors.
                 vectors = (krylov + (5 if self.shares_rows else 7) if krylov else 3.5) + (tasks > groups)
-                size = self._bytes(self.ranks // groups, self.settings.electrons, vectors)
+                size = self._bytes(self.ranks // groups, self.filling, vectors)
                 options.append(Placement(groups, krylov, size))
         return self._first_that_fits(options)
 
     def for_spectra(self, tasks: int) -> Placement:
         options = []
-        electrons = self.settings.electrons
+        filling = self.filling
         for groups in self._group_counts(tasks):
             size = self.ranks // groups
             needs = [
-                self._bytes(size, n, max(2 + 2 * (own := self.reals(electrons) / self.reals(n)), 3.2 + own))
-                for n in self.neighbours
+                self._bytes(size, n, max(2 + 2 * (own := self.reals(filling) / self.reals(n)), 3.2 + own))
+                for n in self.fillings
             ]
             options.append(Placement(groups, 0, max(needs)))
         return self._first_that_fits(options)
@@ -144,15 +153,17 @@ class Planner:
         """Rough: within a factor of three or so."""
         settings = self.settings
 
-        def product(electrons: int) -> float:
-            terms = 4 + self._links(self.model.sites - 1) + self._hops(electrons)
-            return _SECONDS_PER_TERM * terms * (self.reals(electrons) + 2 * self.basis.rows)
+        def product(filling: Filling) -> float:
+            terms = 4 + self._links(self.model.sites - 1) + self._hops(filling)
+            return _SECONDS_PER_TERM * terms * (self.reals(filling) + 2 * self.basis.rows)
 
         solves = self.sectors + 0.3 + settings.conductivity * (1 + settings.moments / 2 / _GROUND_PRODUCTS)
-        work = solves * _GROUND_PRODUCTS * product(settings.electrons)
-        work += self.spectra * settings.moments / 2 * sum(map(product, self.neighbours)) / len(self.neighbours)
+        work = solves * _GROUND_PRODUCTS * product(self.filling)
+        work += self.spectra * settings.moments / 2 * sum(map(product, self.neighbours.values())) / len(self.neighbours)
         if settings.moments:
-            work += _GROUND_PRODUCTS * sum(map(product, self.neighbours))
+            work += _GROUND_PRODUCTS * sum(map(product, self.neighbours.values()))
+        if settings.response:
+            work += self.model.sites * settings.moments * product(self.filling)
         busy = self.ranks if self.shares_rows else min(self.ranks, max(self.sectors, self.spectra))
         return 3 + work / busy * (3 if settings.operator == "assembled" else 1)
 
@@ -175,7 +186,7 @@ def plan(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Pl
 
 def cost(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Cost:
     planner, sectors = plan(model, settings, ranks, memory), settings.selected("momentum", model)
-    dimension = max(counting.sector_dimension(model, settings.electrons, planner.basis.max_phonons, j) for j in sectors)
+    dimension = max(counting.sector_dimension(model, planner.filling, planner.basis.max_phonons, j) for j in sectors)
     return Cost(planner.bytes_per_rank, planner.seconds, dimension, grows=settings.max_phonons == "auto")
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..kpm.chebyshev import SHARPENING, cumulative_weight
 from ..runtime.parallel import Comm, shared_map
 from ..runtime.records import Array
-from .result import Conductivity, EDResult, Moments
+from .result import Conductivity, EDResult, Moments, Response
 
 _POINTS_PER_WIDTH = 4
 
@@ -66,6 +66,22 @@ def conductivity(
     return result, converged
 
 
+def response(moments: Array, centre: float, half_width: float, method: str, comm: Comm) -> tuple[Response, bool]:
+    """The grid begins a little below zero, so that it holds the whole of a broadened peak near ω = 0."""
+    step, sites = _step(half_width, moments.shape[-1], method), moments.shape[1]
+    edges = step * (np.arange(-6 * _POINTS_PER_WIDTH, math.ceil((centre + half_width) / step) + 2) - 0.5)
+
+    def spectrum(row: Array) -> tuple[Array, bool]:
+        below, converged = cumulative_weight(row, method)
+        return np.maximum(np.diff(below((edges - centre) / half_width)), 0) / step, converged
+
+    distinct, places = np.unique(moments.reshape(2 * sites, -1), axis=0, return_inverse=True)
+    spectra, converged = zip(*shared_map(comm, spectrum, list(distinct)), strict=True)
+    charge, phonon = np.array(spectra)[places.ravel()].reshape(2, sites, -1)
+    q = 2 * np.pi * np.arange(sites) / sites
+    return Response(q, edges[:-1] + step / 2, moments, centre, half_width, charge, phonon), all(converged)
+
+
 NOT_CONVERGED = (
     "Maximum entropy did not fit all the Chebyshev moments, so some peaks are broader than they could be. "
     'Compare with reconstruction = "jackson".'
@@ -82,6 +98,9 @@ def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
             optical.moments, optical.centre, optical.half_width, result.kinetic_energy, method
         )
         converged = converged and fitted
+    if (neutral := result.response) is not None:
+        neutral, fitted = response(neutral.moments, neutral.centre, neutral.half_width, method, comm)
+        converged = converged and fitted
     warnings = [text for text in result.warnings if text != NOT_CONVERGED]
     if not converged:
         warnings.append(NOT_CONVERGED)
@@ -92,5 +111,6 @@ def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
         a_minus=minus,
         reconstruction=method,
         conductivity=optical,
+        response=neutral,
         warnings=warnings,
     )

@@ -37,6 +37,19 @@ class Conductivity:
 
 
 @dataclass(frozen=True)
+class Response:
+    """S(q,ω) and B(q,ω). `moments` are theirs as [(charge, phonon), q, m], scaled as in `Moments`."""
+
+    q: Array
+    omega: Array
+    moments: Array
+    centre: float
+    half_width: float
+    charge: Array = along("q", "omega")
+    phonon: Array = along("q", "omega")
+
+
+@dataclass(frozen=True)
 class EDResult:
     """Averages over the degenerate ground states. Whatever was not asked for, or is not ready, is None."""
 
@@ -50,6 +63,7 @@ class EDResult:
     energy_by_cutoff: Array = along("cutoffs")
     energy_truncation_error: float | None = None  # of the ground state alone
     kinetic_energy: float | None = None
+    double_occupancy: float | None = None
     phonon_distribution: Array | None = None
     k: Array | None = None
     weight_plus: Array | None = dataset("1 − n(k)", "k")
@@ -60,10 +74,18 @@ class EDResult:
     moments: Moments | None = None
     reconstruction: str | None = None
     conductivity: Conductivity | None = None
+    response: Response | None = None
     warnings: list[str] = field(default_factory=list)
 
     def numbers(self) -> dict[str, Any]:
-        names = ("energy", "truncation_error", "energy_truncation_error", "max_phonons", "kinetic_energy")
+        names = (
+            "energy",
+            "truncation_error",
+            "energy_truncation_error",
+            "max_phonons",
+            "kinetic_energy",
+            "double_occupancy",
+        )
         found = {name: getattr(self, name) for name in names}
         if optical := self.conductivity:
             found |= {"drude_weight": optical.drude_weight, "regular_weight": optical.regular_weight}

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from ..model import Holstein
 from ..runtime import checks
 
@@ -10,9 +12,17 @@ MOST_PHONONS = 10_000
 _DEFAULT_TOLERANCE = 1e-6  # in units of the model's energy scale
 
 
+def _electrons(key: str, value: Any) -> int | tuple[int, ...]:
+    if not isinstance(value, list | tuple | np.ndarray):
+        return checks.integer(key, value, 0)
+    if np.ndim(np.array(value, object)) != 1 or len(value) != 2:
+        raise checks.reject(key, value, "give a total, or the numbers of up and down spins, such as [3, 2]")
+    return tuple(checks.integer(key, count, 0) for count in value)
+
+
 @dataclass(frozen=True)
 class EDSettings:
-    electrons: int
+    electrons: int | tuple[int, int]
     max_phonons: int | str
     tolerance: float | None = None
     momentum: str | tuple[int, ...] = "all"
@@ -23,10 +33,14 @@ class EDSettings:
     engine: str = "auto"
     ranks_per_sector: int | str = "auto"
     conductivity: bool = False
+    response: bool = False
+    precision: str = "auto"
 
     def __post_init__(self) -> None:
         check = checks.field_checker(self, "ed")
-        check("electrons", checks.integer, 0)
+        check("electrons", _electrons)
+        check("precision", checks.choice, "auto", "single", "double")
+        check("response", checks.flag)
         check("max_phonons", checks.integer_or_auto, 0, MOST_PHONONS)
         check("tolerance", checks.number, above=0)
         check("momentum", checks.indices)
@@ -37,10 +51,18 @@ class EDSettings:
         check("engine", checks.choice, "auto", "petsc", "scipy")
         check("ranks_per_sector", checks.integer_or_auto, 1)
         check("conductivity", checks.flag)
-        if self.moments == 1 or (self.conductivity and not self.moments):
+        if self.moments == 1 or ((self.conductivity or self.response) and not self.moments):
             raise checks.reject("ed.moments", self.moments, "a spectrum or conductivity needs at least 2")
+        if self.response and self.max_phonons == 0:
+            raise checks.reject("ed.max_phonons", 0, "the phonon spectrum of ed.response needs at least 1")
         if self.reconstruction == "maxent" and self.moments > 4096:
             raise checks.reject("ed.moments", self.moments, 'reconstruction = "maxent" takes at most 4096')
+
+    def filling(self, model: Holstein) -> tuple[int, ...]:
+        """The electrons of each spin. A total is split as evenly as it goes."""
+        if not isinstance(self.electrons, int):
+            return self.electrons
+        return (self.electrons - self.electrons // 2, self.electrons // 2) if model.spinful else (self.electrons,)
 
     def energy_tolerance(self, model: Holstein) -> float:
         return self.tolerance or _DEFAULT_TOLERANCE * model.energy_scale
@@ -55,7 +77,14 @@ class EDSettings:
     def check_against(self, model: Holstein, others: object = None) -> None:
         if model.dimensions != 1:
             raise checks.reject("model.dimensions", model.dimensions, "[ed] needs a ring; use 1, or [qmc]")
-        checks.integer("ed.electrons", self.electrons, 0, model.sites)
+        if isinstance(self.electrons, int):
+            checks.integer("ed.electrons", self.electrons, 0, model.spins * model.sites)
+        elif not model.spinful:
+            raise checks.reject("ed.electrons", list(self.electrons), "two numbers need model.spinful = true")
+        elif max(self.electrons) > model.sites:
+            raise checks.reject(
+                "ed.electrons", list(self.electrons), f"one spin has room for {model.sites}, one a site"
+            )
         for name in ("momentum", "k"):
             for index in self.selected(name, model):
                 checks.integer(f"ed.{name}", index, 0, model.sites - 1)

@@ -11,8 +11,9 @@ from ..model import Holstein
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
 from ..runtime.session import Session
-from . import ground, reconstruct
+from . import ground, reconstruct, response
 from .basis import counting
+from .basis.counting import Filling
 from .conductivity import conductivity_moments, frequency_scaling
 from .neighbours import neighbour_energies
 from .planning import Planner, plan
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 LARGE_TRUNCATION_ERROR = 1e-4  # in units of the hopping or of ω0, whichever is larger
 
 
-def solve(model: Holstein, electrons: int, max_phonons: int | str, *, comm: Comm = None, **options: Any) -> EDResult:
+def solve(model: Holstein, electrons: Any, max_phonons: int | str, *, comm: Comm = None, **options: Any) -> EDResult:
     """The ground state and its spectra A⁺(k,ω), A⁻(k,ω). The options are the other keys of [ed]. Collective.
 
     A⁺(k,ω) = Σ_l |⟨l|c†_k|0⟩|² δ(ω − E_l + E0) and A⁻(k,ω) = Σ_l |⟨l|c_k|0⟩|² δ(ω + E_l − E0),
@@ -57,22 +58,18 @@ def _workspace(planner: Planner, session: Session, engine: Engine) -> Workspace:
 def _own_truncation(work: Workspace, found: ground.Search) -> Truncation:
     model, settings = work.model, work.settings
     searched = settings.selected("momentum", model)
-    if len(searched) == model.sites and (model.g == 0 or settings.electrons in (0, model.sites)):
+    if len(searched) == model.sites and (model.g == 0 or counting.has_uniform_density(model, work.filling)):
         return Truncation(0.0)
-    lowest = len(searched) == model.sites or (settings.electrons == 1 and 0 in searched and not model.antiperiodic)
-    return judge(
-        model, settings.electrons, work.basis.max_phonons, found.lowest, ground.energy_resolution(work), lowest
-    )
+    lowest = len(searched) == model.sites or (sum(work.filling) == 1 and 0 in searched and not model.antiperiodic)
+    return judge(model, work.filling, work.basis.max_phonons, found.lowest, ground.energy_resolution(work), lowest)
 
 
-def _truncations(work: Workspace, own: Truncation) -> dict[int, Truncation]:
+def _truncations(work: Workspace, own: Truncation) -> dict[Filling, Truncation]:
     """By electron number, for every sector that the result rests on. Collective."""
-    model, found = work.model, {work.settings.electrons: own}
-    for electrons, energies in (neighbour_energies(work) if work.settings.moments else {}).items():
-        lowest = electrons == 1 and not model.antiperiodic
-        found[electrons] = judge(
-            model, electrons, work.basis.max_phonons, energies, ground.energy_resolution(work), lowest
-        )
+    model, found = work.model, {work.filling: own}
+    for filling, energies in (neighbour_energies(work) if work.settings.moments else {}).items():
+        lowest = sum(filling) == 1 and not model.antiperiodic
+        found[filling] = judge(model, filling, work.basis.max_phonons, energies, ground.energy_resolution(work), lowest)
     return found
 
 
@@ -89,7 +86,7 @@ def _next_planner(work: Workspace, truncations: list[Truncation]) -> Planner | N
     return larger if larger.bytes_per_rank <= session.memory and cutoff < MOST_PHONONS else None
 
 
-def _find_ground_level(work: Workspace) -> tuple[Workspace, ground.Search, dict[int, Truncation]]:
+def _find_ground_level(work: Workspace) -> tuple[Workspace, ground.Search, dict[Filling, Truncation]]:
     """Search at the job's cutoff; with "auto", at ever higher ones while that is needed and fits."""
     while True:
         found = ground.search(work)
@@ -102,17 +99,17 @@ def _find_ground_level(work: Workspace) -> tuple[Workspace, ground.Search, dict[
         work = _workspace(larger, work.session, work.engine)
 
 
-def _warnings(work: Workspace, truncations: dict[int, Truncation]) -> list[str]:
+def _warnings(work: Workspace, truncations: dict[Filling, Truncation]) -> list[str]:
     model, settings, cutoff = work.model, work.settings, work.basis.max_phonons
     warnings = []
     automatic = settings.max_phonons == "auto"
     remedy = "Memory ended the search for a cutoff: use more nodes." if automatic else "Raise ed.max_phonons."
     large = settings.energy_tolerance(model) if automatic else LARGE_TRUNCATION_ERROR * max(model.hopping, model.omega0)
-    electrons, worst = max(truncations.items(), key=lambda item: np.nan_to_num(item[1].error, nan=np.inf))
+    filling, worst = max(truncations.items(), key=lambda item: np.nan_to_num(item[1].error, nan=np.inf))
     energy = (
         "the energy"
-        if electrons == settings.electrons
-        else f"the energy of {electrons} electron(s), which the spectra use,"
+        if filling == work.filling
+        else f"the energy of {counting.described(filling)} electron(s), which the spectra use,"
     )
     if worst.missed:
         remedy = f"A frozen lattice gives {worst.missed.energy:.7g}, and needs M ≈ {worst.missed.cutoff}. {remedy}"
@@ -121,21 +118,25 @@ def _warnings(work: Workspace, truncations: dict[int, Truncation]) -> list[str]:
     elif worst.error > large:
         size = f"{'at least' if worst.missed else 'about'} {worst.error:.1e}"
         warnings.append(f"The truncation error is large: at M = {cutoff} {energy} is {size} too high. {remedy}")
-    if model.hopping == 0 and counting.necklaces(model.sites, settings.electrons) > 1:
+    band = np.sort(model.dispersion())
+    open_shells = [0 < n < model.sites and band[n] - band[n - 1] < 1e-9 * model.hopping for n in work.filling]
+    free_pairs = sum(open_shells) == 2 and not model.g and not model.hubbard_u
+    if free_pairs or (model.hopping == 0 and counting.necklaces(model.sites, work.filling) > 1):
+        cause = "Free spins in open shells are" if free_pairs else "At hopping = 0 all site patterns are"
         warnings.append(
-            "At hopping = 0 all site patterns are degenerate. The energies are right, but n(k) and the spectra "
+            f"{cause} degenerate. The energies are right, but n(k) and the spectra "
             "belong to one arbitrary ground state of each sector."
         )
     return warnings
 
 
-def _energies(work: Workspace, found: ground.Search, truncations: dict[int, Truncation]) -> EDResult:
+def _energies(work: Workspace, found: ground.Search, truncations: dict[Filling, Truncation]) -> EDResult:
     model, cutoff = work.model, work.basis.max_phonons
-    dimensions = [counting.sector_dimension(model, work.settings.electrons, cutoff, j) for j in range(model.sites)]
+    dimensions = [counting.sector_dimension(model, work.filling, cutoff, j) for j in range(model.sites)]
     return EDResult(
         energy=float(found.lowest[-1]),
         truncation_error=float(np.max([one.error for one in truncations.values()])),
-        energy_truncation_error=truncations[work.settings.electrons].error,
+        energy_truncation_error=truncations[work.filling].error,
         max_phonons=cutoff,
         energy_by_momentum=found.energies[:, -1],
         dimension_by_momentum=np.array(dimensions),
@@ -149,15 +150,18 @@ def _energies(work: Workspace, found: ground.Search, truncations: dict[int, Trun
 def _with_observables(result: EDResult, work: Workspace, states: dict[GroundState, list[int]]) -> EDResult:
     model, degeneracy = work.model, len(result.ground_momenta)
     occupation, distribution = np.zeros(model.sites), np.zeros(result.max_phonons + 1)
+    doubles = 0.0
     for state, sectors in states.items():
         measured = state.observables()
-        images = [measured["occupation"], measured["occupation"][model.opposite_momenta()]]
+        images = [measured.occupation, measured.occupation[model.opposite_momenta()]]
         occupation += sum(images[: len(sectors)]) / degeneracy
-        distribution += len(sectors) * measured["phonon_distribution"] / degeneracy
+        distribution += len(sectors) * measured.phonon_distribution / degeneracy
+        doubles += len(sectors) * measured.double_occupancy / degeneracy
     selected = work.settings.selected("k", model)
     return replace(
         result,
-        kinetic_energy=float(model.dispersion() @ occupation / model.sites),
+        kinetic_energy=float(model.spins * model.dispersion() @ occupation / model.sites),
+        double_occupancy=doubles if model.spinful else None,
         phonon_distribution=distribution,
         k=model.momenta()[selected, 0],
         weight_plus=1 - occupation[selected],
@@ -176,6 +180,11 @@ def _with_spectra(result: EDResult, work: Workspace, states: dict[GroundState, l
             np.sum(each, axis=0) / degeneracy, *scaling, result.kinetic_energy, "jackson"
         )
         result = replace(result, conductivity=optical)
+    if work.settings.response:
+        each = [response.response_moments(state, sectors, result.energy) for state, sectors in states.items()]
+        scaling = response.frequency_scaling(work, result.energy)
+        neutral, _ = reconstruct.response(np.sum(each, axis=0) / degeneracy, *scaling, "jackson", work.session.comm)
+        result = replace(result, response=neutral)
     return reconstruct.reconstruct(result, work.settings.reconstruction, work.session.comm)
 
 

@@ -1,9 +1,12 @@
 """One ground state: converged fully, measured, and handed to the groups of ranks that need it."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ..runtime.parallel import split
-from ..runtime.session import State
+from ..runtime.records import Array, from_entries
+from .basis import counting
 from .basis.sector import PhononSpace, Sector, Vector
 from .ground import converge, solve_sector
 from .workspace import Piece, Workspace
@@ -11,13 +14,21 @@ from .workspace import Piece, Workspace
 _TOLERANCE = 1e-10  # observables, unlike the energy, are wrong in first order of the residual
 
 
-def _measure(sector: Sector, x: Vector) -> State:
-    """n(k) = |c_k x|² and the phonon distribution. Collective."""
-    occupation = np.zeros(sector.model.sites)
-    for k in range(sector.model.sites if sector.electrons else 0):
-        removed = sector.transfer(x, k, -1)[1]
-        occupation[k] = sector.dot(removed, removed)
-    return {"occupation": occupation, "phonon_distribution": sector.phonon_distribution(x)}
+@dataclass(frozen=True)
+class Measured:
+    occupation: Array  # n(k) = |c_k x|² of one spin, averaged over both
+    phonon_distribution: Array
+    double_occupancy: float = 0.0
+
+
+def _measure(sector: Sector, x: Vector) -> Measured:
+    """Collective."""
+    occupation, spins = np.zeros(sector.model.sites), counting.distinct_spins(sector.filling)
+    for spin in spins:
+        for k in range(sector.model.sites if sector.filling[spin] else 0):
+            removed = sector.transfer(x, k, -1, spin)[1]
+            occupation[k] += sector.dot(removed, removed) / len(spins)
+    return Measured(occupation, sector.phonon_distribution(x), sector.double_occupancy(x))
 
 
 class GroundState:
@@ -29,11 +40,11 @@ class GroundState:
         self._name = work.entry("state", momentum)
 
     def sector_on(self, space: PhononSpace) -> Sector:
-        return Sector(self.work.model, self.work.settings.electrons, self.momentum, space)
+        return Sector(self.work.model, self.work.filling, self.momentum, space)
 
-    def observables(self) -> State:
+    def observables(self) -> Measured:
         saved = self.work.session.load(self._name, self.work.session.comm)
-        return saved or self.converge()
+        return from_entries(Measured, saved) if saved else self.converge()
 
     def ensure_converged(self) -> None:
         if not self._converged:
@@ -42,7 +53,7 @@ class GroundState:
     def fetch(self, sector: Sector, wanted: bool) -> Vector | None:
         return self.work.fetch(self._held, sector if wanted else None, sector.width)
 
-    def converge(self) -> State:
+    def converge(self) -> Measured:
         work, session = self.work, self.work.session
         placement = work.planner.for_eigenstates(1)
         observables = None
@@ -54,19 +65,21 @@ class GroundState:
                     x = self._start_vector(sector, placement.krylov) if x is None else x
                     converge(work, sector, x, _TOLERANCE, placement.krylov, self._name, {})
                     observables = _measure(sector, x)
-                    session.save(self._name, observables, group, {"state": x}, sector.offset)
+                    session.save(self._name, vars(observables), group, {"state": x}, sector.offset)
                     self._forget_search_vector(sector)
                     self._held = Piece(sector.share.start, sector.share.stop, x)
                     session.advance(1, group)
         self._converged = True
-        return dict(session.comm.bcast(observables))
+        return session.comm.bcast(observables)
 
     def _start_vector(self, sector: Sector, krylov: int) -> Vector:
         """From the checkpoint. That of a finished job has no vectors, so extending it solves this sector again."""
         for name in (self._name, self.work.entry("sector", self.momentum)):
             if saved := self.work.session.load_vectors(name, sector.comm, sector.offset, sector.local_size):
                 return saved["state"]
-        return solve_sector(self.work, self.momentum, sector.comm, krylov, self.work.entry("again", self.momentum))[2]
+        return solve_sector(
+            self.work, self.momentum, sector.comm, krylov, self.work.entry("again", self.momentum), sector.filling
+        )[2]
 
     def _forget_search_vector(self, sector: Sector) -> None:
         name = self.work.entry("sector", self.momentum)

@@ -9,6 +9,7 @@ import numpy as np
 from ..model import Holstein
 from ..runtime.parallel import Alone, on_root
 from ..runtime.session import Session
+from .basis.counting import Filling
 from .basis.exchange import Exchange
 from .basis.phonons import PhononBasis
 from .basis.rowwise import clear_columns
@@ -40,6 +41,10 @@ class Workspace:
     def basis(self) -> PhononBasis:
         return self.planner.basis
 
+    @property
+    def filling(self) -> Filling:
+        return self.planner.filling
+
     def entry(self, *labels: object) -> str:
         """The name of a checkpoint entry."""
         return "_".join(map(str, ("ed", self.basis.max_phonons, *labels)))
@@ -57,12 +62,12 @@ class Workspace:
 
         def exercise() -> None:
             space = PhononSpace(PhononBasis(self.model.sites, 0, 0), Alone())
-            sector = Sector(self.model, self.settings.electrons, 0, space)
+            sector = Sector(self.model, self.filling, 0, space)
             x = np.zeros(sector.size)
             clear_columns(space.labels.momentum, np.zeros(2, np.int64), np.zeros(0, np.int64), sector.rows_of(x))
             sector.current(x)
-            for electrons in self.planner.fillings:
-                sector = Sector(self.model, electrons, 0, space)
+            for filling in self.planner.fillings:
+                sector = Sector(self.model, filling, 0, space)
                 if self.settings.operator == "matrix-free":
                     MatrixFree(sector).step(np.zeros(sector.size), np.zeros(sector.size), 1, 0, 0)
 

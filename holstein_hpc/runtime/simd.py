@@ -1,7 +1,8 @@
-"""Short vectors of doubles for Numba kernels, which LLVM maps to whatever the processor has.
+"""Short vectors of numbers for Numba kernels, which LLVM maps to whatever the processor has.
 
 Numba does not vectorise loops of a few iterations by itself. The length of a vector is part of its type, and
-is taken from an argument `like`: another vector, or a tuple of that length. Addresses are in bytes.
+is taken from an argument `like`: another vector, or a tuple of that length. Lanes hold doubles, unless that
+tuple holds single-precision numbers. Addresses are in bytes.
 """
 
 import functools
@@ -20,21 +21,30 @@ _DOUBLE, _WORD, _ADDRESS = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
 class Lanes(types.Type):
-    def __init__(self, count: int) -> None:
-        self.count = count
-        super().__init__(name=f"Lanes{count}")
+    def __init__(self, count: int, dtype: Any = types.float64) -> None:
+        self.count, self.dtype = count, dtype
+        super().__init__(name=f"Lanes{count}x{dtype}")
 
 
-def _llvm_type(count: int) -> Any:
-    """Pieces of 8, 4, 2 and 1 lanes: LLVM breaks any other length into scalars around a loop."""
-    lengths = [8] * (count // 8) + [length for length in (4, 2, 1) if count & length]
-    return ir.LiteralStructType([ir.VectorType(_DOUBLE, length) for length in lengths])
+def _lanes(like: Any) -> Lanes:
+    return Lanes(like.count, types.float32 if like.dtype == types.float32 else types.float64)
+
+
+def _llvm_type(count: int, element: Any) -> Any:
+    """Pieces of 64 bytes and of smaller powers of two: LLVM breaks any other length into scalars around a loop."""
+    widest = 8 if element == _DOUBLE else 16
+    lengths = [widest] * (count // widest) + [length for length in (8, 4, 2, 1) if count % widest & length]
+    return ir.LiteralStructType([ir.VectorType(element, length) for length in lengths])
+
+
+def _element(lanes: Any) -> Any:
+    return ir.FloatType() if lanes.dtype == types.float32 else _DOUBLE
 
 
 @register_model(Lanes)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, _llvm_type(lanes.count))
+        super().__init__(manager, lanes, _llvm_type(lanes.count, _element(lanes)))
 
 
 def _pieces(builder: Any, vector: Any) -> list[Any]:
@@ -48,7 +58,7 @@ def _scalars(builder: Any, vector: Any) -> list[Any]:
 
 def _from_scalars(builder: Any, scalars: list[Any]) -> Any:
     remaining, pieces = iter(scalars), []
-    for kind in _llvm_type(len(scalars)):
+    for kind in _llvm_type(len(scalars), scalars[0].type):
         piece = ir.Constant(kind, ir.Undefined)
         for lane in range(kind.count):
             piece = builder.insert_element(piece, next(remaining), _WORD(lane))
@@ -56,29 +66,29 @@ def _from_scalars(builder: Any, scalars: list[Any]) -> Any:
     return cgutils.make_anonymous_struct(builder, pieces)
 
 
-def _pointers(builder: Any, address: Any, count: int) -> list[Any]:
+def _pointers(builder: Any, address: Any, lanes: Any) -> list[Any]:
     pointers, offset = [], 0
-    for kind in _llvm_type(count):
+    for kind in _llvm_type(lanes.count, _element(lanes)):
         pointers.append(builder.inttoptr(builder.add(address, _ADDRESS(offset)), kind.as_pointer()))
-        offset += 8 * kind.count
+        offset += kind.count * (8 if kind.element == _DOUBLE else 4)
     return pointers
 
 
 @intrinsic
 def load(_: Any, address: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pieces = [builder.load(pointer, align=8) for pointer in _pointers(builder, values[0], like.count)]
+        pieces = [builder.load(pointer, align=4) for pointer in _pointers(builder, values[0], like)]
         return cgutils.make_anonymous_struct(builder, pieces)
 
-    return Lanes(like.count)(types.int64, like), generate
+    return _lanes(like)(types.int64, like), generate
 
 
 @intrinsic
 def store(_: Any, address: Any, vector: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointers = _pointers(builder, values[0], vector.count)
+        pointers = _pointers(builder, values[0], vector)
         for piece, pointer in zip(_pieces(builder, values[1]), pointers, strict=True):
-            builder.store(piece, pointer, align=8)
+            builder.store(piece, pointer, align=4)
 
     return types.void(types.int64, vector), generate
 
@@ -90,7 +100,7 @@ def splat(_: Any, value: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _from_scalars(builder, [values[0]] * like.count)
 
-    return Lanes(like.count)(types.float64, like), generate
+    return _lanes(like)(_lanes(like).dtype, like), generate
 
 
 @intrinsic
@@ -98,17 +108,17 @@ def alternate(_: Any, even: Any, odd: Any, like: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return _from_scalars(builder, [values[lane % 2] for lane in range(like.count)])
 
-    return Lanes(like.count)(types.float64, types.float64, like), generate
+    return _lanes(like)(_lanes(like).dtype, _lanes(like).dtype, like), generate
 
 
 def _rearrangement(source_lane: Callable[[int, int], int]) -> Any:
     def typer(_: Any, vector: Any, like: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            scalars = [*_scalars(builder, values[0]), _DOUBLE(0.0)]
+            scalars = [*_scalars(builder, values[0]), _element(vector)(0.0)]
             order = [min(source_lane(lane, vector.count), vector.count) for lane in range(like.count)]
             return _from_scalars(builder, [scalars[lane] for lane in order])
 
-        return Lanes(like.count)(vector, like), generate
+        return Lanes(like.count, vector.dtype)(vector, like), generate
 
     return intrinsic(typer)
 
@@ -122,12 +132,14 @@ upper_half = _rearrangement(lambda lane, count: lane + count // 2)
 
 @intrinsic
 def folded(_: Any, vector: Any) -> Any:
-    """Four lanes with the same sum, for running totals that should not fill the registers."""
+    """Four lanes of doubles with the same sum, for running totals that should not fill the registers."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        scalars = _scalars(builder, values[0]) + [_DOUBLE(0.0)] * 3
+        scalars = _scalars(builder, values[0]) + [_element(vector)(0.0)] * 3
         quads = [_pieces(builder, _from_scalars(builder, scalars[i : i + 4]))[0] for i in range(0, vector.count, 4)]
         summed = functools.reduce(functools.partial(builder.fadd, flags=_FLAGS), quads)
+        if vector.dtype == types.float32:
+            summed = builder.fpext(summed, ir.VectorType(_DOUBLE, 4))
         return cgutils.make_anonymous_struct(builder, [summed])
 
     return Lanes(4)(vector), generate

@@ -29,7 +29,7 @@ def model_of(case):
 
 
 def sector_of(model, electrons, momentum, cutoff):
-    return Sector(model, electrons, momentum, PhononSpace(PhononBasis.for_cutoff(model.sites, cutoff), Alone()))
+    return Sector(model, (electrons,), momentum, PhononSpace(PhononBasis.for_cutoff(model.sites, cutoff), Alone()))
 
 
 def integral(result, spectra, power=0):
@@ -83,11 +83,11 @@ def test_all_sectors_together_are_the_brute_force_spectrum(sites, data, cutoff, 
         sector = sector_of(model, electrons, momentum, cutoff)
         alive = np.ones(sector.size)
         sector.project(alive)
-        assert alive.sum() == counting.sector_dimension(model, electrons, cutoff, momentum)
+        assert alive.sum() == counting.sector_dimension(model, (electrons,), cutoff, momentum)
         levels += list(np.linalg.eigvalsh(local_matrix(sector).toarray()[alive > 0][:, alive > 0]))
     assert sector.bounds[0] - 1e-9 <= min(levels) <= max(levels) <= sector.bounds[1] + 1e-9
     exact = BruteForce(model, cutoff).levels(electrons)[0]
-    np.testing.assert_allclose(np.sort(levels) + uniform_mode_shift(model, electrons), exact, atol=1e-10)
+    np.testing.assert_allclose(np.sort(levels) + uniform_mode_shift(model, (electrons,)), exact, atol=1e-10)
 
 
 @pytest.mark.parametrize("boundary", BOUNDARIES)
@@ -242,7 +242,7 @@ def test_static_states_lie_above_the_ground_state(sites, data, g, boundary):
     exact = ed.solve(model, electrons, 12, moments=0).energy
     assert (
         exact - 1e-7
-        < min(state.energy for state in static_states(model, electrons))
+        < min(state.energy for state in static_states(model, (electrons,)))
         < exact + model.polaron_energy * electrons
     )
 

@@ -4,6 +4,8 @@ import math
 
 from ...model import Holstein
 
+Filling = tuple[int, ...]  # the number of electrons of each spin; one number without spin
+
 _LARGEST_CHUNK = 28  # reals that the kernel can hold in registers
 
 
@@ -22,48 +24,69 @@ def configurations(modes: int, max_phonons: int) -> int:
     return math.comb(max_phonons + modes, modes) if max_phonons >= 0 else 0
 
 
-def sector_dimension(model: Holstein, electrons: int, max_phonons: int, momentum: int) -> int:
+def sector_dimension(model: Holstein, filling: Filling, max_phonons: int, momentum: int) -> int:
     """The number of physical states, from the characters of the translations of each order."""
     sites = model.sites
-    index = momentum - (electrons // 2 if model.antiperiodic else 0)
+    index = momentum - (sum(filling) // 2 if model.antiperiodic else 0)
     traces = (
-        (-1) ** (electrons + electrons // order)
-        * math.comb(sites // order, electrons // order)
+        math.prod((-1) ** (n + n // order) * math.comb(sites // order, n // order) for n in filling)
         * configurations(sites // order - 1, max_phonons // order)
         * _ramanujan_sum(order, index)
-        for order in _divisors(math.gcd(sites, electrons, max_phonons))
+        for order in _divisors(math.gcd(sites, *filling, max_phonons))
     )
     return int(sum(traces)) // sites
 
 
-def necklaces(sites: int, electrons: int) -> int:
+def necklaces(sites: int, filling: Filling) -> int:
     """The number of occupation patterns up to translation (Burnside's lemma)."""
-    orders = _divisors(math.gcd(sites, electrons))
-    return sum(_ramanujan_sum(d, 0) * math.comb(sites // d, electrons // d) for d in orders) // sites
+    orders = _divisors(math.gcd(sites, *filling))
+    return (
+        sum(_ramanujan_sum(d, 0) * math.prod(math.comb(sites // d, n // d) for n in filling) for d in orders) // sites
+    )
 
 
-def row_layout(sites: int, electrons: int) -> tuple[int, int]:
+def row_layout(sites: int, filling: Filling) -> tuple[int, int]:
     """The reals in a row of a vector, and the length of the equal chunks in which the kernel takes them."""
-    patterns = necklaces(sites, electrons)
+    patterns = necklaces(sites, filling)
     if patterns <= _LARGEST_CHUNK:
         return patterns, patterns
     chunk = min((24, 20, 16), key=lambda length: -patterns % length)
     return patterns + -patterns % chunk, chunk
 
 
-def opposite_sector(model: Holstein, electrons: int, momentum: int) -> int:
+def opposite_sector(model: Holstein, filling: Filling, momentum: int) -> int:
     """The index of the sector with momentum −K."""
-    return (-momentum - (model.antiperiodic and electrons % 2)) % model.sites
+    return (-momentum - (model.antiperiodic and sum(filling) % 2)) % model.sites
 
 
-def sector_after(model: Holstein, electrons: int, momentum: int, k: int, change: int) -> int:
+def sector_after(model: Holstein, filling: Filling, momentum: int, k: int, change: int) -> int:
     """The sector reached by adding (change = 1) or removing (−1) an electron with momentum index k."""
     # The number of half steps π/N in K is what adds up.
-    halves = 2 * momentum + (model.antiperiodic and electrons % 2) + change * (2 * k + model.antiperiodic)
+    halves = 2 * momentum + (model.antiperiodic and sum(filling) % 2) + change * (2 * k + model.antiperiodic)
     return halves // 2 % model.sites
 
 
-def free_sector(model: Holstein, electrons: int) -> int:
+def free_sector(model: Holstein, filling: Filling) -> int:
     """A sector that holds a ground state of free electrons."""
     halves = sorted((2 * j + model.antiperiodic for j in range(model.sites)), key=lambda h: min(h, 2 * model.sites - h))
-    return sum(halves[:electrons]) // 2 % model.sites
+    return sum(sum(halves[:n]) for n in filling) // 2 % model.sites
+
+
+def changed(filling: Filling, spin: int, change: int) -> Filling:
+    return tuple(n + change * (s == spin) for s, n in enumerate(filling))
+
+
+def distinct_spins(filling: Filling) -> range:
+    """With equal numbers, flipping all spins is a symmetry, and one spin stands for both."""
+    return range(len(set(filling)))
+
+
+def has_uniform_density(model: Holstein, filling: Filling) -> bool:
+    """Whether each spin is empty or full, so that no phonon with q ≠ 0 couples."""
+    return all(n in (0, model.sites) for n in filling)
+
+
+def described(filling: Filling) -> str:
+    return (
+        "".join(f"{n}{arrow}" for n, arrow in zip(filling, "↑↓", strict=True)) if len(filling) > 1 else str(filling[0])
+    )

@@ -1,183 +1,205 @@
-"""Spinless electrons on a ring, in a real basis of Bloch sums.
+"""Electrons on a ring, with or without spin, in a real basis of Bloch sums.
 
-|r,K⟩ = p^{-1/2} Σ_{a<p} e^{iKa} T^a |r⟩ for a site pattern r of period p. The density operator ρ_q only shifts
-K, so the coupling to plane-wave phonons is diagonal in r. Θ, inversion times complex conjugation, commutes with
+|r,K⟩ = p^{-1/2} Σ_{a<p} e^{iKa} T^a |r⟩ for a site pattern r of period p, which places both spins. The density
+operator ρ_q only shifts K, so the coupling to plane-wave phonons is diagonal in r, as U is.
+
+Θ, inversion times complex conjugation, commutes with
 H and with every c_k, so they are real on Θ-invariant states. A pattern and its mirror image share two
 coordinates, Re z and Im z of (z|r,K⟩ + Θ z|r,K⟩)/√2. A pattern that is its own mirror image has one coordinate.
 The pairs come first. A coordinate whose period does not fit K is *dead*: it stays zero.
 """
 
 import functools
-import itertools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
-from ...model import Holstein
-from .counting import row_layout
-
-
-class _Terms(NamedTuple):
-    """An operator takes pattern `source` to amplitude · T^shift |target⟩, acting at `place`."""
-
-    source: NDArray[np.int64]
-    target: NDArray[np.int64]
-    shift: NDArray[np.int64]
-    amplitude: NDArray[np.int64]
-    place: NDArray[np.int64]
-
-
-def _collect(terms: list[tuple[int, int, int, int, int]]) -> _Terms:
-    return _Terms(*np.array(terms, np.int64).reshape(-1, 5).T)
-
-
-def _parity(count: int) -> int:
-    return 1 - 2 * (count % 2)
+from .counting import Filling, necklaces, row_layout
+from .orbits import LOCATION, TERM, Blocks, fill_blocks, find_orbits, list_terms
+from .spin import Images, Indices, arrangements
 
 
 class ElectronBasis:
-    """Patterns are Python integers with one bit a site, so the ring can have any length."""
+    """Without spin, the second spin is there but empty."""
 
-    def __init__(self, sites: int, electrons: int, antiperiodic: bool) -> None:
-        self.sites, self.electrons, self.antiperiodic = sites, electrons, antiperiodic
-        self.width, self.chunk = row_layout(sites, electrons)
-        self._seam_sign = _parity(electrons - 1 + antiperiodic)  # for an electron that crosses the seam
-        self._located: dict[int, tuple[int, int, int]] = {}
-        self.patterns: list[int] = []
-        orbits = [self._add_orbit(pattern) for pattern in self._all_patterns() if pattern not in self._located]
-        self.period, self._period_sign = np.array(orbits).T
-        self._mirror, self._mirror_shift, self._mirror_sign = np.array(
-            [self._reflect(pattern) for pattern in self.patterns]
-        ).T
-        index = np.arange(len(self.patterns))
-        self._paired = index[index < self._mirror]
-        self._symmetric = index[index == self._mirror]
+    def __init__(self, sites: int, filling: Filling, antiperiodic: bool) -> None:
+        self.sites, self.filling, self.antiperiodic = sites, filling, antiperiodic
+        self.width, self.chunk = row_layout(sites, filling)
+        self.spins = up, down = [arrangements(sites, n, antiperiodic) for n in (*filling, 0)[:2]]
+        self._located, found = (
+            np.zeros(up.count * down.count, LOCATION),
+            np.empty((necklaces(sites, filling), 3), np.int64),
+        )
+        self.patterns = find_orbits(*up.translated(), *down.translated(), self._located, found)
+        self.period, self._period_sign = found[:, 1].copy(), found[:, 2].copy()
+        # For each spin, the arrangements that the patterns use, and which of them each pattern has.
+        self._used, self._uses = zip(
+            *(
+                _distinct(part, spin.count)
+                for part, spin in zip(np.divmod(found[:, 0], down.count), self.spins, strict=True)
+            ),
+            strict=True,
+        )
+        (a, a_sign), (b, b_sign) = (
+            [part[uses] for part in spin.reflected(used)]
+            for spin, used, uses in zip(self.spins, self._used, self._uses, strict=True)
+        )
+        mirrored = self._located[a * down.count + b]
+        self._mirror, self._mirror_shift = mirrored["pattern"].copy(), mirrored["shift"].copy()
+        self._mirror_sign = mirrored["sign"] * a_sign * b_sign
+        index = np.arange(self.patterns)
+        self._paired, self._symmetric = index[index < self._mirror], index[index == self._mirror]
         self.paired_width = 2 * len(self._paired)
         self._pattern_of_coordinate = np.concatenate([np.repeat(self._paired, 2), self._symmetric])
-
-    def _all_patterns(self) -> Iterator[int]:
-        """At least one pattern of each orbit: those with an electron on site 0."""
-        for others in itertools.combinations(range(1, self.sites), max(self.electrons - 1, 0)):
-            yield sum(1 << site for site in others) + (self.electrons > 0)
-
-    def _add_orbit(self, pattern: int) -> tuple[int, int]:
-        """Record |moved⟩ = sign · T^shift |pattern⟩ along the orbit. Returns its period and closing sign."""
-        moved, shift, sign = pattern, 0, 1
-        while shift == 0 or moved != pattern:
-            self._located[moved] = (len(self.patterns), shift, sign)
-            moved, shift = moved << 1, shift + 1
-            if moved >> self.sites:
-                moved, sign = moved - (1 << self.sites) + 1, sign * self._seam_sign
-        self.patterns.append(pattern)
-        return shift, sign
-
-    def _occupied(self, pattern: int) -> list[int]:
-        return [site for site in range(self.sites) if pattern >> site & 1]
-
-    def _reflect(self, pattern: int) -> tuple[int, int, int]:
-        """Locate the image of a pattern under j → −j."""
-        moving = [site for site in self._occupied(pattern) if site]
-        index, shift, sign = self._located[sum(1 << self.sites - site for site in moving) + (pattern & 1)]
-        return (
-            index,
-            shift,
-            sign * _parity(len(moving) * (len(moving) - 1) // 2 + len(moving) * self.antiperiodic),
-        )
+        self._coordinate = np.empty(self.patterns, np.int32)  # the first of a pattern's
+        self._coordinate[self._paired] = self._coordinate[self._mirror[self._paired]] = 2 * np.arange(len(self._paired))
+        self._coordinate[self._symmetric] = np.arange(self.paired_width, self.patterns)
+        self._leaders = np.concatenate([self._paired, self._symmetric])  # Θ gives the terms of the mirror images
 
     def wavenumber(self, momentum: int, phonon_momentum: int) -> float:
         """K of the electrons. It is not reduced modulo 2π, as the basis depends on K/2."""
-        halves = 2 * (momentum - phonon_momentum) + (self.antiperiodic and self.electrons % 2)
+        halves = 2 * (momentum - phonon_momentum) + (self.antiperiodic and sum(self.filling) % 2)
         return np.pi * halves / self.sites
 
+    def _phases(self, wavenumber: float) -> NDArray[np.complex128]:
+        """e^{−iKa} for a = 0…N."""
+        return np.exp(-1j * wavenumber * np.arange(self.sites + 1))
+
     def _fits(self, wavenumber: float) -> NDArray[np.bool_]:
-        return np.abs(np.exp(1j * wavenumber * self.period) * self._period_sign - 1) < 1e-8
+        return self._phases(wavenumber).real[self.period] * self._period_sign > np.cos(np.pi / self.sites / 2)
+
+    def _by_coordinate(self, of_patterns: NDArray) -> NDArray:
+        return np.pad(of_patterns[self._pattern_of_coordinate], (0, self.width - self.patterns))
 
     def alive(self, wavenumber: float) -> NDArray[np.bool_]:
         """Which coordinates stand for a state."""
-        return np.pad(self._fits(wavenumber)[self._pattern_of_coordinate], (0, self.width - len(self.patterns)))
+        return self._by_coordinate(self._fits(wavenumber))
 
-    def _to_bloch(self, wavenumber: float) -> scipy.sparse.csr_array:
-        """The isometry from real coordinates to amplitudes of the |r,K⟩."""
-        half_phase = np.sqrt(self._mirror_sign + 0j) * np.exp(-0.5j * wavenumber * self._mirror_shift)
-        own, image = self._paired, self._mirror[self._paired]
-        real, root = 2 * np.arange(len(own)), np.full(len(own), np.sqrt(0.5))
-        mirrored = root * half_phase[own] ** 2
-        rows = np.concatenate([own, own, image, image, self._symmetric])
-        columns = np.concatenate([real, real + 1, real, real + 1, np.arange(self.paired_width, len(self.patterns))])
-        values = np.concatenate([root, 1j * root, mirrored, -1j * mirrored, half_phase[self._symmetric]])
-        values *= self._fits(wavenumber)[rows]
-        return scipy.sparse.csr_array((values, (rows, columns)), shape=(len(self.patterns), self.width))
+    def _to_bloch(self, wavenumber: float) -> NDArray[np.complex128]:
+        """The amplitude of each |r,K⟩ in the two coordinates of its block, as [pattern, 2]."""
+        amplitudes, own, single = np.zeros((self.patterns, 2), complex), self._paired, self._symmetric
+        amplitudes[own] = pair = np.sqrt(0.5) * np.array([1, 1j])
+        mirrored = self._mirror_sign[own] * self._phases(wavenumber)[self._mirror_shift[own]]
+        amplitudes[self._mirror[own]] = mirrored[:, None] * pair.conj()
+        half_phase = np.sqrt(self._mirror_sign[single] + 0j) * self._phases(wavenumber / 2)[self._mirror_shift[single]]
+        amplitudes[single, self._coordinate[single] % 2] = half_phase
+        amplitudes[~self._fits(wavenumber)] = 0
+        return amplitudes
 
-    def _matrix(
-        self, terms: _Terms, factors: NDArray, before: float, target: "ElectronBasis", after: float
-    ) -> scipy.sparse.csr_array:
-        """The real matrix of Σ factor · term, from momentum `before` to momentum `after` in `target`."""
-        norms = np.sqrt(self.period[terms.source] / target.period[terms.target])
-        values = factors * terms.amplitude * norms * np.exp(-1j * after * terms.shift)
-        shape = (len(target.patterns), len(self.patterns))
-        bloch = scipy.sparse.csr_array((values, (terms.target, terms.source)), shape=shape)
-        matrix = scipy.sparse.csr_array((target._to_bloch(after).conj().T @ bloch @ self._to_bloch(before)).real)
-        matrix.data[np.abs(matrix.data) < 1e-13] = 0
-        matrix.eliminate_zeros()
-        return matrix
+    def _blocks(self, terms: Any, factors: NDArray, before: float, target: "ElectronBasis", after: float) -> Blocks:
+        """The real matrix of Σ factors[place] · term, from momentum `before` to momentum `after` in `target`."""
+        columns = self._to_bloch(before)
+        rows = (columns if (target, after) == (self, before) else target._to_bloch(after)) / np.sqrt(target.period)[
+            :, None
+        ]
+        columns *= (np.sqrt(self.period) * np.where(self._mirror == np.arange(self.patterns), 1, 2))[:, None]
+        values = np.empty((len(terms), 4))
+        fill_blocks(terms, factors.astype(complex), self._phases(after), columns, rows, values)
+        return Blocks(self._coordinate[terms["source"]] & ~1, target._coordinate[terms["target"]] & ~1, values)
+
+    def _terms(self, images: Callable[[int], Images], acting: list[int], target: "ElectronBasis") -> Any:
+        """Of an operator whose `images` for each acting spin are those of the arrangements in use."""
+        tables, uses = [images(spin) for spin in acting], [spin_uses[self._leaders] for spin_uses in self._uses]
+        slots, starts = (
+            max(table.sign.shape[1] for table in tables),
+            np.cumsum([0, *(len(table.sign) for table in tables)]),
+        )
+        joined = tuple(
+            np.vstack([np.pad(part, [(0, 0), (0, slots - part.shape[1])]) for part in parts])
+            for parts in zip(*tables, strict=True)
+        )
+        rows = np.array([start + uses[spin] for start, spin in zip(starts, acting, strict=False)])
+        strides = np.array([target.spins[1].count, 1])
+        others = np.array([self._used[1 - spin][uses[1 - spin]] * strides[1 - spin] for spin in acting])
+        terms = np.empty(np.count_nonzero(joined[1], axis=1)[rows].sum(), TERM)
+        list_terms(
+            self._leaders,
+            rows,
+            others,
+            strides[acting],
+            tuple(map(np.ascontiguousarray, joined)),
+            target._located,
+            terms,
+        )
+        return terms
+
+    def _occupations(self, spin: int) -> NDArray[np.int8]:
+        return self.spins[spin].occupations(self._used[spin])[self._uses[spin]]
 
     @functools.cached_property
-    def _hops(self) -> _Terms:
-        """Σ_j c†_{j±1} c_j, with the direction ±1 as the place."""
-        terms = []
-        for source, pattern in enumerate(self.patterns):
-            for site, direction in itertools.product(self._occupied(pattern), (1, -1)):
-                goal = (site + direction) % self.sites
-                if not pattern >> goal & 1:
-                    target, shift, sign = self._located[pattern ^ 1 << site ^ 1 << goal]
-                    seam = self._seam_sign if goal != site + direction else 1
-                    terms.append((source, target, shift, sign * seam, direction))
-        return _collect(terms)
+    def _doubles(self) -> Indices:
+        if not self.spins[1].electrons:
+            return np.zeros(self.patterns, np.int64)
+        return (self._occupations(0) & self._occupations(1)).sum(axis=1)
 
-    def hopping(self, wavenumber: float) -> scipy.sparse.csr_array:
-        """−Σ_j (c†_{j+1} c_j + h.c.)."""
-        return self._matrix(self._hops, np.array(-1.0), wavenumber, self, wavenumber)
+    def doubles(self) -> Indices:
+        """The number of doubly occupied sites of each coordinate."""
+        return self._by_coordinate(self._doubles)
 
-    def current(self, wavenumber: float) -> scipy.sparse.csr_array:
-        """i Σ_j (c†_{j+1} c_j − h.c.)."""
-        return self._matrix(self._hops, 1j * self._hops.place, wavenumber, self, wavenumber)
+    @functools.cached_property
+    def _hops(self) -> Any:
+        """Σ_j c†_{j±1} c_j of both spins with the direction ±1 as the place, and Σ_j n_j↑ n_j↓ with the place 0."""
 
-    def transfer(self, target: "ElectronBasis", k: float, before: float, after: float) -> scipy.sparse.csr_array:
-        """c†_k = N^{-1/2} Σ_j e^{ikj} c†_j if `target` has one electron more, and c_k if it has one fewer."""
-        terms = _flips(self, target)
-        phases = np.exp(1j * (target.electrons - self.electrons) * k * terms.place)
-        return self._matrix(terms, phases / np.sqrt(self.sites), before, target, after)
+        def images(spin: int) -> Images:
+            hops, used = self.spins[spin].hops(self._used[spin]), self._used[spin]
+            if spin == 0 or not self.spins[1].electrons:
+                return hops
+            return Images(*(np.column_stack(pair) for pair in zip(hops, (used, 0 * used + 1, 0 * used), strict=True)))
+
+        terms = self._terms(images, [0, 1], self)
+        diagonal = np.flatnonzero(terms["place"] == 0)
+        terms["amplitude"][diagonal] = self._doubles[self._leaders[: len(diagonal)]]
+        return terms
+
+    def energy(self, wavenumber: float, hopping: float, hubbard_u: float) -> Blocks:
+        """−t Σ_j (c†_{j+1} c_j + h.c.) + U Σ_j n_j↑ n_j↓."""
+        return self._blocks(self._hops, np.array([hubbard_u, -hopping, -hopping]), wavenumber, self, wavenumber)
+
+    def current(self, wavenumber: float, hopping: float) -> Blocks:
+        """it Σ_j (c†_{j+1} c_j − h.c.)."""
+        return self._blocks(self._hops, 1j * hopping * np.array([0, 1, -1]), wavenumber, self, wavenumber)
+
+    def transfer(self, target: "ElectronBasis", k: float, before: float, after: float) -> Blocks:
+        """c†_k = N^{-1/2} Σ_j e^{ikj} c†_j of the spin of which `target` has one more; or c_k, if one fewer."""
+        change = sum(target.filling) - sum(self.filling)
+        factors = np.exp(1j * change * k * np.arange(self.sites)) / np.sqrt(self.sites)
+        return self._blocks(_flips(self, target), factors, before, target, after)
 
     def density_factors(self) -> NDArray[np.complex128]:
         """What ρ_q = Σ_j e^{iqj} n_j multiplies each coordinate by, for q = 2πδ/N, as [δ + N − 1, coordinate]."""
-        steps = np.arange(1 - self.sites, self.sites)[:, None]
-        patterns = self._pattern_of_coordinate
-        places = np.array([self._occupied(self.patterns[index]) for index in patterns], float)
-        # Seen from its mirror axis, a symmetric pattern has a real ρ_q.
-        places += np.where(self._mirror == np.arange(len(self.patterns)), self._mirror_shift / 2, 0)[patterns, None]
+        steps, patterns = np.arange(1 - self.sites, self.sites), self._pattern_of_coordinate
+        waves = self.sites * np.fft.ifft(self._occupations(0)[patterns] + self._occupations(1)[patterns], axis=1)
         factors = np.zeros((len(steps), self.width), complex)
-        for place in places.T:
-            factors[:, : len(patterns)] += np.exp(2j * np.pi * steps * place / self.sites)
+        factors[:, : self.patterns] = waves.T[steps]
+        # Seen from its mirror axis, a symmetric pattern has a real ρ_q.
+        single = factors[:, self.paired_width : self.patterns]
+        single[:] = (
+            single * np.exp(1j * np.pi * np.outer(steps, self._mirror_shift[self._symmetric]) / self.sites)
+        ).real
         factors[np.abs(factors) < 1e-11] = 0
-        factors[:, self.paired_width :].imag = 0
         return factors
+
+    def turn_signs(self) -> Indices:
+        """What each coordinate of one and the same state is multiplied by when K grows by 2π."""
+        return self._by_coordinate(
+            np.where(self._mirror == np.arange(self.patterns), 1 - 2 * (self._mirror_shift % 2), 1)
+        )
+
+
+def _distinct(indices: Indices, count: int) -> tuple[Indices, Indices]:
+    """Like np.unique with its inverse, for indices below `count`, but without sorting."""
+    present = np.bincount(indices, minlength=count) > 0
+    return np.flatnonzero(present), (np.cumsum(present) - 1)[indices]
 
 
 @functools.lru_cache(maxsize=2)
-def _flips(source: ElectronBasis, target: ElectronBasis) -> _Terms:
-    """Σ_j c†_j or Σ_j c_j, with j as the place."""
-    removing = target.electrons < source.electrons
-    terms = []
-    for (index, pattern), site in itertools.product(enumerate(source.patterns), range(source.sites)):
-        if pattern >> site & 1 == removing:
-            flipped, shift, sign = target._located[pattern ^ 1 << site]
-            terms.append((index, flipped, shift, sign * _parity((pattern % (1 << site)).bit_count()), site))
-    return _collect(terms)
+def _flips(source: ElectronBasis, target: ElectronBasis) -> Any:
+    spin = int(source.filling[0] == target.filling[0])
+    return source._terms(lambda spin: source.spins[spin].flips(source._used[spin], target.spins[spin]), [spin], target)
 
 
-@functools.lru_cache(maxsize=3)
-def electron_basis(model: Holstein, electrons: int) -> ElectronBasis:
-    return ElectronBasis(model.sites, electrons, model.antiperiodic)
+@functools.lru_cache(maxsize=5)
+def electron_basis(sites: int, filling: Filling, antiperiodic: bool) -> ElectronBasis:
+    return ElectronBasis(sites, filling, antiperiodic)

@@ -33,9 +33,18 @@ class Exchange:
     which on many ranks would be several times a rank's own.
     """
 
-    def __init__(self, comm: Comm, width: int, owner: Indices, source: Indices, length: Indices, target: Indices):
+    def __init__(
+        self,
+        comm: Comm,
+        width: int,
+        owner: Indices,
+        source: Indices,
+        length: Indices,
+        target: Indices,
+        dtype: Any = np.float64,
+    ):
         """Run i is `length[i]` rows from row `source[i]` of rank `owner[i]`'s part, put at row `target[i]`."""
-        self._comm, self._width = comm, width
+        self._comm, self._width, self._row_bytes = comm, width, width * np.dtype(dtype).itemsize
         wanted: list[Indices | None] = [None] * comm.size
         for rank in np.unique(owner):
             runs = owner == rank
@@ -47,7 +56,7 @@ class Exchange:
 
     def _messages(self, runs_by_rank: list[Indices | None], side: int) -> list[tuple[int, Any]]:
         """Both sides cut the runs alike, and MPI keeps the order of the messages between two ranks."""
-        most = max(parallel.LARGEST_MESSAGE // (8 * self._width), 1)
+        most = max(parallel.LARGEST_MESSAGE // self._row_bytes, 1)
         return [
             (rank, self._datatype(*piece))
             for rank, runs in enumerate(runs_by_rank)
@@ -58,8 +67,8 @@ class Exchange:
     def _datatype(self, start: Indices, length: Indices) -> Any:
         from mpi4py import MPI
 
-        row = MPI.DOUBLE.Create_contiguous(self._width)
-        runs = row.Create_hindexed(length.tolist(), (start * self._width * 8).tolist()).Commit()
+        row = MPI.BYTE.Create_contiguous(self._row_bytes)
+        runs = row.Create_hindexed(length.tolist(), (start * self._row_bytes).tolist()).Commit()
         row.Free()
         return runs
 

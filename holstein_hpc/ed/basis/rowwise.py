@@ -1,12 +1,13 @@
 """Kernels that act on each phonon row by itself."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
 from ...runtime.compiled import kernel
+from .orbits import Blocks
 from .phonons import Indices, PhononShare
 
 
@@ -28,25 +29,30 @@ def row_labels(share: PhononShare) -> RowLabels:
 
 @kernel
 def _multiply(
-    momentum: NDArray[np.int32], first: Indices, column: Indices, value: NDArray, x: NDArray, y: NDArray
+    momentum: NDArray[np.int32], source: NDArray, target: NDArray, values: NDArray, x: NDArray, y: NDArray
 ) -> None:
     for row in range(len(x)):
-        for target in range(y.shape[1]):
-            line = momentum[row] * y.shape[1] + target
-            summed = 0.0
-            for entry in range(first[line], first[line + 1]):
-                summed += value[entry] * x[row, column[entry]]
-            y[row, target] = summed
+        blocks = values[momentum[row]]
+        for index in range(len(source)):
+            column, line = np.uint64(source[index]), np.uint64(target[index])
+            left, right = x[row, column], x[row, np.uint64(min(source[index] + 1, x.shape[1] - 1))]
+            y[row, line] += blocks[index, 0] * left + blocks[index, 2] * right
+            y[row, np.uint64(min(target[index] + 1, y.shape[1] - 1))] += (
+                blocks[index, 3] * left + blocks[index, 1] * right
+            )
 
 
-def multiply_rows(labels: RowLabels, matrices: list[Any], x: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Apply to each row the electron operator `matrices[phonon momentum]`."""
-    stacked = scipy.sparse.vstack(matrices, format="csr")
-    rows, (width_after, width_before) = len(labels.momentum), matrices[0].shape
-    y = np.empty((rows, width_after))
-    first, column = stacked.indptr.astype(np.int64), stacked.indices.astype(np.int64)
-    _multiply(labels.momentum, first, column, stacked.data, x.reshape(rows, width_before), y)
+def multiply_rows(labels: RowLabels, matrices: list[Blocks], x: NDArray[np.float64], width: int) -> NDArray[np.float64]:
+    """Apply to each row of x the electron operator `matrices[phonon momentum]`, which gives rows of that width."""
+    y, values = np.zeros((len(x), width)), np.array([matrix.values for matrix in matrices])
+    _multiply(labels.momentum, matrices[0].source, matrices[0].target, values, x, y)
     return y.ravel()
+
+
+def as_sparse(blocks: Blocks, width: int) -> scipy.sparse.csr_array:
+    rows, columns = blocks.target[:, None] + [0, 1, 0, 1], blocks.source[:, None] + [0, 1, 1, 0]
+    kept = np.abs(blocks.values) > 1e-13 * np.abs(blocks.values).max(initial=0)
+    return scipy.sparse.csr_array((blocks.values[kept], (rows[kept], columns[kept])), shape=(width, width))
 
 
 @kernel

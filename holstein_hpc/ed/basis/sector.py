@@ -1,7 +1,6 @@
 """One sector of fixed electron number and momentum, as the ranks of one communicator hold it."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -10,8 +9,10 @@ from numpy.typing import NDArray
 from ...model import Holstein
 from ...runtime.parallel import Comm, total
 from . import counting
+from .counting import Filling
 from .electrons import electron_basis
 from .exchange import Exchange, locate
+from .orbits import Blocks
 from .phonons import PhononBasis, PhononShare
 from .rowwise import clear_columns, multiply_rows, row_labels
 
@@ -29,45 +30,52 @@ class PhononSpace:
         self.labels = row_labels(self.share)
 
 
-def uniform_mode_shift(model: Holstein, electrons: int) -> float:
+def uniform_mode_shift(model: Holstein, filling: Filling) -> float:
     """−E_p Ne²/N, which the displaced q = 0 mode adds to every energy."""
-    return -model.polaron_energy * electrons**2 / model.sites
+    return -model.polaron_energy * sum(filling) ** 2 / model.sites
 
 
-def spectral_bounds(model: Holstein, electrons: int, max_phonons: int) -> tuple[float, float]:
+def spectral_bounds(model: Holstein, filling: Filling, max_phonons: int) -> tuple[float, float]:
     """Rigorous bounds on the energies of all momenta, without the q = 0 shift.
 
-    They add the extremes of the hopping to those of the phonon terms. For any site pattern the latter are one
-    oscillator ω0 b†b − f (b† + b) with f² = g²ω0² Ne (1 − Ne/N), cut off at M phonons.
+    They add the extremes of the hopping to those of the other terms. For a site pattern with D doubly occupied
+    sites those are U·D and one oscillator ω0 b†b − f (b† + b) with f² = g²ω0² (Ne + 2D − Ne²/N), cut off at M.
     """
-    band = np.sort(model.dispersion())
-    force = model.g * model.omega0 * np.sqrt(electrons * (1 - electrons / model.sites))
-    phonons = np.arange(max_phonons + 1.0)
-    levels = scipy.linalg.eigvalsh_tridiagonal(model.omega0 * phonons, force * np.sqrt(phonons[1:]))
-    return float(levels[0] + band[:electrons].sum()), float(levels[-1] + band[::-1][:electrons].sum())
+    band, electrons, phonons = np.sort(model.dispersion()), sum(filling), np.arange(max_phonons + 1.0)
+    levels = []
+    for doubles in range(max(electrons - model.sites, 0), electrons - max(filling) + 1):
+        force = model.g * model.omega0 * np.sqrt(max(electrons * (1 - electrons / model.sites) + 2 * doubles, 0))
+        oscillator = scipy.linalg.eigvalsh_tridiagonal(model.omega0 * phonons, force * np.sqrt(phonons[1:]))
+        levels.append(oscillator + model.hubbard_u * doubles)
+    lowest, highest = (sum(order[:n].sum() for n in filling) for order in (band, band[::-1]))
+    return float(np.min(levels) + lowest), float(np.max(levels) + highest)
 
 
 class Sector:
-    def __init__(self, model: Holstein, electrons: int, momentum: int, phonons: PhononSpace) -> None:
-        self.model, self.electrons, self.momentum, self.phonons = model, electrons, momentum, phonons
+    def __init__(self, model: Holstein, filling: Filling, momentum: int, phonons: PhononSpace) -> None:
+        self.model, self.filling, self.momentum, self.phonons = model, filling, momentum, phonons
         self.comm, self.share = phonons.comm, phonons.share
-        self.basis = electron_basis(model, electrons)
+        self.basis = electron_basis(model.sites, filling, model.antiperiodic)
         self.width = self.basis.width
         self.local_size = self.share.rows * self.width
         self.size = phonons.basis.rows * self.width
         self.offset = self.share.start * self.width
-        self.wavenumbers = [self.basis.wavenumber(momentum, q) for q in range(model.sites)]
+        self.wavenumbers = [
+            self.basis.wavenumber(momentum, q) for q in range(model.sites if phonons.basis.max_phonons else 1)
+        ]
 
     @property
     def bounds(self) -> tuple[float, float]:
-        return spectral_bounds(self.model, self.electrons, self.phonons.basis.max_phonons)
+        return spectral_bounds(self.model, self.filling, self.phonons.basis.max_phonons)
 
-    def hopping_matrices(self) -> list[Any]:
-        """The kinetic energy within a row, for each phonon momentum."""
-        return [self.model.hopping * self.basis.hopping(wavenumber) for wavenumber in self.wavenumbers]
+    def electron_energies(self) -> list[Blocks]:
+        """The hopping and U within a row, for each phonon momentum that occurs."""
+        return [self.basis.energy(k, self.model.hopping, self.model.hubbard_u) for k in self.wavenumbers]
 
     def coupling_factors(self) -> NDArray[np.complex128]:
         """−gω0 ρ_q/√N, as [δ + N − 1, coordinate], where δ is the source row's phonon momentum minus ours."""
+        if not self.phonons.basis.max_phonons:
+            return np.zeros((1, self.width), complex)
         return -self.model.g * self.model.omega0 / np.sqrt(self.model.sites) * self.basis.density_factors()
 
     def rows_of(self, vector: Vector) -> NDArray[np.float64]:
@@ -114,21 +122,26 @@ class Sector:
         Exchange(self.comm, self.width, owner, source, length, target).once(vector, embedded)
         return embedded
 
-    def transfer(self, vector: Vector, k: int, change: int) -> tuple["Sector", Vector]:
-        """c†_k (change = 1) or c_k (change = −1) times a vector, and the sector in which that lies."""
-        momentum = counting.sector_after(self.model, self.electrons, self.momentum, k, change)
-        target = Sector(self.model, self.electrons + change, momentum, self.phonons)
+    def transfer(self, vector: Vector, k: int, change: int, spin: int) -> tuple["Sector", Vector]:
+        """c†_k (change = 1) or c_k (change = −1) of one spin times a vector, and the sector in which that lies."""
+        momentum = counting.sector_after(self.model, self.filling, self.momentum, k, change)
+        target = Sector(self.model, counting.changed(self.filling, spin, change), momentum, self.phonons)
         wavenumber = float(self.model.momenta()[k, 0])
         matrices = [
             self.basis.transfer(target.basis, wavenumber, before, after)
             for before, after in zip(self.wavenumbers, target.wavenumbers, strict=True)
         ]
-        return target, multiply_rows(self.phonons.labels, matrices, vector)
+        return target, multiply_rows(self.phonons.labels, matrices, self.rows_of(vector), target.width)
 
     def current(self, vector: Vector) -> Vector:
         """J = it Σ_j (c†_{j+1} c_j − h.c.) times a vector."""
-        matrices = [self.model.hopping * self.basis.current(wavenumber) for wavenumber in self.wavenumbers]
-        return multiply_rows(self.phonons.labels, matrices, vector)
+        matrices = [self.basis.current(wavenumber, self.model.hopping) for wavenumber in self.wavenumbers]
+        return multiply_rows(self.phonons.labels, matrices, self.rows_of(vector), self.width)
+
+    def double_occupancy(self, vector: Vector) -> float:
+        """⟨n↑ n↓⟩ a site. Collective."""
+        rows = self.rows_of(vector)
+        return float(total(self.comm, np.einsum("ij,ij->j", rows, rows) @ self.basis.doubles())) / self.model.sites
 
     def phonon_distribution(self, vector: Vector) -> NDArray[np.float64]:
         """The weight of 0…M phonons. Collective."""

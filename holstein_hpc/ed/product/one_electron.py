@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..basis.phonons import Indices, Links
+from .kernel import PhononTables
 
 
 class PolaronTables(NamedTuple):
@@ -36,14 +37,11 @@ def step(
     ghosts: NDArray[np.float64],
     coefficients: tuple[float, float, float],
     blocks: Indices,
-    block_start: Indices,
-    block_rows: Indices,
-    outer: Links,
-    outer_source: Indices,
-    inner: Links,
+    phonon_tables: PhononTables,
     tables: PolaronTables,
 ) -> tuple[float, float]:
     scale, shift, keep = coefficients
+    block_start, block_rows, outer, outer_source, inner = phonon_tables
     product = np.empty(block_rows[0])
     x_dot_x = x_dot_y = 0.0
     for block in blocks:
@@ -69,7 +67,7 @@ def step(
         for row in range(rows):
             new = scale * product[row] + (keep * y[start + row] if keep != 0 else 0.0)
             y[start + row] = new
-            block_xx += x[start + row] * x[start + row]
+            block_xx += np.float64(x[start + row]) * x[start + row]
             block_xy += x[start + row] * new
         x_dot_x += block_xx
         x_dot_y += block_xy

@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import scipy.sparse
-from scipy.linalg.blas import daxpy
+from scipy.linalg.blas import get_blas_funcs
 
 from ...runtime.compiled import kernel as compile_kernel
 from ...runtime.parallel import total
 from ..basis.exchange import Exchange, locate
+from ..basis.rowwise import as_sparse
 from ..basis.sector import Sector, Vector
 from . import kernel, one_electron
 from .ghosts import plan_ghosts, stages_needed
@@ -31,52 +32,47 @@ class Operator(Protocol):
 
 def add_scaled(y: Vector, factor: float, x: Vector) -> None:
     """y += factor·x without a temporary. In slabs, since BLAS counts with 32 bits."""
+    axpy = get_blas_funcs("axpy", (y,))
     for start in range(0, len(y), 1 << 30):
-        daxpy(x[start : start + (1 << 30)], y[start : start + (1 << 30)], a=factor)
+        axpy(x[start : start + (1 << 30)], y[start : start + (1 << 30)], a=factor)
 
 
-def _kernel_and_tables(sector: Sector) -> tuple[Any, ...]:
-    basis, omega0 = sector.basis, sector.model.omega0
-    matrices, factors = sector.hopping_matrices(), sector.coupling_factors()
-    if sector.electrons == 1:
-        band = [matrix.toarray().item() for matrix in matrices]
-        return compile_kernel(one_electron.step), one_electron.polaron_tables(
-            omega0, factors[0, 0].real, band, sector.share.inner
-        )
-    dense = basis.chunk == sector.width
-    hopping = (kernel.dense_hopping if dense else kernel.blocked_hopping)(matrices)
-    paired = max(basis.paired_width, 1) if dense else basis.chunk
-    lanes = basis.chunk, kernel.whole_registers(basis.chunk), kernel.whole_registers(paired), dense
-    return (
-        compile_kernel(kernel.step, f"_{basis.chunk}_{lanes[2]}_{dense}"),
-        kernel.ElectronTables(omega0, sector.width, kernel.coupling_table(factors), *hopping),
-        np.empty(sector.width),
-        *((0,) * count for count in lanes),
-    )
+def _kernel_and_tables(sector: Sector, dtype: Any, coupling: Any) -> tuple[Any, ...]:
+    omega0, matrices, precision = sector.model.omega0, sector.electron_energies(), np.dtype(dtype).name
+    if coupling is not None:
+        omega0, matrices = 0.0, [matrix._replace(values=0 * matrix.values) for matrix in matrices]
+    elif sum(sector.filling) == 1:
+        band = [as_sparse(matrix, 1).toarray().item() for matrix in matrices]
+        tables = one_electron.polaron_tables(omega0, sector.coupling_factors()[0, 0].real, band, sector.share.inner)
+        return compile_kernel(one_electron.step, precision), tables
+    factors = sector.coupling_factors() if coupling is None else coupling
+    electrons, shape = kernel.electron_tables(sector.basis, omega0, matrices, factors, dtype)
+    return compile_kernel(kernel.step, "_".join([precision, *(str(len(lanes)) for lanes in shape)])), electrons, shape
 
 
 class MatrixFree:
     """Every method is collective, the constructor too."""
 
-    def __init__(self, sector: Sector) -> None:
+    def __init__(self, sector: Sector, dtype: Any = np.float64, coupling: Any = None) -> None:
+        """For vectors of `dtype`. With `coupling`, a table like the sector's `coupling_factors`, it is that term alone."""
         self.sector = sector
         share, comm = sector.share, sector.comm
         stages = max(comm.allgather(stages_needed(share))) if comm.size > 1 else 0
         self._plan = plan_ghosts(share, stages)
         self._exchanges = [
-            Exchange(comm, sector.width, *locate(share.row_bounds, stage.source), stage.length, stage.target)
+            Exchange(comm, sector.width, *locate(share.row_bounds, stage.source), stage.length, stage.target, dtype)
             for stage in self._plan.stages
         ]
-        self._buffers = [np.empty(self._plan.buffer_rows * sector.width) for _ in range(self._plan.buffers)]
-        self._kernel, *electron_tables = _kernel_and_tables(sector)
-        phonon_tables = (
+        self._buffers = [np.empty(self._plan.buffer_rows * sector.width, dtype) for _ in range(self._plan.buffers)]
+        self._kernel, *electron_tables = _kernel_and_tables(sector, dtype, coupling)
+        phonon_tables = kernel.PhononTables(
             share.block_start,
             share.basis.block_rows,
             share.outer,
             self._plan.link_source,
             share.inner,
         )
-        self._tables = (*phonon_tables, *electron_tables)
+        self._tables = (phonon_tables, *electron_tables)
 
     def step(self, x: Vector, y: Vector, scale: float, shift: float, keep: float) -> tuple[float, float]:
         coefficients = (float(scale), float(shift), float(keep))
@@ -122,7 +118,9 @@ class Assembled:
 
 def local_matrix(sector: Sector) -> scipy.sparse.csr_array:
     """This rank's rows of H, with global columns."""
-    hopping = scipy.sparse.vstack(sector.hopping_matrices(), format="csr")
+    hopping = scipy.sparse.vstack(
+        [as_sparse(matrix, sector.width) for matrix in sector.electron_energies()], format="csr"
+    )
     factors = sector.coupling_factors()
     slab = _ASSEMBLY_REALS // sector.width + 1
     parts = [
