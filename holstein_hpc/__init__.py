@@ -4,10 +4,10 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
-__all__ = ["Holstein", "InputError", "Stopped", "ed", "load", "maxent", "plot", "qmc", "run_job"]
+__all__ = ["Holstein", "InputError", "Stopped", "ed", "load", "maxent", "plot", "polaron", "qmc", "run_job"]
 
 if TYPE_CHECKING:
-    from . import ed, maxent, qmc
+    from . import ed, maxent, polaron, qmc
     from .model import Holstein
     from .runtime.errors import InputError, Stopped
     from .views.plots import plot

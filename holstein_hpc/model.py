@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .runtime import checks
+from .runtime.errors import InputError
 
 
 @dataclass(frozen=True, init=False)
@@ -21,7 +22,7 @@ class Holstein:
     2.0
     """
 
-    sites: int
+    sites: int  # None for the infinite lattice of [polaron]; the other solvers call `require_sites`
     omega0: float
     polaron_energy: float
     hopping: float
@@ -32,8 +33,8 @@ class Holstein:
 
     def __init__(
         self,
-        sites: int,
-        omega0: float,
+        sites: int | None = None,
+        omega0: float | None = None,
         *,
         lambda_: float | None = None,
         g: float | None = None,
@@ -44,8 +45,10 @@ class Holstein:
         spinful: bool = False,
         hubbard_u: float = 0.0,
     ) -> None:
+        if omega0 is None:
+            raise InputError("model.omega0 is missing: add it to [model].")
         vars(self).update(
-            sites=checks.integer("model.sites", sites, 2, 100_000),
+            sites=None if sites is None else checks.integer("model.sites", sites, 2, 100_000),
             omega0=checks.number("model.omega0", omega0, above=0),
             hopping=checks.number("model.hopping", hopping, 0),
             dimensions=checks.integer("model.dimensions", dimensions, 1, 3),
@@ -62,6 +65,10 @@ class Holstein:
             raise checks.reject("model.lambda", value, "it has no meaning at hopping = 0; give g instead")
         energies = {"lambda": value * self.half_bandwidth, "g": value**2 * self.omega0}
         vars(self)["polaron_energy"] = energies.get(name, value)
+
+    def require_sites(self) -> None:
+        if self.sites is None:
+            raise InputError("model.sites is missing: add it to [model]. Only [polaron] does without.")
 
     @property
     def g(self) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.parallel import split
-from .basis.sector import PhononSpace, Sector, Vector, uniform_mode_shift
-from .moments import chebyshev_moments, finished_moments, scaling
+from .basis.bounds import spectral_bounds, uniform_mode_shift
+from .basis.sector import PhononSpace, Sector, Vector
+from .moments import chebyshev_moments, finished_moments, scaling_of
 from .product.operators import add_scaled
 from .state import GroundState
 from .workspace import Workspace
@@ -59,7 +60,7 @@ def _inverse_moment(work: Workspace, sector: Sector, ground: Vector, energy: flo
 
 def frequency_scaling(work: Workspace, energy: float) -> tuple[float, float]:
     """The centre and half width of the moments, in ω = E − E0."""
-    centre, half_width = scaling(work.model, [work.filling], work.basis.max_phonons)
+    centre, half_width = scaling_of(work.model, [spectral_bounds(work.model, work.filling, work.basis.max_phonons)])
     return centre + uniform_mode_shift(work.model, work.filling) - energy, half_width
 
 
@@ -76,9 +77,9 @@ def conductivity_moments(state: GroundState, energy: float) -> NDArray[np.float6
     inverse = saved["value"] if saved else 0.0
     if moments is None:
         state.ensure_converged()
-        with split(session.comm, work.planner.for_eigenstates(1).groups) as (index, group):
+        with split(session.comm, work.planner.for_eigenstates(1, np.float64).groups) as (index, group):
             sector = state.sector_on(PhononSpace(work.basis, group))
-            ground = state.fetch(sector, index == 0)
+            ground = state.fetch(sector, index == 0, np.float64)
             with session.phase("Optical conductivity", sector.width * work.settings.moments):
                 if ground is not None:
                     inverse = _inverse_moment(work, sector, ground, energy, names[1])

@@ -4,8 +4,6 @@ The engine's Krylov solver works on a Chebyshev polynomial of H that magnifies t
 needs about as many products with H as plain Lanczos, but only a handful of vectors and little orthogonalisation.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..runtime.parallel import total
@@ -13,6 +11,7 @@ from . import lanczos
 from .basis.sector import Vector
 from .product.engines import Engine
 from .product.operators import Operator, add_scaled
+from .watch import Watch
 
 _DEGREE = 12  # even, so that the polynomial is positive below the damped interval
 _DENSE_SIZE = 48
@@ -22,7 +21,8 @@ _MOST_ROUNDS = 12
 def _rayleigh(operator: Operator, x: Vector, work: Vector) -> tuple[float, float]:
     """Normalise x, and return its energy and the norm of its residual."""
     operator.sector.normalise(x)
-    energy = operator.step(x, work, 1, 0, 0)[1]
+    norm, energy = operator.step(x, work, 1, 0, 0)
+    energy /= norm
     add_scaled(work, -energy, x)
     return energy, np.sqrt(operator.sector.dot(work, work))
 
@@ -30,13 +30,13 @@ def _rayleigh(operator: Operator, x: Vector, work: Vector) -> tuple[float, float
 def _solve_dense(operator: Operator, x: Vector) -> float:
     sector = operator.sector
     own = slice(sector.offset, sector.offset + sector.local_size)
-    matrix, alive = np.zeros((sector.size, sector.size)), np.zeros(sector.size)
-    for unit, column in zip(np.eye(sector.size), matrix, strict=True):
+    matrix, alive = np.zeros((sector.size, sector.size), x.dtype), np.zeros(sector.size)
+    for unit, column in zip(np.eye(sector.size, dtype=x.dtype), matrix, strict=True):
         operator.step(unit[own], column[own], 1, 0, 0)
     alive[own] = 1
     sector.project(alive[own])
     states = total(sector.comm, alive) > 0
-    energies, vectors = np.linalg.eigh(total(sector.comm, matrix)[np.ix_(states, states)])
+    energies, vectors = np.linalg.eigh(total(sector.comm, matrix).astype(float)[np.ix_(states, states)])
     lowest = np.zeros(sector.size)
     lowest[states] = sector.comm.bcast(vectors[:, 0])
     x[:] = lowest[own]
@@ -49,7 +49,7 @@ def lowest_state(
     x: Vector,
     tolerance: float,
     krylov: int,
-    between_products: Callable[[], None],
+    watch: Watch,
 ) -> float:
     """Turn x into the lowest state and return its energy. Collective.
 
@@ -66,20 +66,23 @@ def lowest_state(
     centre = half_width = 0.0
 
     def polynomial(vector: Vector, result: Vector) -> None:
+        if watch.line_due and engine.keeps_best:
+            watch.report(*_rayleigh(operator, x, work))
         result[:] = vector
         latest, previous = result, work
         for order in range(_DEGREE):
-            between_products()
+            watch.between_products()
             operator.step(latest, previous, (2 if order else 1) / half_width, centre, -1 if order else 0)
             latest, previous = previous, latest
         sector.project(result)
 
     for round_ in range(_MOST_ROUNDS):
         energy, residual = _rayleigh(operator, x, work)
+        watch.report(energy, residual, 1 if krylov else 2)
         if residual <= tolerance * (upper - lower) or upper == lower:
             return energy
         if not krylov:
-            lanczos.improve(operator, x, work, 0.7 * tolerance * (upper - lower), between_products)
+            lanczos.improve(operator, x, work, 0.7 * tolerance * (upper - lower), energy, watch)
             sector.project(x)
             continue
         # Any energy of a trial state lies above the lowest level, which therefore is never damped.

@@ -9,10 +9,13 @@ from numpy.typing import NDArray
 from ..runtime.errors import InputError
 from ..runtime.parallel import Comm, share_out, split
 from .basis import counting
+from .basis.bounds import uniform_mode_shift
 from .basis.counting import Filling
-from .basis.sector import PhononSpace, Sector, Vector, uniform_mode_shift
+from .basis.sector import PhononSpace, Sector, Vector
 from .eigensolver import lowest_state
 from .planning import searched_sectors
+from .precision import SINGLE_TOLERANCE
+from .watch import Watch
 from .workspace import Piece, Workspace
 
 log = logging.getLogger(__name__)
@@ -51,15 +54,15 @@ def solve_sector(
     model, session = work.model, work.session
     saved = session.load(name, group)
     energies = list(saved["energies"])[: len(cutoffs_of(work)) - 1] if saved else []
-    previous = None
+    previous, dtype = None, work.planner.precision.search
     for cutoff in cutoffs_of(work)[len(energies) :]:
         sector = Sector(model, filling, momentum, PhononSpace(replace(work.basis, max_phonons=cutoff), group))
         if not counting.sector_dimension(model, filling, cutoff, momentum):
             energies.append(np.nan)
             continue
-        x = session.load_vectors(name, group, sector.offset, sector.local_size).get("state") if saved else None
+        x = session.load_vectors(name, group, sector.offset, sector.local_size, dtype).get("state") if saved else None
         if x is None:
-            x = sector.embed(*previous) if previous else np.zeros(sector.local_size)
+            x = sector.embed(*previous) if previous else np.zeros(sector.local_size, dtype)
             sector.add_noise(x, _NOISE)
         saved = previous = None
         energy = converge(work, sector, x, SEARCH_TOLERANCE, krylov, name, {"energies": energies})
@@ -79,8 +82,14 @@ def converge(
             work.session.save(name, state, sector.comm, {"state": x}, sector.offset)
             work.session.stop_if_asked()
 
-    with work.operator(sector) as operator:
-        energy = lowest_state(operator, work.engine, x, tolerance, krylov, checkpoint)
+    if x.dtype == np.float32:
+        tolerance = max(tolerance, SINGLE_TOLERANCE)
+    with work.operator(sector, x.dtype) as operator:
+        energy = lowest_state(operator, work.engine, x, tolerance, krylov, Watch(sector, checkpoint, tolerance))
+    if x.dtype == np.float32:  # rounding H moves its levels in first order, and rounding x only in second
+        with work.operator(sector, x.dtype, exact=True) as operator:
+            norm, shifted = operator.step(x, np.empty_like(x), 1, energy, 0)
+        energy += shifted / norm
     return energy + uniform_mode_shift(work.model, sector.filling)
 
 

@@ -2,14 +2,19 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
 
 from ..model import Holstein
 from ..runtime.errors import InputError
 from ..runtime.memory import PROGRAM_BYTES, size_text
 from ..runtime.records import Cost
 from .basis import counting
+from .basis.bounds import spectral_bounds
 from .basis.counting import Filling
 from .basis.phonons import PhononBasis
+from .precision import choose_precision
 from .product.choice import engine_name
 from .product.ghosts import GHOST_LIMIT
 from .settings import EDSettings
@@ -49,6 +54,8 @@ class Planner:
             for change in (1, -1)
             if 0 <= self.filling[spin] + change <= model.sites
         }
+        lower, upper = spectral_bounds(model, self.filling, max_phonons)
+        self.precision = choose_precision(model, settings, self.reals(self.filling), upper - lower)
         self.spectra = len(settings.selected("k", model)) * len(self.neighbours) if settings.moments else 0
 
     def _refuse_hopeless(self) -> None:
@@ -94,11 +101,11 @@ class Planner:
         layer = float(max(self.basis.shell_rows[1:] - self.basis.shell_rows[:-1]))
         return min(layer * min(group_size - 1, 2), GHOST_LIMIT * self.basis.rows / group_size)
 
-    def _bytes(self, group_size: int, filling: Filling, vectors: float) -> float:
-        """For `vectors` vectors, the operator and the tables."""
+    def _bytes(self, group_size: int, filling: Filling, vectors: float, dtype: Any) -> float:
+        """For `vectors` vectors of `dtype`, the operator and the tables."""
         sites, basis = self.model.sites, self.basis
         width = counting.row_layout(sites, filling)[0]
-        rows = basis.rows / group_size
+        rows, size = basis.rows / group_size, np.dtype(dtype).itemsize
         blocks = counting.configurations(basis.outer_modes, basis.max_phonons) / group_size
         tables = 10 * rows + blocks * (60 + 50 * self._links(basis.outer_modes))
         momenta = sites if basis.max_phonons else 1
@@ -106,8 +113,8 @@ class Planner:
         if self.settings.operator == "assembled":
             operator = 36 * self.matrix_entries(filling) / group_size + 8 * rows * width
         else:
-            operator = 8 * width * self._ghost_rows(group_size)
-        return PROGRAM_BYTES + tables + operator + 8 * rows * width * vectors
+            operator = size * width * self._ghost_rows(group_size)
+        return PROGRAM_BYTES + tables + operator + size * rows * width * vectors
 
     def _group_counts(self, tasks: int) -> list[int]:
         """The possible numbers of groups, best first: separate tasks need no communication."""
@@ -121,32 +128,51 @@ class Planner:
         fitting = (option for option in options if option.bytes_per_rank <= self.memory)
         return next(fitting, min(options, key=lambda option: option.bytes_per_rank))
 
-    def for_eigenstates(self, tasks: int) -> Placement:
-        options = []
-        for krylov in KRYLOV_SIZES:
+    def for_eigenstates(self, tasks: int, dtype: Any = None) -> Placement:
+        """By default in the precision of the search. The libraries' Krylov solvers serve a job in double only."""
+        options, dtype = [], dtype or self.precision.search
+        for krylov in KRYLOV_SIZES if dtype == self.precision.search == np.float64 else (0,):
             for groups in self._group_counts(tasks):
                 # Beside the Krylov basis: the state, work vectors, and the best state of earlier sectors.
                 vectors = (krylov + (5 if self.shares_rows else 7) if krylov else 3.5) + (tasks > groups)
-                size = self._bytes(self.ranks // groups, self.filling, vectors)
-                options.append(Placement(groups, krylov, size))
+                options.append(
+                    Placement(groups, krylov, self._bytes(self.ranks // groups, self.filling, vectors, dtype))
+                )
         return self._first_that_fits(options)
 
+    @property
+    def state_dtype(self) -> Any:
+        """Observables are wrong in first order of a state's error, so "auto" refines it in double if that fits."""
+        if self.precision.search == np.float64 or self.settings.precision == "single":
+            return self.precision.search
+        return np.float64 if self.for_eigenstates(1, np.float64).bytes_per_rank <= self.memory else np.float32
+
     def for_spectra(self, tasks: int) -> Placement:
-        options = []
-        filling = self.filling
+        options, dtype = [], self.precision.recursions
         for groups in self._group_counts(tasks):
-            size = self.ranks // groups
-            needs = [
-                self._bytes(size, n, max(2 + 2 * (own := self.reals(filling) / self.reals(n)), 3.2 + own))
-                for n in self.fillings
-            ]
+            needs = []
+            for filling in self.fillings:
+                state = self.reals(self.filling) / self.reals(filling)
+                # Two vectors beside two copies of the state; or the three of the Lanczos that judges the cutoff.
+                vectors = max(
+                    2 + 2 * state, 3.2 * np.dtype(self.precision.search).itemsize / np.dtype(dtype).itemsize + state
+                )
+                needs.append(self._bytes(self.ranks // groups, filling, vectors, dtype))
             options.append(Placement(groups, 0, max(needs)))
         return self._first_that_fits(options)
 
     @property
     def bytes_per_rank(self) -> float:
-        size = self.for_eigenstates(self.sectors).bytes_per_rank
-        return max(size, self.for_spectra(self.spectra).bytes_per_rank) if self.spectra else size
+        sizes = [
+            self.for_eigenstates(self.sectors).bytes_per_rank,
+            self.for_eigenstates(1, self.state_dtype).bytes_per_rank,
+        ]
+        if self.spectra:
+            sizes.append(self.for_spectra(self.spectra).bytes_per_rank)
+        if self.settings.conductivity:  # its conjugate gradients are in double
+            groups = self.for_eigenstates(1, np.float64).groups
+            sizes.append(self._bytes(self.ranks // groups, self.filling, 4.5, np.float64))
+        return max(sizes)
 
     @property
     def seconds(self) -> float:
@@ -165,6 +191,8 @@ class Planner:
         if settings.response:
             work += self.model.sites * settings.moments * product(self.filling)
         busy = self.ranks if self.shares_rows else min(self.ranks, max(self.sectors, self.spectra))
+        if self.precision.name == "single":
+            work *= 0.6
         return 3 + work / busy * (3 if settings.operator == "assembled" else 1)
 
     def require_fit(self) -> None:

@@ -10,7 +10,8 @@ import functools
 import numpy as np
 
 from ..runtime.records import Array
-from .basis.sector import Sector, Vector, spectral_bounds, uniform_mode_shift
+from .basis.bounds import spectral_bounds, uniform_mode_shift
+from .basis.sector import Sector, Vector
 from .moments import MARGIN
 from .product.operators import MatrixFree
 from .state import GroundState
@@ -28,7 +29,7 @@ def _charge(sector: Sector, x: Vector, q: int) -> tuple[Sector, Vector]:
     """ρ_q x/√N. As in the kernel, ρ_q multiplies a pair of coordinates like one complex number."""
     (target, steps), pairs = _boosted(sector, q), sector.basis.paired_width
     factors = sector.basis.density_factors()[steps + sector.model.sites - 1] / np.sqrt(sector.model.sites)
-    rows, y = sector.rows_of(x), sector.rows_of(x) * factors.real
+    rows, y = sector.rows_of(x), sector.rows_of(x) * factors.real.astype(x.dtype)
     y[:, 0:pairs:2] -= rows[:, 1:pairs:2] * factors.imag[0:pairs:2]
     y[:, 1:pairs:2] += rows[:, 0:pairs:2] * factors.imag[0:pairs:2]
     return target, y.ravel()
@@ -40,7 +41,7 @@ def _displacement(sector: Sector, x: Vector, q: int) -> tuple[Sector, Vector]:
     coupling, y = np.zeros((2 * sites - 1, sector.width), complex), np.empty_like(x)
     for transfer in (-q, sites - q):  # the source row's phonon momentum minus ours
         coupling[transfer + sites - 1] = sector.basis.turn_signs() ** abs((steps + transfer) // sites)
-    operator = MatrixFree(target, coupling=coupling)
+    operator = MatrixFree(target, x.dtype, coupling)
     operator.step(x, y, 1, 0, 0)
     operator.free()
     return target, y

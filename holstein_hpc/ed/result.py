@@ -62,6 +62,7 @@ class EDResult:
     cutoffs: NDArray[np.int64]
     energy_by_cutoff: Array = along("cutoffs")
     energy_truncation_error: float | None = None  # of the ground state alone
+    precision: str = "double"  # "single" if the long vectors of any stage were
     kinetic_energy: float | None = None
     double_occupancy: float | None = None
     phonon_distribution: Array | None = None
@@ -92,4 +93,7 @@ class EDResult:
         return numbers_of(**found)
 
     def details(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("energy_by_momentum", "dimension_by_momentum", "ground_momenta")}
+        return {
+            name: getattr(self, name)
+            for name in ("energy_by_momentum", "dimension_by_momentum", "ground_momenta", "precision")
+        }

@@ -75,6 +75,7 @@ class EDSettings:
         return key == "moments" and earlier is not None and self.moments > earlier
 
     def check_against(self, model: Holstein, others: object = None) -> None:
+        model.require_sites()
         if model.dimensions != 1:
             raise checks.reject("model.dimensions", model.dimensions, "[ed] needs a ring; use 1, or [qmc]")
         if isinstance(self.electrons, int):

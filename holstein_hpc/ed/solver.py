@@ -21,7 +21,7 @@ from .product.choice import start_engine
 from .product.engines import Engine
 from .result import EDResult
 from .settings import MOST_PHONONS, EDSettings
-from .spectra import frequency_moments, summed_moments
+from .spectra import spectral_moments
 from .state import GroundState
 from .truncation import Truncation, judge
 from .workspace import Workspace
@@ -141,6 +141,7 @@ def _energies(work: Workspace, found: ground.Search, truncations: dict[Filling, 
         energy_by_momentum=found.energies[:, -1],
         dimension_by_momentum=np.array(dimensions),
         ground_momenta=np.sort(np.concatenate(list(found.winners.values()))),
+        precision=work.planner.precision.name,
         cutoffs=np.array(found.cutoffs),
         energy_by_cutoff=found.lowest,
         warnings=_warnings(work, truncations),
@@ -171,8 +172,7 @@ def _with_observables(result: EDResult, work: Workspace, states: dict[GroundStat
 
 def _with_spectra(result: EDResult, work: Workspace, states: dict[GroundState, list[int]]) -> EDResult:
     degeneracy = len(result.ground_momenta)
-    summed = np.sum([summed_moments(state, sectors) for state, sectors in states.items()], axis=0)
-    result = replace(result, moments=frequency_moments(work, summed / degeneracy, result.energy))
+    result = replace(result, moments=spectral_moments(work, states, result.energy))
     if work.settings.conductivity and result.kinetic_energy is not None:
         each = [len(sectors) * conductivity_moments(state, result.energy) for state, sectors in states.items()]
         scaling = frequency_scaling(work, result.energy)

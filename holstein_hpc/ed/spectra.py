@@ -1,6 +1,8 @@
 """Moments of A⁺(k,ω) and A⁻(k,ω); with spin, of one spin averaged over both."""
 
 import functools
+import logging
+from collections.abc import Iterable
 
 import numpy as np
 import scipy.special
@@ -8,12 +10,15 @@ from numpy.typing import NDArray
 
 from ..model import Holstein
 from .basis import counting
-from .basis.sector import Sector, uniform_mode_shift
-from .moments import scaling
+from .basis.bounds import uniform_mode_shift
+from .basis.sector import Sector
 from .result import Moments
+from .scaling import Scaling, rigorous_scaling, tight_scaling
 from .state import GroundState
 from .tasks import Task, momenta_to_compute, moments_of
 from .workspace import Workspace
+
+log = logging.getLogger(__name__)
 
 
 def uniform_mode_ladder(model: Holstein, tolerance: float = 1e-13) -> NDArray[np.float64]:
@@ -24,43 +29,49 @@ def uniform_mode_ladder(model: Holstein, tolerance: float = 1e-13) -> NDArray[np
     return weights[: np.flatnonzero(weights > tolerance)[-1] + 1]
 
 
-def _scalings(work: Workspace) -> tuple[dict[int, float], float]:
-    """The centre of H for each change of the electron number. One half width gives both the same resolution."""
-    reached = work.planner.neighbours
-    scalings = {
-        change: scaling(work.model, [one for (_, c), one in reached.items() if c == change], work.basis.max_phonons)
-        for _, change in reached
+def _tasks(state: GroundState, momenta: Iterable[int], scaling: Scaling) -> dict[tuple[int, int, int], Task]:
+    work, kind = state.work, "sharp" if scaling.tight else "spectrum"
+    return {
+        (k, spin, change): Task(
+            name=work.entry(kind, state.momentum, k, change, *([spin] if work.model.spinful else [])),
+            filling=filling,
+            start=functools.partial(Sector.transfer, k=k, change=change, spin=spin),
+            scaling=(scaling.centres[change], scaling.half_width),
+        )
+        for k in momenta
+        for (spin, change), filling in work.planner.neighbours.items()
     }
-    return {change: centre for change, (centre, _) in scalings.items()}, max(width for _, width in scalings.values())
 
 
-def summed_moments(state: GroundState, sectors: list[int]) -> NDArray[np.float64]:
+def _summed_moments(state: GroundState, sectors: list[int], scaling: Scaling) -> NDArray[np.float64]:
     """Moments of H as [(plus, minus), k, m], summed over a state and its mirror image in `sectors`. Collective."""
     work, model = state.work, state.work.model
     sources = momenta_to_compute(state, sectors, work.settings.selected("k", model), model.opposite_momenta().tolist())
-    centres, half_width = _scalings(work)
-    tasks = {
-        (k, spin, change): Task(
-            name=work.entry("spectrum", state.momentum, k, change, *([spin] if model.spinful else [])),
-            filling=filling,
-            start=functools.partial(Sector.transfer, k=k, change=change, spin=spin),
-            scaling=(centres[change], half_width),
-        )
-        for k in sorted({k for ks in sources for k in ks})
-        for (spin, change), filling in work.planner.neighbours.items()
-    }
-    found, summed = moments_of(state, tasks, "spectra"), np.zeros((2, len(sources), work.settings.moments))
+    found = moments_of(state, _tasks(state, sorted({k for ks in sources for k in ks}), scaling), "spectra")
+    summed = np.zeros((2, len(sources), work.settings.moments))
     for spin, change in work.planner.neighbours:
         summed[int(change < 0)] += [sum(found[k, spin, change] for k in ks) for ks in sources]
     return summed / len(counting.distinct_spins(work.filling))
 
 
-def frequency_moments(work: Workspace, moments: NDArray[np.float64], energy: float) -> Moments:
+def spectral_moments(work: Workspace, states: dict[GroundState, list[int]], energy: float) -> Moments:
+    """Averaged over the ground states. A job that has begun with the rigorous bounds keeps them. Collective."""
+    rigorous, degeneracy = rigorous_scaling(work), sum(map(len, states.values()))
+    entries = [task.name for state in states for task in _tasks(state, range(work.model.sites), rigorous).values()]
+    begun = any(work.session.load(name, work.session.comm) for name in entries)
+    for scaling in [rigorous] if begun else [tight_scaling(work), rigorous]:
+        summed = np.sum([_summed_moments(state, sectors, scaling) for state, sectors in states.items()], axis=0)
+        if not np.isnan(summed).any():
+            return _frequency_moments(work, summed / degeneracy, scaling, energy)
+        log.info("The moments grow: starting again with wider bounds.")
+    raise RuntimeError("Chebyshev moments grow although the spectral bounds are rigorous.")
+
+
+def _frequency_moments(work: Workspace, moments: NDArray[np.float64], scaling: Scaling, energy: float) -> Moments:
     """From moments of H to those of ω = E(Ne+1) − E0 for A⁺ and ω = E0 − E(Ne−1) for A⁻."""
-    centres, half_width = _scalings(work)
     frequencies = {
         change: change * (centre + uniform_mode_shift(work.model, (sum(work.filling) + change,)) - energy)
-        for change, centre in centres.items()
+        for change, centre in scaling.centres.items()
     }
     either = next(iter(frequencies.values()))
     return Moments(
@@ -68,7 +79,7 @@ def frequency_moments(work: Workspace, moments: NDArray[np.float64], energy: flo
         minus=moments[1] * (-1.0) ** np.arange(moments.shape[-1]),
         centre_plus=frequencies.get(1, either),
         centre_minus=frequencies.get(-1, either),
-        half_width=half_width,
+        half_width=scaling.half_width,
         ladder=uniform_mode_ladder(work.model),
         ladder_step=work.model.omega0,
     )

@@ -1,6 +1,7 @@
 """One ground state: converged fully, measured, and handed to the groups of ranks that need it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -50,19 +51,26 @@ class GroundState:
         if not self._converged:
             self.converge()
 
-    def fetch(self, sector: Sector, wanted: bool) -> Vector | None:
-        return self.work.fetch(self._held, sector if wanted else None, sector.width)
+    def store_as(self, dtype: Any) -> None:
+        """Unless the conductivity, which is computed in double, still needs it."""
+        if self._held and not self.work.settings.conductivity:
+            self._held = replace(self._held, values=self._held.values.astype(dtype, copy=False))
+
+    def fetch(self, sector: Sector, wanted: bool, dtype: Any) -> Vector | None:
+        rows = self.work.fetch(self._held, sector if wanted else None, sector.width)
+        return None if rows is None else rows.astype(dtype, copy=False)
 
     def converge(self) -> Measured:
         work, session = self.work, self.work.session
-        placement = work.planner.for_eigenstates(1)
+        dtype = work.planner.state_dtype
+        placement = work.planner.for_eigenstates(1, dtype)
         observables = None
         with split(session.comm, placement.groups) as (index, group):
             sector = self.sector_on(PhononSpace(work.basis, group))
-            x, self._held = self.fetch(sector, index == 0), None
+            x, self._held = self.fetch(sector, index == 0, dtype), None
             with session.phase(f"Ground state of sector {self.momentum} to full accuracy", 1):
                 if index == 0:
-                    x = self._start_vector(sector, placement.krylov) if x is None else x
+                    x = self._start_vector(sector, placement.krylov, dtype) if x is None else x
                     converge(work, sector, x, _TOLERANCE, placement.krylov, self._name, {})
                     observables = _measure(sector, x)
                     session.save(self._name, vars(observables), group, {"state": x}, sector.offset)
@@ -72,14 +80,15 @@ class GroundState:
         self._converged = True
         return session.comm.bcast(observables)
 
-    def _start_vector(self, sector: Sector, krylov: int) -> Vector:
+    def _start_vector(self, sector: Sector, krylov: int, dtype: Any) -> Vector:
         """From the checkpoint. That of a finished job has no vectors, so extending it solves this sector again."""
         for name in (self._name, self.work.entry("sector", self.momentum)):
-            if saved := self.work.session.load_vectors(name, sector.comm, sector.offset, sector.local_size):
+            if saved := self.work.session.load_vectors(name, sector.comm, sector.offset, sector.local_size, dtype):
                 return saved["state"]
-        return solve_sector(
-            self.work, self.momentum, sector.comm, krylov, self.work.entry("again", self.momentum), sector.filling
-        )[2]
+        name = self.work.entry("again", self.momentum)
+        return solve_sector(self.work, self.momentum, sector.comm, krylov, name, sector.filling)[2].astype(
+            dtype, copy=False
+        )
 
     def _forget_search_vector(self, sector: Sector) -> None:
         name = self.work.entry("sector", self.momentum)

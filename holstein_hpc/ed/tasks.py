@@ -38,12 +38,13 @@ def moments_of(state: GroundState, tasks: dict[Any, Task], what: str) -> dict[An
     if not pending:
         return found
     state.ensure_converged()
+    state.store_as(work.planner.precision.recursions)
     costs = [counting.row_layout(work.model.sites, task.filling)[0] for task in pending.values()]
     groups = work.planner.for_spectra(len(pending)).groups
     owners, computed = share_out(costs, groups), {}
     with split(session.comm, groups) as (index, group):
         sector = state.sector_on(PhononSpace(work.basis, group))
-        x = state.fetch(sector, index in owners)
+        x = state.fetch(sector, index in owners, work.planner.precision.recursions)
         label = f"Chebyshev moments: {len(pending)} {what} on {groups} group(s) of ranks"
         with session.phase(label, sum(costs) * work.settings.moments):
             for (key, task), owner in zip(pending.items(), owners, strict=True):

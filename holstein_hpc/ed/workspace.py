@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -50,10 +51,10 @@ class Workspace:
         return "_".join(map(str, ("ed", self.basis.max_phonons, *labels)))
 
     @contextmanager
-    def operator(self, sector: Sector) -> Iterator[Operator]:
+    def operator(self, sector: Sector, dtype: Any = np.float64, exact: bool = False) -> Iterator[Operator]:
         """Collective on the sector's communicator."""
         assembled = self.settings.operator == "assembled"
-        operator: Operator = Assembled(sector, self.engine) if assembled else MatrixFree(sector)
+        operator: Operator = Assembled(sector, self.engine) if assembled else MatrixFree(sector, dtype, exact=exact)
         yield operator
         operator.free()  # collective, so not after an exception
 
@@ -69,7 +70,8 @@ class Workspace:
             for filling in self.planner.fillings:
                 sector = Sector(self.model, filling, 0, space)
                 if self.settings.operator == "matrix-free":
-                    MatrixFree(sector).step(np.zeros(sector.size), np.zeros(sector.size), 1, 0, 0)
+                    x, y = np.zeros((2, sector.size), self.planner.precision.recursions)
+                    MatrixFree(sector, x.dtype).step(x, y, 1, 0, 0)
 
         if self.session.comm.size > 1:
             on_root(self.session.comm, exercise)
@@ -81,6 +83,7 @@ class Workspace:
         """
         comm = self.session.comm
         spans = comm.allgather(held and (held.start, held.stop))
+        dtype = next(filter(None, comm.allgather(held and held.values.dtype.name)), None)
         if not any(spans):
             return None
         starts, stops = np.array([span or (0, 0) for span in spans]).T
@@ -88,8 +91,8 @@ class Workspace:
         in_place = sector is not None and spans[comm.rank] == (first, last)
         begin, end = np.maximum(starts, first), np.minimum(stops, last)
         owners = np.flatnonzero((begin < end) & (not in_place))
-        values = held.values if held else np.empty(0)
-        rows = values if in_place else np.empty((last - first) * width)
+        values = held.values if held else np.empty(0, dtype)
+        rows = values if in_place else np.empty((last - first) * width, dtype)
         runs = (begin - starts)[owners], (end - begin)[owners], begin[owners] - first
-        Exchange(comm, width, owners, *runs).once(values, np.empty(0) if in_place else rows)
+        Exchange(comm, width, owners, *runs, dtype).once(values, np.empty(0) if in_place else rows)
         return rows if sector else None

@@ -123,6 +123,7 @@ class QMCSettings:
         return None in (value, earlier) or (value > earlier if key == "samples" else value < earlier)
 
     def check_against(self, model: Holstein, others: object = None) -> None:
+        model.require_sites()
         if self.density is not None and not 0 < self.density < model.spins:
             raise checks.reject("qmc.density", self.density, f"give a density strictly between 0 and {model.spins}")
         if self.electrons is not None and model.spinful:

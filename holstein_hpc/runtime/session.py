@@ -4,14 +4,13 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from .memory import memory_per_rank
 from .parallel import Comm, world
 
 State = dict[str, Any]  # numbers, text and small arrays
-Vectors = Mapping[str, NDArray[np.float64]]  # this rank's parts of distributed vectors
+Vectors = Mapping[str, NDArray[Any]]  # this rank's parts of distributed vectors
 
 
 class Session:
@@ -45,7 +44,7 @@ class Session:
     def load(self, name: str, comm: Comm) -> State | None:
         return None
 
-    def load_vectors(self, name: str, comm: Comm, offset: int, size: int) -> Vectors:
+    def load_vectors(self, name: str, comm: Comm, offset: int, size: int, dtype: Any = float) -> Vectors:
         """Elements offset…offset + size − 1 of the entry's vectors, however they were distributed."""
         return {}
 

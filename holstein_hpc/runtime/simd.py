@@ -116,14 +116,15 @@ def _rearrangement(source_lane: Callable[[int, int], int]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
             scalars = [*_scalars(builder, values[0]), _element(vector)(0.0)]
             order = [min(source_lane(lane, vector.count), vector.count) for lane in range(like.count)]
-            return _from_scalars(builder, [scalars[lane] for lane in order])
+            chosen = [context.cast(builder, scalars[lane], vector.dtype, _lanes(like).dtype) for lane in order]
+            return _from_scalars(builder, chosen)
 
-        return Lanes(like.count, vector.dtype)(vector, like), generate
+        return _lanes(like)(vector, like), generate
 
     return intrinsic(typer)
 
 
-# Each takes (vector, like). Lanes that the vector does not have are zero.
+# Each takes (vector, like). Lanes that the vector does not have are zero, and the precision is that of `like`.
 resize = _rearrangement(lambda lane, count: lane)
 repeat = _rearrangement(lambda lane, count: lane % count)
 swap_pairs = _rearrangement(lambda lane, count: lane ^ 1)
@@ -170,6 +171,12 @@ def address_of(_: Any, array: Any) -> Any:
         return builder.ptrtoint(context.make_array(array)(context, builder, values[0]).data, _ADDRESS)
 
     return types.int64(array), generate
+
+
+@intrinsic
+def size_of(_: Any, number: Any) -> Any:
+    """In bytes, as a constant that the compiler can fold."""
+    return types.int64(number), lambda context, builder, signature, values: _ADDRESS(number.bitwidth // 8)
 
 
 @intrinsic

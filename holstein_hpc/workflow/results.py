@@ -15,6 +15,7 @@ import numpy as np
 from .. import __version__
 from ..ed.result import EDResult
 from ..maxent.result import MaxentResult
+from ..polaron.result import PolaronResult
 from ..qmc.result import QMCResult
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_write
@@ -37,6 +38,7 @@ class Result:
     maxent: MaxentResult | None = None
     version: str = __version__
     checkpoint: dict[str, Any] = field(default_factory=dict, repr=False)  # what extending the job needs
+    polaron: PolaronResult | None = None
 
     @property
     def warnings(self) -> list[str]:

@@ -14,6 +14,8 @@ from ..ed.settings import EDSettings
 from ..maxent.result import MaxentResult
 from ..maxent.settings import MaxentSettings
 from ..model import Holstein
+from ..polaron.result import PolaronResult
+from ..polaron.settings import PolaronSettings
 from ..qmc.result import QMCResult
 from ..qmc.settings import QMCSettings
 
@@ -64,5 +66,12 @@ SOLVERS = {
         Solver("ed", EDSettings, EDResult, needs_shared_folder=True, progress=lambda part: part.moments is not None),
         Solver("qmc", QMCSettings, QMCResult, (("density", "mu", "electrons"), ("samples", "target_error"))),
         Solver("maxent", MaxentSettings, MaxentResult, source="qmc"),
+        Solver(
+            "polaron",
+            PolaronSettings,
+            PolaronResult,
+            needs_shared_folder=True,
+            progress=lambda part: part.a is not None,
+        ),
     )
 }

@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from holstein_hpc import Holstein, InputError, ed
 from holstein_hpc.ed import planning
 from holstein_hpc.ed.basis import counting
+from holstein_hpc.ed.basis.bounds import uniform_mode_shift
 from holstein_hpc.ed.basis.phonons import PhononBasis, PhononShare
-from holstein_hpc.ed.basis.sector import PhononSpace, Sector, uniform_mode_shift
+from holstein_hpc.ed.basis.sector import PhononSpace, Sector
 from holstein_hpc.ed.product.engines import SciPyEngine
 from holstein_hpc.ed.product.operators import Assembled, MatrixFree, local_matrix
 from holstein_hpc.ed.product.petsc import check_build

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from holstein_hpc import Holstein, InputError, ed
 from holstein_hpc.ed.basis import counting
+from holstein_hpc.ed.basis.bounds import uniform_mode_shift
 from holstein_hpc.ed.basis.phonons import PhononBasis
-from holstein_hpc.ed.basis.sector import PhononSpace, Sector, uniform_mode_shift
+from holstein_hpc.ed.basis.sector import PhononSpace, Sector
 from holstein_hpc.ed.product.engines import SciPyEngine
 from holstein_hpc.ed.product.operators import Assembled, MatrixFree, local_matrix
 from holstein_hpc.runtime.parallel import Alone
@@ -179,9 +180,14 @@ def test_first_moment_and_automatic_cutoff():
 
 @pytest.mark.parametrize(
     ("options", "electrons", "words"),
-    [({"hubbard_u": 1.0}, 1, "spinful = true"), ({}, [1, 1], "spinful = true"), ({"spinful": True}, [5, 1], "room for 4"),
-     ({"spinful": True}, 9, "from 0 to 8"), ({"spinful": True}, [1, 1, 1], "up and down")],
-)  # fmt: skip
+    [
+        ({"hubbard_u": 1.0}, 1, "spinful = true"),
+        ({}, [1, 1], "spinful = true"),
+        ({"spinful": True}, [5, 1], "room for 4"),
+        ({"spinful": True}, 9, "from 0 to 8"),
+        ({"spinful": True}, [1, 1, 1], "up and down"),
+    ],
+)
 def test_bad_input(options, electrons, words):
     with pytest.raises(InputError, match=words):
         ed.solve(Holstein(4, 1.0, g=1.0, **options), electrons, 2)

@@ -27,7 +27,6 @@ def row_labels(share: PhononShare) -> RowLabels:
     return RowLabels(phonons, momentum % np.int32(share.basis.sites))
 
 
-@kernel
 def _multiply(
     momentum: NDArray[np.int32], source: NDArray, target: NDArray, values: NDArray, x: NDArray, y: NDArray
 ) -> None:
@@ -44,8 +43,8 @@ def _multiply(
 
 def multiply_rows(labels: RowLabels, matrices: list[Blocks], x: NDArray[np.float64], width: int) -> NDArray[np.float64]:
     """Apply to each row of x the electron operator `matrices[phonon momentum]`, which gives rows of that width."""
-    y, values = np.zeros((len(x), width)), np.array([matrix.values for matrix in matrices])
-    _multiply(labels.momentum, matrices[0].source, matrices[0].target, values, x, y)
+    y, values = np.zeros((len(x), width), x.dtype), np.array([matrix.values for matrix in matrices])
+    kernel(_multiply, x.dtype.name)(labels.momentum, matrices[0].source, matrices[0].target, values, x, y)
     return y.ravel()
 
 
@@ -55,9 +54,21 @@ def as_sparse(blocks: Blocks, width: int) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((blocks.values[kept], (rows[kept], columns[kept])), shape=(width, width))
 
 
-@kernel
-def clear_columns(momentum: NDArray[np.int32], first: Indices, column: Indices, x: NDArray[np.float64]) -> None:
+def _clear_columns(momentum: NDArray[np.int32], first: Indices, column: Indices, x: NDArray[np.float64]) -> None:
     """Zero in each row of x the columns that are listed for its phonon momentum."""
     for row in range(len(x)):
         for entry in range(first[momentum[row]], first[momentum[row] + 1]):
             x[row, column[entry]] = 0.0
+
+
+def clear_columns(momentum: NDArray[np.int32], first: Indices, column: Indices, x: NDArray) -> None:
+    kernel(_clear_columns, x.dtype.name)(momentum, first, column, x)
+
+
+@kernel
+def single_dot(left: NDArray[np.float32], right: NDArray[np.float32]) -> float:
+    """Summed in double precision, unlike that of BLAS."""
+    summed = 0.0
+    for index in range(len(left)):
+        summed += np.float64(left[index]) * right[index]
+    return summed

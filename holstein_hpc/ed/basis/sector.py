@@ -1,22 +1,23 @@
 """One sector of fixed electron number and momentum, as the ranks of one communicator hold it."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import NDArray
 
 from ...model import Holstein
 from ...runtime.parallel import Comm, total
 from . import counting
+from .bounds import spectral_bounds
 from .counting import Filling
 from .electrons import electron_basis
 from .exchange import Exchange, locate
 from .orbits import Blocks
 from .phonons import PhononBasis, PhononShare
-from .rowwise import clear_columns, multiply_rows, row_labels
+from .rowwise import clear_columns, multiply_rows, row_labels, single_dot
 
-Vector = NDArray[np.float64]  # this rank's rows, flattened
+Vector = NDArray[Any]  # this rank's rows, flattened, in single or double precision
 
 _SLAB = 1 << 20  # reals handled at once where a temporary as large as a vector would cost too much
 
@@ -28,27 +29,6 @@ class PhononSpace:
         self.basis, self.comm = basis, comm
         self.share = PhononShare(basis, comm.rank, comm.size)
         self.labels = row_labels(self.share)
-
-
-def uniform_mode_shift(model: Holstein, filling: Filling) -> float:
-    """−E_p Ne²/N, which the displaced q = 0 mode adds to every energy."""
-    return -model.polaron_energy * sum(filling) ** 2 / model.sites
-
-
-def spectral_bounds(model: Holstein, filling: Filling, max_phonons: int) -> tuple[float, float]:
-    """Rigorous bounds on the energies of all momenta, without the q = 0 shift.
-
-    They add the extremes of the hopping to those of the other terms. For a site pattern with D doubly occupied
-    sites those are U·D and one oscillator ω0 b†b − f (b† + b) with f² = g²ω0² (Ne + 2D − Ne²/N), cut off at M.
-    """
-    band, electrons, phonons = np.sort(model.dispersion()), sum(filling), np.arange(max_phonons + 1.0)
-    levels = []
-    for doubles in range(max(electrons - model.sites, 0), electrons - max(filling) + 1):
-        force = model.g * model.omega0 * np.sqrt(max(electrons * (1 - electrons / model.sites) + 2 * doubles, 0))
-        oscillator = scipy.linalg.eigvalsh_tridiagonal(model.omega0 * phonons, force * np.sqrt(phonons[1:]))
-        levels.append(oscillator + model.hubbard_u * doubles)
-    lowest, highest = (sum(order[:n].sum() for n in filling) for order in (band, band[::-1]))
-    return float(np.min(levels) + lowest), float(np.max(levels) + highest)
 
 
 class Sector:
@@ -83,11 +63,11 @@ class Sector:
 
     def dot(self, left: Vector, right: Vector) -> float:
         """Collective."""
-        return float(total(self.comm, left @ right))
+        return float(total(self.comm, single_dot(left, right) if left.dtype == np.float32 else left @ right))
 
     def normalise(self, vector: Vector) -> None:
         """Collective."""
-        vector /= np.sqrt(self.dot(vector, vector))
+        vector /= float(np.sqrt(self.dot(vector, vector)))
 
     @cached_property
     def _dead(self) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
@@ -117,9 +97,9 @@ class Sector:
         blocks = self.share.blocks[self.share.blocks < smaller.basis.shell_blocks[-1]]
         length = smaller.basis.block_rows[smaller.basis.outer_phonons(blocks)]
         owner, source = locate(smaller.share.row_bounds, smaller.basis.first_row(blocks))
-        embedded = np.zeros(self.local_size)
+        embedded = np.zeros(self.local_size, vector.dtype)
         target = self.share.block_start[: len(blocks)]
-        Exchange(self.comm, self.width, owner, source, length, target).once(vector, embedded)
+        Exchange(self.comm, self.width, owner, source, length, target, vector.dtype).once(vector, embedded)
         return embedded
 
     def transfer(self, vector: Vector, k: int, change: int, spin: int) -> tuple["Sector", Vector]:
@@ -141,7 +121,10 @@ class Sector:
     def double_occupancy(self, vector: Vector) -> float:
         """⟨n↑ n↓⟩ a site. Collective."""
         rows = self.rows_of(vector)
-        return float(total(self.comm, np.einsum("ij,ij->j", rows, rows) @ self.basis.doubles())) / self.model.sites
+        return (
+            float(total(self.comm, np.einsum("ij,ij->j", rows, rows, dtype=float) @ self.basis.doubles()))
+            / self.model.sites
+        )
 
     def phonon_distribution(self, vector: Vector) -> NDArray[np.float64]:
         """The weight of 0…M phonons. Collective."""

@@ -22,6 +22,7 @@ class Engine(Protocol):
     """Every method is collective on the sector's communicator."""
 
     description: str
+    keeps_best: bool  # whether x follows the best vector while `dominant` runs
     largest_array: int  # numbers that the library can index
 
     def check_size(self, reals: int, local_entries: float) -> None:
@@ -35,6 +36,7 @@ class Engine(Protocol):
 
 class SciPyEngine:
     description = "SciPy, a whole sector on each rank"
+    keeps_best = False
     largest_array = 2**31 - 1
 
     def check_size(self, reals: int, local_entries: float) -> None:

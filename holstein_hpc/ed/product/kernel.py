@@ -19,6 +19,7 @@ from ...runtime.simd import (
     prefetch,
     repeat,
     resize,
+    size_of,
     splat,
     store,
     swap_pairs,
@@ -54,7 +55,8 @@ class ElectronTables(NamedTuple):
 class Shape(NamedTuple):
     """Each tuple only carries a length and a precision in its type."""
 
-    chunk: tuple  # the part of a row that is taken at once
+    stored: tuple  # the part of a row that is taken at once, in the precision of the vectors
+    chunk: tuple  # the same in the precision of the arithmetic, like all that follow
     wide: tuple  # the same in whole registers
     pairs: tuple  # its paired coordinates, in whole registers
     dense: tuple  # of length 1 if a chunk is a whole row, and else of length 2
@@ -100,7 +102,7 @@ def _blocked_hopping(matrices: list[Blocks], width: int, dtype: Any) -> tuple[ND
 
 
 def electron_tables(
-    basis: Any, omega0: float, matrices: list[Blocks], factors: NDArray[np.complex128], dtype: Any
+    basis: Any, omega0: float, matrices: list[Blocks], factors: NDArray[np.complex128], dtype: Any, stored: Any
 ) -> tuple[ElectronTables, Shape]:
     dense = basis.chunk == basis.width
     hopping = (_dense_hopping if dense else _blocked_hopping)(matrices, basis.width, dtype)
@@ -108,15 +110,17 @@ def electron_tables(
     lengths = basis.chunk, _whole_registers(basis.chunk, dtype), _whole_registers(paired, dtype), 1 if dense else 2
     scratch = np.zeros(basis.width + CACHE_LINE, dtype)
     tables = ElectronTables(basis.sites, omega0, basis.width, _coupling_table(factors, dtype), *hopping, scratch)
-    return tables, Shape(*((np.dtype(dtype).type(0),) * length for length in lengths))
+    return tables, Shape(
+        (np.dtype(stored).type(0),) * basis.chunk, *((np.dtype(dtype).type(0),) * length for length in lengths)
+    )
 
 
 @inlined
-def _hop_blocked(electrons: ElectronTables, blocks: int, row: int, shape: Shape) -> None:
+def _hop_blocked(electrons: ElectronTables, blocks: int, row: int, row_size: int, shape: Shape) -> None:
     """Into the scratch row."""
     zero, size, first, source = (
         shape.chunk[0],
-        electrons.scratch.itemsize,
+        size_of(shape.chunk[0]),
         electrons.hopping_first,
         electrons.hopping_source,
     )
@@ -124,7 +128,9 @@ def _hop_blocked(electrons: ElectronTables, blocks: int, row: int, shape: Shape)
     for target in range(len(first) - 1):
         summed = splat(0.0, quad)
         for block in range(np.uint64(first[target]), np.uint64(first[target + 1])):
-            summed += load(blocks + 4 * size * block, quad) * repeat(load(row + size * source[block], pair), quad)
+            summed += load(blocks + 4 * size * block, quad) * repeat(
+                load(row + row_size * source[block], (shape.stored[0], shape.stored[0])), quad
+            )
         store(
             address_of(electrons.scratch) + 2 * size * target,
             resize(summed, pair) + swap_pairs(upper_half(summed, pair), pair),
@@ -135,7 +141,7 @@ def _hop_blocked(electrons: ElectronTables, blocks: int, row: int, shape: Shape)
 def _hop_dense(matrix: int, column_bytes: int, row: int, size: int, shape: Shape) -> Any:
     summed = splat(0.0, shape.wide)
     for column in range(len(shape.chunk)):
-        entry = repeat(load(row + size * column, (shape.chunk[0],)), shape.wide)
+        entry = repeat(load(row + size * column, (shape.stored[0],)), shape.wide)
         summed += entry * load(matrix + column * column_bytes, shape.wide)
     return summed
 
@@ -145,7 +151,7 @@ def _add_link(
     real: Any, imaginary: Any, source: int, amplitude: float, table: int, table_bytes: int, shape: Shape
 ) -> Any:
     """One linked row, times √m and ρ_q."""
-    term = resize(load(source, shape.chunk), shape.wide) * splat(amplitude, shape.wide)
+    term = resize(load(source, shape.stored), shape.wide) * splat(amplitude, shape.wide)
     if len(shape.pairs) > 1:
         imaginary += resize(term, shape.pairs) * load(table + table_bytes, shape.pairs)
     return real + term * load(table, shape.wide), imaginary
@@ -157,11 +163,11 @@ def _update(
 ) -> Any:
     """Finish a chunk of y. Returns its shares of x·x and x·y."""
     scale, _, keep = coefficients
-    old = load(x, shape.chunk)
+    old = resize(load(x, shape.stored), shape.chunk)
     new = splat(scale, old) * (resize(product, old) + splat(diagonal, old) * old)
     if keep != 0:
-        new += splat(keep, old) * load(y, old)
-    store(y, new)
+        new += splat(keep, old) * resize(load(y, shape.stored), old)
+    store(y, resize(new, shape.stored))
     return folded(old * old), folded(old * new)
 
 
@@ -177,10 +183,11 @@ def step(
 ) -> tuple[float, float]:
     """Update the rows of `blocks`."""
     block_start, block_rows, outer, outer_source, inner = phonons
-    sites, size, dense = electrons.sites, x.itemsize, len(shape.dense) == 1
+    sites, size, dense = electrons.sites, size_of(shape.stored[0]), len(shape.dense) == 1
     chunk_bytes = size * len(shape.chunk)
     row_bytes = chunk_bytes if dense else size * electrons.width
-    table_bytes = (chunk_bytes + 63) // 64 * 64 if dense else electrons.coupling.strides[1]
+    wider = size_of(shape.chunk[0]) // size  # the tables' numbers over those of the vectors
+    table_bytes = (wider * chunk_bytes + 63) // 64 * 64 if dense else electrons.coupling.strides[1]
     tables = address_of(electrons.coupling) + (sites - 1) * 2 * table_bytes
     x_dot_x = x_dot_y = 0.0
     sources = np.empty(2 * sites, np.int64)
@@ -206,17 +213,19 @@ def step(
             diagonal = electrons.omega0 * (outer_phonons + inner.phonons[index]) - coefficients[1]
             hopping = address_of(electrons.hopping) + momentum * electrons.hopping.strides[0]
             if not dense:
-                _hop_blocked(electrons, hopping, own + row * row_bytes, shape)
+                _hop_blocked(electrons, hopping, own + row * row_bytes, size, shape)
             for offset in range(0, row_bytes, chunk_bytes):
                 here = row * row_bytes + offset
                 if dense:
                     real = _hop_dense(hopping, table_bytes, own + here, size, shape)
                 else:
-                    real = load(address_of(electrons.scratch) + offset, shape.wide)
+                    real = load(address_of(electrons.scratch) + wider * offset, shape.wide)
                 imaginary = splat(0.0, shape.pairs)
                 for link in range(np.uint64(inner.first[index]), np.uint64(last_inner)):
                     transfer = inner.momentum_step[link]
-                    table = tables + offset + 2 * table_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    table = (
+                        tables + wider * offset + 2 * table_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    )
                     source = own + inner.neighbour[link] * row_bytes + offset
                     real, imaginary = _add_link(
                         real, imaginary, source, inner.amplitude[link], table, table_bytes, shape
@@ -226,7 +235,9 @@ def step(
                     for line in range(0, chunk_bytes, CACHE_LINE):
                         prefetch(source + _PREFETCH_BYTES + line)
                     transfer = outer.momentum_step[place]
-                    table = tables + offset + 2 * table_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    table = (
+                        tables + wider * offset + 2 * table_bytes * (transfer - sites * (momentum + transfer >= sites))
+                    )
                     real, imaginary = _add_link(
                         real, imaginary, source, outer.amplitude[place], table, table_bytes, shape
                     )

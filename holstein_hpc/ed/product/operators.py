@@ -37,7 +37,7 @@ def add_scaled(y: Vector, factor: float, x: Vector) -> None:
         axpy(x[start : start + (1 << 30)], y[start : start + (1 << 30)], a=factor)
 
 
-def _kernel_and_tables(sector: Sector, dtype: Any, coupling: Any) -> tuple[Any, ...]:
+def _kernel_and_tables(sector: Sector, dtype: Any, arithmetic: Any, coupling: Any) -> tuple[Any, ...]:
     omega0, matrices, precision = sector.model.omega0, sector.electron_energies(), np.dtype(dtype).name
     if coupling is not None:
         omega0, matrices = 0.0, [matrix._replace(values=0 * matrix.values) for matrix in matrices]
@@ -46,15 +46,24 @@ def _kernel_and_tables(sector: Sector, dtype: Any, coupling: Any) -> tuple[Any, 
         tables = one_electron.polaron_tables(omega0, sector.coupling_factors()[0, 0].real, band, sector.share.inner)
         return compile_kernel(one_electron.step, precision), tables
     factors = sector.coupling_factors() if coupling is None else coupling
-    electrons, shape = kernel.electron_tables(sector.basis, omega0, matrices, factors, dtype)
-    return compile_kernel(kernel.step, "_".join([precision, *(str(len(lanes)) for lanes in shape)])), electrons, shape
+    electrons, shape = kernel.electron_tables(sector.basis, omega0, matrices, factors, arithmetic, dtype)
+    return (
+        compile_kernel(
+            kernel.step, "_".join([precision, np.dtype(arithmetic).name, *(str(len(lanes)) for lanes in shape)])
+        ),
+        electrons,
+        shape,
+    )
 
 
 class MatrixFree:
     """Every method is collective, the constructor too."""
 
-    def __init__(self, sector: Sector, dtype: Any = np.float64, coupling: Any = None) -> None:
-        """For vectors of `dtype`. With `coupling`, a table like the sector's `coupling_factors`, it is that term alone."""
+    def __init__(self, sector: Sector, dtype: Any = np.float64, coupling: Any = None, exact: bool = False) -> None:
+        """For vectors of `dtype`. With a table like the sector's `coupling_factors`, it is that term alone.
+
+        An `exact` one computes in double precision, whatever the vectors hold.
+        """
         self.sector = sector
         share, comm = sector.share, sector.comm
         stages = max(comm.allgather(stages_needed(share))) if comm.size > 1 else 0
@@ -64,7 +73,7 @@ class MatrixFree:
             for stage in self._plan.stages
         ]
         self._buffers = [np.empty(self._plan.buffer_rows * sector.width, dtype) for _ in range(self._plan.buffers)]
-        self._kernel, *electron_tables = _kernel_and_tables(sector, dtype, coupling)
+        self._kernel, *electron_tables = _kernel_and_tables(sector, dtype, np.float64 if exact else dtype, coupling)
         phonon_tables = kernel.PhononTables(
             share.block_start,
             share.basis.block_rows,

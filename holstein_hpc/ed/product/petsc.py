@@ -22,6 +22,8 @@ def check_build(index_type: Any, scalar_type: Any, reals: int, local_entries: fl
 
 
 class PetscEngine:
+    keeps_best = True
+
     def __init__(self, comm: Comm) -> None:
         # Alone, Open MPI would start a daemon that nothing needs.
         os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")

@@ -77,8 +77,8 @@ class BatchSession(Session):
     def load(self, name: str, comm: Comm) -> State | None:
         return self._store.load(name, comm)
 
-    def load_vectors(self, name: str, comm: Comm, offset: int, size: int) -> Vectors:
-        return self._store.load_vectors(name, comm, offset, size)
+    def load_vectors(self, name: str, comm: Comm, offset: int, size: int, dtype: Any = float) -> Vectors:
+        return self._store.load_vectors(name, comm, offset, size, dtype)
 
     def publish(self, partial_result: Any) -> None:
         self._publish(partial_result)

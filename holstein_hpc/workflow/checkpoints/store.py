@@ -106,10 +106,10 @@ class Store:
             raise _damaged(path, "its checksum is wrong")
         return values
 
-    def load_vectors(self, name: str, comm: Comm, offset: int, size: int) -> Vectors:
+    def load_vectors(self, name: str, comm: Comm, offset: int, size: int, dtype: Any) -> Vectors:
         """Collective."""
         pieces = on_root(comm, lambda: (self._read(name) or {}).get(_PIECES, np.empty(0, _PIECE)))
-        vectors = {str(label): np.empty(size) for label in np.unique(pieces["vector"])}
+        vectors = {str(label): np.empty(size, dtype) for label in np.unique(pieces["vector"])}
 
         def fill() -> None:
             for piece in pieces:

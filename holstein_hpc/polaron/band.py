@@ -1,0 +1,135 @@
+"""The lowest state at one momentum.
+
+Every neighbour of a cloud whose weight exceeds a threshold joins the basis, until none is left to add; then the
+threshold is lowered. The energy is variational, and falls geometrically from one such *level* to the next.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.special
+
+from ..model import Holstein
+from ..runtime.records import Array
+from .algebra import Vector, minimise
+from .basis import Basis
+
+FIRST_THRESHOLD = 1e-4
+_LEVEL_FACTOR = 0.1
+_SEED_LEVELS = 4  # after which the large and the small polaron are told apart
+_STEPS_WHILE_GROWING, _MOST_STEPS = 8, 2000
+_SMALL_GROWTH = 0.02  # of the basis and of a level's gain in one round, at which the level ends
+_FASTEST_FALL, _SLOWEST_FALL = 0.2, 0.9  # of the error from level to level, that we believe
+_SAFETY = 2.0
+ROUNDING = 4e-15  # of an energy, relative
+
+
+@dataclass
+class Progress:
+    energy: float = 0.0
+    levels: Array = field(default_factory=lambda: np.empty(0))  # the energy at the end of each
+    unheld: float = 0.0  # the weight of the clouds with a neighbour that no row can hold
+
+
+class Polaron:
+    """The state x on its basis."""
+
+    def __init__(self, basis: Basis, x: Vector, k: float, progress: Progress) -> None:
+        self.basis, self.x, self.k, self.progress = basis, x, k, progress
+        self.model = basis.model
+
+    @property
+    def threshold(self) -> float:
+        return FIRST_THRESHOLD * _LEVEL_FACTOR ** len(self.progress.levels)
+
+    @property
+    def error(self) -> float:
+        """What a geometric series would still gain, with a factor of safety."""
+        progress, gains = self.progress, np.maximum(-np.diff(self.progress.levels[-4:]), 0)
+        floor = ROUNDING * abs(progress.energy) + progress.unheld * (self.model.polaron_energy + self.model.hopping)
+        if len(gains) < 3 or np.isnan(gains).any():
+            return math.inf
+        fall = float(np.clip(np.max(gains[1:] / (gains[:-1] + floor)), _FASTEST_FALL, _SLOWEST_FALL))
+        return _SAFETY * max(gains[-1], _FASTEST_FALL * gains[-2] / 2) * fall / (1 - fall) + floor
+
+    def relax(self, goal: float, most_steps: int = _MOST_STEPS) -> float:
+        """Until the energy is within about `goal` of the lowest in this basis. Returns what it gained."""
+        self.x = np.concatenate([self.x, np.zeros(self.basis.count - len(self.x))])
+        before, scale = self.progress.energy, self.model.hopping + self.model.omega0 + self.model.polaron_energy
+        squared = max(0.05 * goal * min(self.model.omega0, self.model.hopping), (3 * ROUNDING * scale) ** 2)
+        change = minimise(self.basis.terms(self.k), self.x, before, squared, most_steps)[0]
+        self.progress.energy += change
+        return -change
+
+    def finish_level(self, between_rounds: Callable[[], None] = lambda: None) -> None:
+        levels, threshold = self.progress.levels, self.threshold
+        while True:
+            count, weights = self.basis.count, self.basis.weights(self.x)
+            self.progress.unheld = float(weights[self.basis.grow(weights > threshold)].sum())
+            goal = threshold * math.sqrt(count) * self.model.hopping
+            settled = self.basis.count - count <= _SMALL_GROWTH * count or self.basis.full
+            gain = self.relax(goal, _MOST_STEPS if settled else _STEPS_WHILE_GROWING)
+            level_gain = levels[-1] - self.progress.energy if len(levels) and not np.isnan(levels[-1]) else math.inf
+            if self.basis.full or (settled and gain <= _SMALL_GROWTH * level_gain + goal):
+                break
+            between_rounds()
+        self.progress.levels = np.append(levels, self.progress.energy)
+
+    def kinetic_energy(self) -> float:
+        """⟨H⟩ minus the same without the hopping."""
+        return -minimise(self.basis.terms(self.k, hopping=0.0), self.x.copy(), self.progress.energy, math.inf, 0)[0]
+
+
+def _grown(basis: Basis, amplitudes: Array) -> Polaron:
+    polaron = Polaron(basis, amplitudes.astype(complex), 0.0, Progress())
+    polaron.relax(math.inf, 0)
+    for _ in range(_SEED_LEVELS):
+        polaron.finish_level()
+    return polaron
+
+
+def seed(model: Holstein, most: int) -> Polaron:
+    """A rough state at k = 0, whose cloud 0 is the bare electron.
+
+    Near self-trapping a barrier separates the large polaron from the small one, so each grows in a basis of its own.
+    """
+    basis = Basis(model, most // 2)
+    basis.add_stack(np.zeros(1, np.int64))
+    large = _grown(basis, np.ones(1))
+    if model.g > 1.5 and model.lambda_ > 0.5:
+        phonons = np.arange(max(int(model.g**2 - 2 * model.g), 0), int(model.g**2 + 3 * model.g))
+        other = Basis(model, most // 2)
+        other.add_stack(phonons)
+        logarithms = phonons * math.log(model.g) - scipy.special.gammaln(phonons + 1) / 2
+        small = _grown(other, np.exp(logarithms - logarithms.max()))
+        indices = basis.add(other.rows)
+        x = np.concatenate([large.x, np.zeros(basis.count - len(large.x))])
+        # Mostly the lower one, so that the other is not mistaken for it, yet can take over.
+        x *= 0.1 if small.progress.energy < large.progress.energy else 10
+        x[indices] += small.x
+        large.x = x
+        large.relax(large.threshold * model.hopping)
+    basis.most = most
+    return large
+
+
+def moved(rough: Polaron, k: float) -> Polaron:
+    """A start at momentum k, on a copy of the basis."""
+    basis = Basis(rough.model, rough.basis.most)
+    basis.add(rough.basis.rows)
+    x = rough.x.copy()
+    if k:  # from a real state the minimiser could not leave some symmetries of the zone's edge
+        x *= (
+            1
+            + 0.3 * np.cos(np.arange(len(x)))
+            + 0.3j * np.sin(np.arange(len(x)) ** 2) * (basis.weights(np.ones(len(x), complex)) > 1)
+        )
+    polaron = Polaron(
+        basis, x, k, Progress(rough.progress.energy, rough.progress.levels[:-1] if not k else np.empty(0))
+    )
+    polaron.relax(rough.threshold * rough.model.hopping)
+    if k:  # the basis is far beyond the first levels, which would gain nothing and seem converged
+        polaron.progress.levels = np.full(_SEED_LEVELS - 1, np.nan)
+    return polaron

@@ -1,0 +1,46 @@
+"""What the polaron solver returns. The field names are those of the result file."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ..runtime.records import Array, Estimate, along, dataset
+
+
+@dataclass(frozen=True)
+class PolaronResult:
+    """Where no state is `bound`, the energy is that of the continuum's edge, E(0) + ω0, and the weight is 0."""
+
+    k: Array
+    effective_mass: float  # over the bare one
+    effective_mass_error: float
+    energy: Array = along("k")
+    error: Array = along("k")  # the most by which the energy is estimated to lie too high
+    weight: Array = along("k")  # Z = |⟨ψ_k|c†_k|0⟩|²
+    phonons: Array = along("k")
+    kinetic_energy: Array = along("k")
+    states: Array = along("k")  # a state and its mirror image count once
+    bound: Array = along("k")
+    omega: Array | None = None
+    a: Array | None = dataset("A(k,ω)", "k", "omega")
+    spectrum_error: Array | None = dataset("error of the integrated weight", "k")
+    warnings: list[str] = field(default_factory=list)
+
+    def numbers(self) -> dict[str, Any]:
+        """Those of the lowest state among its momenta."""
+        lowest = int(np.argmin(self.energy))
+        return {
+            "energy": Estimate(float(self.energy[lowest]), float(self.error[lowest])),
+            "effective_mass": Estimate(self.effective_mass, self.effective_mass_error),
+            **{name: float(getattr(self, name)[lowest]) for name in ("weight", "phonons", "kinetic_energy")},
+        }
+
+    def details(self) -> dict[str, Any]:
+        return {
+            "k_over_pi": self.k / np.pi,
+            "band": self.energy,
+            "weights": self.weight,
+            "errors": self.error,
+            "states": self.states,
+        }
