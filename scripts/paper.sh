@@ -44,8 +44,14 @@ figure() {
         12) for part in a b c; do run paper/fig12$part fig12$part; done; draw fig12 fig12{a,b,c} --observable sign ;;
         13) for part in a b; do run paper/fig13$part fig13$part; done; draw fig13 fig13{a,b} --observable sign ;;
         ed | qmc) run "$1" "$1.h5"; draw "$1" "$1.h5" ;;
-        cold) run cold_polaron cold.h5; draw cold cold.h5 --kind band --window -0.5 1.5 ;;
+        cold) run cold_polaron cold.h5; draw cold cold.h5 --kind map,weights --log --window -0.2 1 ;;
         crossover) run crossover long; draw crossover long --kind map --window -4 5 ;;
+        polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
+        peierls_mott) run peierls_mott peierls_mott; draw peierls_mott peierls_mott --kind stack,phonon-spectrum ;;
+        hubbard_ring) run hubbard_ring hubbard_ring; draw hubbard_ring hubbard_ring --kind map --window -8 8 ;;
+        charge_order)
+            run charge_order charge_order
+            draw charge_order charge_order --observable structure_factor --q 1 1 --size-power 1.75 --against beta ;;
         large) run large large.h5; draw large large.h5 --kind map ;;
         conductivity) run conductivity conductivity; draw conductivity conductivity --kind conductivity ;;
         *) echo "Unknown figure '$1': use 1 to 13, or a name from docs/paper.md." >&2; exit 2 ;;

@@ -13,13 +13,18 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         default="auto",
-        help="stack, map, dos, overlay, weights, conductivity, residuals, green, ...",
+        help="stack, map, dos, band, green, phonon-spectrum, ...; several with commas",
     )
     parser.add_argument("--observable", help="of a scan, such as kinetic_energy or sign")
     parser.add_argument("--against", metavar="TABLE.KEY", help="the scanned key on the horizontal axis")
     parser.add_argument("--normalise", "--normalize", action="store_true", help="divide by the value without coupling")
     parser.add_argument("--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="range of the horizontal axis")
     parser.add_argument("--k", type=int, nargs="+", metavar="INDEX", help="only these momenta")
+    parser.add_argument(
+        "--q", type=float, nargs="+", metavar="Q", help="the wavevector of an observable, in units of pi"
+    )
+    parser.add_argument("--size-power", type=float, default=0.0, metavar="P", help="divide an observable by sites^P")
+    parser.add_argument("--band", type=Path, metavar="RESULT", help="draw this polaron's band over a spectrum")
     parser.add_argument("--log", action="store_true", help="logarithmic scale for an observable or a map")
 
 
@@ -28,7 +33,8 @@ def execute(options: Namespace, comm: Any) -> None:
 
     output = options.output or Path(f"{str(options.results[0].resolve()).removesuffix('.h5')}.png")
     choices = {
-        name: getattr(options, name) for name in ("kind", "observable", "against", "normalise", "window", "k", "log")
+        name: getattr(options, name)
+        for name in ("kind", "observable", "against", "normalise", "window", "k", "log", "q", "size_power", "band")
     }
     draw(*options.results, output=output, **choices)
     print(f"Picture: {output}")

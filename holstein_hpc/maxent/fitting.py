@@ -52,7 +52,7 @@ def grid(window: tuple[float, float], beta: float, bosonic: bool, settings: Maxe
     if not low < high:
         key = "omega_min" if settings.omega_max is None else "omega_max"
         raise checks.reject(f"maxent.{key}", getattr(settings, key), f"that leaves the empty window {low:g}…{high:g}")
-    points = settings.points or int(np.clip(3 * beta * (high - low), 400, 1500)) + 1
+    points = settings.points or int(np.clip(3 * beta * (high - low), 400, 4000)) + 1
     return (np.arange(points) + 0.5) * high / points if bosonic else np.linspace(low, high, points)
 
 

@@ -33,6 +33,18 @@ class OpticalSpectrum:
 
 
 @dataclass(frozen=True)
+class ResponseSpectra:
+    """The thermal S(q,ω) and B(q,ω) on ω > 0."""
+
+    q: Array
+    omega: Array
+    charge: Array = along("q", "omega")
+    phonon: Array = along("q", "omega")
+    charge_error: Array = along("q", "omega")
+    phonon_error: Array = along("q", "omega")
+
+
+@dataclass(frozen=True)
 class MaxentResult:
     """A(k,ω) as [k, ω] and the density of states, with ω from μ. The errors are those of the mock-data test."""
 
@@ -46,6 +58,7 @@ class MaxentResult:
     dos_error: Array | None = dataset("band of the density of states", "omega")
     dos_fit: Fit | None = None
     conductivity: OpticalSpectrum | None = None
+    response: ResponseSpectra | None = None
     notes: list[str] = field(default_factory=list)  # what was guessed or dropped while reading a table
     warnings: list[str] = field(default_factory=list)
 

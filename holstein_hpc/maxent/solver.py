@@ -14,6 +14,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Alone, Comm, gathered
 from ..runtime.records import Array, Estimate
 from ..runtime.session import Session
+from . import response
 from .data import Data, shrunk_correlation
 from .fitting import fit, fit_quality, grid
 from .result import MaxentResult
@@ -44,13 +45,23 @@ class Sampled(Protocol):
 
 
 def _window(model: Holstein, qmc: Sampled) -> tuple[float, float]:
-    """Four standard deviations around the first moments, with room for the Fermi level and phonon sidebands."""
-    density = 0.5 if _half_filled(model, qmc) else float(np.clip(qmc.density.mean, 0, 1))
+    """Four standard deviations around the first moments, with room for the Fermi level and phonon sidebands.
+
+    It also holds the levels of an empty and of a full site, whose weight is small at a low or a high density.
+    """
+    filling = 0.5 if _half_filled(model, qmc) else float(np.clip(qmc.density.mean / model.spins, 0, 1))
     vibration = model.polaron_energy * model.omega0 / math.tanh(qmc.tau[-1] * model.omega0 / 2)
-    spread = math.sqrt(vibration + 4 * model.polaron_energy**2 * density * (1 - density))
-    reach = 3.5 * spread + 2 * model.omega0 * min(model.g, 1) + 3 / qmc.tau[-1]
-    centres = model.first_moment(density, qmc.mu)
-    return min(centres.min() - reach, -reach / 2), max(centres.max() + reach, reach / 2)
+    steps = (2 * model.polaron_energy) ** 2 + model.effective_u**2  # of a level, when either spin comes or goes
+    reach = (
+        3.5 * math.sqrt(vibration + steps * filling * (1 - filling))
+        + 2 * model.omega0 * min(model.g, 1)
+        + 3 / qmc.tau[-1]
+    )
+    centres = model.first_moment(model.spins * filling, qmc.mu)
+    atomic = np.array([0, model.hubbard_u - 2 * model.spins * model.polaron_energy]) - qmc.mu
+    ends = [*(centres - reach), *(centres + reach), -reach / 2, reach / 2]
+    ends += [*(atomic - 3.5 * math.sqrt(vibration)), *(atomic + 3.5 * math.sqrt(vibration))]
+    return min(ends), max(ends)
 
 
 def _data(qmc: Sampled, values: Array, step: float, unit: float = 1.0, **known: Any) -> Data:
@@ -60,13 +71,14 @@ def _data(qmc: Sampled, values: Array, step: float, unit: float = 1.0, **known: 
     if error.max() < 1e-9 * unit:  # free electrons: what is left is the error of putting a pole on the grid
         error = np.abs(values[0]) * (step * np.minimum(tau, beta - tau)) ** 2 / 8 + 1e-6 * unit
         return Data(beta, tau, values[0], error, correlation=np.eye(len(tau)), **known)
-    floor = 1e-4 * error.max() + 1e-9 * unit
+    # For entries that a symmetry fixes. It must not drown a G that is known over ten decades.
+    floor = np.minimum(1e-4 * error.max() + 1e-9 * unit, 1e-3 * np.abs(values[0])) + 1e-30 * unit
     return Data(beta, tau, values[0], np.hypot(error, floor), correlation=shrunk_correlation(values[1:]), **known)
 
 
 def _half_filled(model: Holstein, qmc: Sampled) -> bool:
     """Whether particle–hole symmetry holds: A(k,ω) = A(k + π, −ω)."""
-    return model.sites % 2 == 0 and abs(qmc.mu + model.polaron_energy) < 1e-12 * model.energy_scale
+    return model.sites % 2 == 0 and abs(qmc.mu - model.half_filling_mu) < 1e-12 * model.energy_scale
 
 
 def _with_density_of_states(result: MaxentResult, model: Holstein, qmc: Sampled, local: Data) -> MaxentResult:
@@ -86,7 +98,7 @@ def calculate(model: Holstein, settings: MaxentSettings, session: Session, qmc: 
     if not isinstance(settings.first_moment, bool):
         raise checks.reject("maxent.first_moment", settings.first_moment, "for a QMC result, give true or false")
     samples = qmc.jackknife_samples(model)
-    if not samples.keys() & {"green", "current_correlation"}:
+    if not samples.keys() & {"green", "current_correlation", "density_response"}:
         raise InputError("This QMC result has no G(k,τ) to continue. Run it with qmc.dynamic = true.")
     beta, (low, high) = float(qmc.tau[-1]), _window(model, qmc)
     tasks: dict[str, tuple[Array, Array, dict[str, Any]]] = {}
@@ -107,6 +119,13 @@ def calculate(model: Holstein, settings: MaxentSettings, session: Session, qmc: 
             half,
             {"bosonic": True, "unit": model.energy_scale**2},
         )
+    neutral: dict[tuple[str, int], str] = {}
+    if "density_response" in samples:
+        charge, above_zero = samples["density_response"], grid((0, 0.8 * (high - low)), beta, True, settings)
+        for kind, function in (("charge", charge), ("phonon", response.to_phonon_propagator(model, qmc.tau, charge))):
+            for q in sorted(set(response.distinct_wavevectors(model)) - {0}):
+                neutral[kind, q] = f"the {kind} spectrum at q index {q}"
+                tasks[neutral[kind, q]] = above_zero, function[:, q, : (len(qmc.tau) + 1) // 2], {"bosonic": True}
     comm, alone, mine = session.comm, Alone(), {}
     with threadpool_limits(1), session.phase(f"Maximum entropy: {len(tasks)} spectra", len(tasks)):
         for name, (omega, sums, known) in list(tasks.items())[comm.rank :: comm.size]:
@@ -116,6 +135,9 @@ def calculate(model: Holstein, settings: MaxentSettings, session: Session, qmc: 
                 session.stop_if_asked()
     found = {name: spectrum for share in gathered(comm, mine) for name, spectrum in share.items()}
     result = assembled(beta, settings, rows, {name: found[name] for name in tasks})
+    if neutral:
+        spectra = {key: found[name][1] for key, name in neutral.items()}
+        result = replace(result, response=response.response_spectra(model, beta, above_zero, spectra))
     if rows:
         result = _with_density_of_states(result, model, qmc, local)
     return replace(result, warnings=[*result.warnings, UNTRUSTED]) if qmc.warnings else result

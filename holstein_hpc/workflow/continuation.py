@@ -49,7 +49,9 @@ def _of_table(file: Path, output: Path, hints: Hints, keys: dict, overwrite: boo
 def _of_result(stored: Result, file: Path, keys: dict, method: str, comm: Comm) -> Result:
     job = results.job_of(stored)
     has_moments = stored.ed is not None and stored.ed.moments is not None
-    has_green = stored.qmc is not None and bool(stored.qmc.green or stored.qmc.current_correlation)
+    has_green = stored.qmc is not None and bool(
+        stored.qmc.green or stored.qmc.current_correlation or stored.qmc.density_response
+    )
     if job is None or not (has_moments or has_green):
         raise InputError(f"{file} has neither G(k,τ) nor Chebyshev moments. They need qmc.dynamic or ed.moments.")
     if stored.ed and stored.ed.moments:

@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...qmc.result import OBSERVABLES
 from . import style
-from .entries import Entry, View, labels, momentum_text
+from .entries import Entry, View, labels
+from .momenta import label_axis, momentum_text
 
 
 def _with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
@@ -61,7 +63,7 @@ def conductivity(axes: Axes, entry: Entry, view: View) -> None:
 
 def residuals(axes: Axes, entry: Entry, view: View) -> None:
     maxent = style.needed(entry.result.maxent, "[maxent]")
-    fit = maxent.fit or maxent.conductivity.fit
+    fit = maxent.fit or style.needed(maxent.conductivity, "a fit of A or σ").fit
     rows = np.atleast_2d(fit.residuals)
     if entry.model and maxent.fit:
         rows = rows[view.momenta(entry.model)]
@@ -83,12 +85,15 @@ def green(axes: Axes, entry: Entry, view: View) -> None:
             low, high, colour = function.mean[k] - reach, function.mean[k] + reach, style.line(index)["color"]
             axes.fill_between(qmc.tau, low, high, color=colour, alpha=0.1, linewidth=0, gid="trotter")
     style.explain_trotter_bars(axes)
-    axes.set(xlabel="τ", ylabel="G(k,τ)", xlim=view.window or (0, qmc.tau[-1]), ylim=(0, 1.02))
+    axes.set(xlabel="τ", ylabel="G(k,τ)", xlim=view.window or (0, qmc.tau[-1]))
+    axes.set(**({"yscale": "log"} if view.log else {"ylim": (0, 1.02)}))
     axes.legend()
 
 
-def _along_momenta(axes: Axes, entry: Entry, view: View, name: str, label: str) -> None:
-    values = getattr(style.needed(entry.result.qmc, "[qmc]"), name)
+def along_momenta(axes: Axes, entry: Entry, view: View, name: str) -> None:
+    """Any Monte Carlo observable whose one axis is k or q."""
+    declaration = OBSERVABLES[name]
+    values = style.needed(getattr(style.needed(entry.result.qmc, "[qmc]"), name), declaration["label"])
     assert entry.model is not None
     momenta = view.momenta(entry.model)
     axes.errorbar(range(len(momenta)), values.mean[momenta], values.error[momenta], **style.points(0))
@@ -96,30 +101,36 @@ def _along_momenta(axes: Axes, entry: Entry, view: View, name: str, label: str) 
         parts = (values.mean[momenta], values.error[momenta], values.trotter_error[momenta])
         style.trotter_bars(axes, range(len(momenta)), *parts, style.BLUE)
     style.explain_trotter_bars(axes)
-    every = max(len(momenta) // 5, 1)
-    ticks = 2 * entry.model.coordinates() + (entry.model.antiperiodic and name == "occupation")
-    axes.set_xticks(
-        range(0, len(momenta), every),
-        [", ".join(f"{j / entry.model.sites:.2g}" for j in ticks[k]) for k in momenta[::every]],
+    label_axis(axes.xaxis, entry.model, momenta, declaration["axes"][0])
+    axes.set(ylabel=declaration["label"], yscale="log" if view.log else "linear")
+
+
+def band(axes: Axes, entry: Entry, view: View) -> None:
+    """The area of a marker is the weight Z."""
+    polaron = style.needed(entry.result.polaron, "[polaron]")
+    order, bound = np.argsort(polaron.k), polaron.bound
+    axes.plot(polaron.k[order] / np.pi, polaron.energy[order], color=style.BLUE, linewidth=1)
+    largest, (k, energy) = polaron.weight.max() or 1, (polaron.k / np.pi, polaron.energy)
+    axes.scatter(
+        k[bound], energy[bound], s=300 * polaron.weight[bound] / largest, color=style.BLUE, alpha=0.6, linewidths=0
     )
-    axes.set(xlabel=f"{label[2]} / π", ylabel=label)
-
-
-def occupation(axes: Axes, entry: Entry, view: View) -> None:
-    _along_momenta(axes, entry, view, "occupation", "n(k)")
-
-
-def structure_factor(axes: Axes, entry: Entry, view: View) -> None:
-    _along_momenta(axes, entry, view, "structure_factor", "S(q)")
+    if not bound.all():
+        axes.plot(k[~bound], energy[~bound], "x", color=style.RED, label="no bound state: edge of the continuum")
+        axes.legend()
+    style.explain(axes, f"area of a marker: Z(k), from {polaron.weight.min():.3g} to {largest:.3g}")
+    axes.ticklabel_format(useOffset=False)
+    axes.set(xlabel="k / π", ylabel="E(k)" + entry.unit, xlim=view.window)
 
 
 def energies(axes: Axes, entry: Entry, view: View) -> None:
     by_momentum = style.needed(entry.result.ed, "[ed]").energy_by_momentum
     axes.errorbar(range(len(by_momentum)), by_momentum, **style.points(0))
+    axes.locator_params("x", integer=True)
     axes.set(xlabel="momentum sector j", ylabel="lowest energy" + entry.unit)
 
 
 def phonons(axes: Axes, entry: Entry, view: View) -> None:
     distribution = style.needed(entry.result.ed and entry.result.ed.phonon_distribution, "a finished [ed]")
     axes.bar(range(len(distribution)), distribution, color=style.BLUE)
+    axes.locator_params("x", integer=True)
     axes.set(xlabel="phonons with q ≠ 0", ylabel="weight")

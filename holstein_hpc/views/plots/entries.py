@@ -6,13 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ...model import Holstein
 from ...runtime import checks
 from ...workflow.job import flatten
 from ...workflow.results import Result, job_of, load
 from ...workflow.scan_folder import load_scan
+from .momenta import path as zone_path
 
 SYMBOLS = {
     "model.sites": "N",
@@ -21,6 +20,7 @@ SYMBOLS = {
     "model.lambda": "λ",
     "model.g": "g",
     "model.polaron_energy": "Eₚ",
+    "model.hubbard_u": "U",
     "model.hopping": "t",
     "ed.electrons": "Nₑ",
     "ed.max_phonons": "M",
@@ -30,7 +30,7 @@ SYMBOLS = {
     "qmc.electrons": "Nₑ",
     "qmc.dtau": "Δτ",
 }
-_DEFAULTS = {"model.dimensions": 1, "model.hopping": 1}
+_DEFAULTS = {"model.dimensions": 1, "model.hopping": 1, "model.hubbard_u": 0}
 
 
 @dataclass(frozen=True)
@@ -53,27 +53,24 @@ class View:
     window: Sequence[float] | None = None
     k: Sequence[int] | None = None
     log: bool = False
+    band: "Entry | None" = None  # a polaron to draw over a spectrum
 
     def momenta(self, model: Holstein) -> list[int]:
-        """The chosen indices, or else from 0 to π; in more dimensions along the axes to the corner and back."""
+        """The chosen indices, or else a path through the zone."""
         if self.k is not None:
             return [checks.integer("--k", index, 0, model.volume - 1) for index in self.k]
-        half, axes = (model.sites - model.antiperiodic) // 2, np.arange(model.dimensions)
-        path = [0 * axes] + [half * (axes < d) + j * (axes == d) for d in axes for j in range(1, half + 1)]
-        path += [j + 0 * axes for j in range(half - 1, -1, -1) if model.dimensions > 1]
-        return model.site_index(np.array(path)).tolist()
-
-
-def momentum_text(model: Holstein, index: int) -> str:
-    """In units of π."""
-    return ", ".join(f"{k / np.pi:.3g}" for k in model.momenta()[index])
+        return zone_path(model)[0]
 
 
 def entries_of(path: Path) -> list[Entry]:
     results = [point.result for point in load_scan(path) if point.result] if path.is_dir() else [load(path)]
-    return [
-        Entry(path.name, r, flatten(tomllib.loads(r.job)), job.model if (job := job_of(r)) else None) for r in results
-    ]
+    entries = []
+    for result in results:
+        job, parameters = job_of(result), flatten(tomllib.loads(result.job))
+        if result.qmc and result.qmc.sampler == "worm":  # there it is no more than a grid
+            parameters.pop("qmc.dtau", None)
+        entries.append(Entry(path.name, result, parameters, job.model if job else None))
+    return entries
 
 
 def varying(entries: Sequence[Entry]) -> list[str]:

@@ -5,6 +5,7 @@ import math
 import os
 import textwrap
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +14,36 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...maxent.solver import UNTRUSTED
+from ...qmc.result import OBSERVABLES
 from ...runtime import checks
 from ...runtime.errors import InputError
 from ...runtime.files import atomic_write, check_writable
-from . import curves, spectra, style
+from . import curves, spectra, style, zone
 from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, labels, varying
 from .observable import Observable
+from .sources import has_spectra
 
 Panel = tuple[str, Callable[[Axes], None]]  # a title, and what draws it
 
-_OF_ONE = {
+_OF_ONE: dict[str, Any] = {
     "stack": spectra.stack,
     "map": spectra.colour_map,
     "weights": spectra.weights,
     "conductivity": curves.conductivity,
     "residuals": curves.residuals,
     "green": curves.green,
-    "occupation": curves.occupation,
-    "structure-factor": curves.structure_factor,
+    "band": curves.band,
+    "fermi-surface": zone.fermi_surface,
     "energies": curves.energies,
     "phonons": curves.phonons,
 }
+for _name, _declaration in OBSERVABLES.items():
+    if _declaration["axes"] in (("k",), ("q",)):
+        _OF_ONE[_name.replace("_", "-")] = functools.partial(curves.along_momenta, name=_name)
+        _OF_ONE[_name.replace("_", "-") + "-map"] = functools.partial(zone.observable_map, name=_name)
+for _name in ("charge", "phonon"):
+    _OF_ONE[f"{_name}-spectrum"] = functools.partial(spectra.stack, quantity=_name)
+    _OF_ONE[f"{_name}-map"] = functools.partial(spectra.colour_map, quantity=_name)
 _OF_SEVERAL = {"dos": curves.density_of_states, "overlay": spectra.overlay}
 _MOST_PANELS = 16
 
@@ -42,16 +52,27 @@ def _natural_kinds(entry: Entry) -> list[str]:
     """The panels of a result by default: those of its most telling part."""
     ed, qmc, maxent = entry.result.ed, entry.result.qmc, entry.result.maxent
     optical = (ed and ed.conductivity) or (maxent and maxent.conductivity)
+    response, polaron = (ed and ed.response) or (maxent and maxent.response), entry.result.polaron
+    planar = entry.model is not None and entry.model.dimensions > 1
     wanted: dict[str, object]
     if ed and ed.moments:
         wanted = {"stack": True, "weights": maxent and maxent.fit, "conductivity": optical}
+        wanted |= {"charge-spectrum": response, "phonon-spectrum": response}
     elif maxent:
-        resolved = spectra.has_spectra(entry)
-        wanted = {"map": resolved, "stack": resolved, "dos": maxent.fit, "residuals": True, "conductivity": optical}
+        resolved = has_spectra(entry)
+        wanted = {"map": resolved, "stack": resolved, "dos": maxent.fit, "residuals": maxent.fit or optical}
+        wanted |= {"conductivity": optical, "charge-map": response, "phonon-map": response}
     elif qmc:
         wanted = {"green": qmc.green, "occupation": True, "structure-factor": True}
+        wanted |= {
+            "spin-structure-factor": qmc.spin_structure_factor,
+            "charge-susceptibility": qmc.charge_susceptibility,
+        }
+        wanted |= {"occupation-map": planar, "structure-factor-map": planar, "fermi-surface": planar and qmc.green}
     elif ed:
         wanted = {"energies": True, "phonons": ed.phonon_distribution is not None}
+    elif polaron:
+        wanted = {"band": True, "stack": polaron.a is not None}
     else:
         raise InputError(f"{entry.name} has nothing to draw yet. Run the job further.")
     return [kind for kind, present in wanted.items() if present]
@@ -63,7 +84,12 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
     if kind == "auto" and len(entries) == 1:
         kinds = _natural_kinds(entries[0])
         return [panel for natural in kinds for panel in _panels(groups, natural, view, observable)]
-    if kind == "auto" and len(entries) <= _MOST_PANELS and all(map(spectra.has_spectra, entries)):
+    if kind == "auto" and all(entry.result.parts().keys() == {"polaron"} for entry in entries):
+        kind, observable = "observable", replace(observable, name="effective_mass,weight")
+    if kind == "observable" and "," in (observable.name or ""):
+        each = [replace(observable, name=name.strip()) for name in (observable.name or "").split(",")]
+        return [panel for one in each for panel in _panels(groups, kind, view, one)]
+    if kind == "auto" and len(entries) <= _MOST_PANELS and all(map(has_spectra, entries)):
         kind = _natural_kinds(entries[0])[0]
     elif kind == "auto":
         kind = "observable" if entries[0].model else "dos"
@@ -125,9 +151,12 @@ def plot(
     window: Sequence[float] | None = None,
     k: Sequence[int] | None = None,
     log: bool = False,
+    q: Sequence[float] | None = None,
+    size_power: float = 0.0,
+    band: str | os.PathLike[str] | None = None,
 ) -> Figure:
     """The picture of result files or of scans' folders. The arguments are those of `holstein plot`."""
-    kind = checks.choice("--kind", kind, "auto", "observable", *_OF_ONE, *_OF_SEVERAL)
+    kinds = [checks.choice("--kind", one, "auto", "observable", *_OF_ONE, *_OF_SEVERAL) for one in str(kind).split(",")]
     if window is not None:
         checks.number("--window", window[1], above=checks.number("--window", window[0]))
     sources = [Path(path) for path in paths]
@@ -135,10 +164,14 @@ def plot(
     groups = [group for group in [files, *(entries_of(source) for source in sources if source.is_dir())] if group]
     if not groups:
         raise InputError("There is no result to draw yet. Run the job first.")
-    if kind == "auto" and (observable or against or normalise):
-        kind = "observable"
+    if kinds == ["auto"] and (observable or against or normalise):
+        kinds = ["observable"]
+    view = View(window, k, log, None if band is None else entries_of(Path(band))[0])
+    if view.band:
+        style.needed(view.band.result.polaron, "[polaron] in the file of --band")
+    number = Observable(observable, against, normalise, q, checks.number("--size-power", size_power))
     with matplotlib.rc_context(style.SETTINGS):
-        panels = _panels(groups, kind, View(window, k, log), Observable(observable, against, normalise))
+        panels = [panel for one in kinds for panel in _panels(groups, one, view, number)]
         figure = _figure(panels, [entry for group in groups for entry in group])
         if output is not None:
             _save(figure, Path(output))

@@ -1,16 +1,20 @@
 """A single number of several results against one of their parameters."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...qmc.result import OBSERVABLES
 from ...runtime import checks
 from ...runtime.errors import InputError
 from ...workflow.job import COUPLINGS
-from ..reports.scalars import scalars
+from ..reports.scalars import Scalar, scalars
 from . import style
 from .entries import SYMBOLS, Entry, View, describe, varying
+
+_METHODS = {"ed": "ED", "qmc": "QMC", "polaron": "one polaron"}
 
 
 @dataclass(frozen=True)
@@ -18,6 +22,32 @@ class Observable:
     name: str | None
     against: str | None
     normalise: bool
+    q: Sequence[float] | None = None  # in units of π, for an observable that depends on a wavevector
+    size_power: float = 0.0  # values are divided by this power of the lattice's side
+
+    def _at_wavevector(self, entry: Entry, name: str) -> Scalar:
+        model, (symbol,) = entry.model, OBSERVABLES[name]["axes"]
+        assert model is not None
+        if self.q is None or len(self.q) not in (1, model.dimensions):
+            raise InputError(f"--observable {name} needs --q with {model.dimensions} number(s) in units of π.")
+        steps = (np.resize(self.q, model.dimensions) * model.sites - (model.antiperiodic and symbol == "k")) / 2
+        if not np.allclose(steps, np.round(steps), atol=0.02):
+            raise InputError(
+                f"--q {' '.join(map(str, self.q))}: a lattice of side {model.sites} has no such wavevector."
+            )
+        index = model.site_index(np.round(steps).astype(int))
+        return tuple(part[index] for part in vars(getattr(entry.result.qmc, name)).values() if part is not None)
+
+    def _values(self, entry: Entry, wanted: str) -> dict[str, Scalar]:
+        """By solver."""
+        found = {
+            m: v for m, named in scalars(entry.result).items() for k, v in named.items() if wanted in (k, f"{m}/{k}")
+        }
+        name = wanted.removeprefix("qmc/")
+        if OBSERVABLES.get(name, {}).get("axes") in (("k",), ("q",)) and getattr(entry.result.qmc, name, None):
+            found["qmc"] = self._at_wavevector(entry, name)
+        size = (entry.model and entry.model.sites) or 1
+        return {method: tuple(part / size**self.size_power for part in parts) for method, parts in found.items()}
 
     def _axis(self, entries: list[Entry]) -> str:
         """The user's key, or else the one with the most values."""
@@ -46,15 +76,13 @@ class Observable:
             if len({(e.parameters[axis], repr(e.parameters.get(key))) for e in entries}) > distinct
         ]
         series: dict[str, list[tuple[float, ...]]] = {}
-        for entry in entries:
-            found = {
-                m: v
-                for m, named in scalars(entry.result).items()
-                for k, v in named.items()
-                if wanted in (k, f"{m}/{k}")
-            }
+        values = [self._values(entry, wanted) for entry in entries]
+        several = len({method for found in values for method in found}) > 1
+        for entry, found in zip(entries, values, strict=True):
             for method, parts in found.items():
-                label = ", ".join(filter(None, [method.upper() if len(found) > 1 else "", describe(entry, others)]))
+                label = ", ".join(
+                    filter(None, [_METHODS.get(method, method) if several else "", describe(entry, others)])
+                )
                 trusted, uncoupled = (
                     not getattr(entry.result, method).warnings,
                     bool(entry.model and not entry.model.g),
@@ -85,7 +113,12 @@ class Observable:
             hollow = {"marker": look["marker"], "markersize": 3, "markeredgewidth": 0, "zorder": 3}
             axes.plot(x[trusted == 0], value[trusted == 0], linestyle="", color="white", **hollow)
             doubts |= not trusted.all()
-        name = (self.name or "kinetic_energy").replace("_", " ")
+        name = (self.name or "kinetic_energy").rpartition("/")[2]
+        name = OBSERVABLES.get(name, {}).get("label", name.replace("_", " "))
+        if self.q:
+            name += f" at ({', '.join(f'{q:g}' for q in self.q)})π"
+        if self.size_power:
+            name += f" / $N^{{{self.size_power:g}}}$"
         axes.set(
             xlabel=SYMBOLS.get(axis, axis),
             ylabel=f"{name} / value at λ = 0" if self.normalise else name,

@@ -1,5 +1,6 @@
-"""Panels of A(k,ω): stacked curves, colour maps and integrated weights."""
+"""Panels of a spectrum over momentum and frequency: stacked curves, colour maps and integrated weights."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,172 +8,211 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, PowerNorm
 
+from ...runtime import checks
 from ...runtime.errors import InputError
 from . import style
-from .entries import Entry, View, labels, momentum_text
+from .entries import Entry, View, labels
+from .momenta import label_axis, momentum_text, ring_ticks
+from .sources import NAMES, Curves, removal_and_addition, totals
+
+_LANE_FILL = 0.92  # of the distance between two baselines
+_MOST_LANES = 21  # more would be a blur
 
 
 @dataclass(frozen=True)
-class Curves:
-    label: str
-    omega: Any
-    rows: dict[int, Any]  # by the index of k
+class _Frame:
+    """A frequency axis, and one lane for each momentum."""
 
-    def integrated(self, k: int) -> Any:
-        return np.cumsum(self.rows[k]) * (self.omega[1] - self.omega[0])
+    axes: Axes
+    entry: Entry
+    view: View
+    curves: list[Curves]
+    quantity: str
+    momenta: list[int]
+
+    @property
+    def from_mu(self) -> bool:
+        return self.quantity == "electron" and self.curves[0].label == "QMC"
+
+    def visible(self, curves: Curves) -> Any:
+        low, high = sorted(self.axes.get_xlim())
+        return np.array([curves.rows[k] for k in self.momenta]) * ((curves.omega >= low) & (curves.omega <= high))
+
+    def over_pi(self) -> Any:
+        """The lanes' momenta along the first axis."""
+        result, model = self.entry.result, self.entry.model
+        assert model is not None
+        own = result.polaron.k if result.polaron and self.curves[0].label == "polaron" else model.momenta()[:, 0]
+        return own[self.momenta] / np.pi
+
+    def label_lanes(self) -> None:
+        assert self.entry.model is not None
+        if self.curves[0].label == "polaron":
+            self.axes.set_yticks(*ring_ticks(self.over_pi()))
+            self.axes.set_ylabel("k / π")
+        else:
+            label_axis(self.axes.yaxis, self.entry.model, self.momenta, "k" if self.quantity == "electron" else "q")
+
+    def draw_band(self, colour: str) -> None:
+        """One polaron's E(k), where there is one to compare with."""
+        source, model = self.view.band or self.entry, self.entry.model
+        band = source.result.polaron
+        if band is None or self.quantity != "electron" or self.curves[0].label == "polaron":
+            return
+        assert model is not None and source.model is not None
+        keys = ("omega0", "polaron_energy", "hopping", "dimensions")
+        if not all(math.isclose(getattr(model, key), getattr(source.model, key)) for key in keys):
+            raise InputError(f"--band {source.name}: that polaron has another ω0, coupling, hopping or dimension.")
+        on_axis = np.flatnonzero(~model.coordinates()[self.momenta, 1:].any(axis=1))
+        lanes = on_axis[on_axis == np.arange(len(on_axis))]  # the path's first leg
+        order = np.argsort(band.k)
+        places = np.interp(band.k[order] / np.pi, self.over_pi()[lanes], lanes, np.nan, np.nan)
+        shift = self.entry.result.qmc.mu if self.from_mu and self.entry.result.qmc else 0
+        look = {"color": colour, "linewidth": 1, "markersize": 3, "label": "one polaron", "gid": "band"}
+        self.axes.plot(band.energy[order] - shift, places, "o--", **look)
 
 
-def _ed_curves(entry: Entry) -> list[Curves]:
-    """A⁻ and A⁺, or nothing."""
-    ed = entry.result.ed
-    if entry.model is None or ed is None or ed.k is None or ed.a_minus is None or ed.a_plus is None:
-        return []
-    indices = np.abs(entry.model.momenta() - ed.k).argmin(axis=0).tolist()
-    parts = {"A⁻": ed.a_minus, "A⁺": ed.a_plus}
-    return [Curves(label, ed.omega, dict(zip(indices, rows, strict=True))) for label, rows in parts.items()]
-
-
-def _qmc_curves(entry: Entry) -> list[Curves]:
-    """Shifted by μ if they stand beside those of ED."""
-    maxent, qmc = entry.result.maxent, entry.result.qmc
-    if maxent is None or qmc is None or maxent.a is None or maxent.omega is None:
-        return []
-    return [Curves("QMC", maxent.omega + qmc.mu * bool(_ed_curves(entry)), dict(enumerate(maxent.a)))]
-
-
-def has_spectra(entry: Entry) -> bool:
-    return bool(_ed_curves(entry) or _qmc_curves(entry))
-
-
-def _totals(entry: Entry) -> list[Curves]:
-    """A = A⁻ + A⁺ of each method."""
-    ed = _ed_curves(entry)
-    summed = [Curves("ED", ed[0].omega, {k: row + ed[1].rows[k] for k, row in ed[0].rows.items()})] if ed else []
-    return style.needed(summed + _qmc_curves(entry) or None, "spectra, from ed.moments or [maxent]")
-
-
-def _frame(axes: Axes, entry: Entry, view: View, curves: list[Curves]) -> list[int]:
-    """Set up the frequency axis, and return the momenta to draw."""
+def _frame(
+    axes: Axes, entry: Entry, view: View, curves: list[Curves], quantity: str = "electron", thin: bool = False
+) -> _Frame:
     known = set.intersection(*(set(one.rows) for one in curves))
     assert entry.model is not None
-    momenta = view.momenta(entry.model)
-    if view.k is None and len(known) < entry.model.volume:
-        momenta = sorted(known)
+    if curves[0].label == "polaron":
+        momenta = [checks.integer("--k", k, 0) for k in view.k] if view.k else sorted(known)
+    else:
+        momenta = view.momenta(entry.model) if view.k or len(known) == entry.model.volume else sorted(known)
     if missing := set(momenta) - known:
         raise InputError(f"--k {min(missing)}: {entry.name} has spectra only for k = {sorted(known)}.")
+    if thin and not view.k and entry.model.dimensions == 1:
+        momenta = momenta[:: math.ceil((len(momenta) - 1) / (_MOST_LANES - 1)) or 1]
     spans = [(one.omega, np.array([one.rows[k] for k in momenta])) for one in curves]
-    axes.set_xlim(tuple(view.window) if view.window else style.occupied_range(spans))  # type: ignore[arg-type]
-    axes.set_xlabel(("ω" if _ed_curves(entry) else "ω − μ") + entry.unit)
-    return momenta
+    low, high = view.window or style.occupied_range(spans)
+    axes.set_xlim(low if quantity == "electron" or view.window else 0, high)
+    frame = _Frame(axes, entry, view, curves, quantity, momenta)
+    axes.set_xlabel(("ω − μ" if frame.from_mu else "ω") + entry.unit)
+    return frame
 
 
-def _label_momenta(axes: Axes, entry: Entry, momenta: list[int]) -> None:
-    assert entry.model is not None
-    every = max(round(len(momenta) / 5), 1) if len(momenta) > 11 else 1
-    every += len(momenta) % 2 and every % 2 and every > 1
-    axes.set_yticks(range(0, len(momenta), every), [momentum_text(entry.model, k) for k in momenta[::every]])
-    axes.set_ylabel("k / π")
-
-
-def _visible(axes: Axes, curves: Curves, momenta: list[int]) -> Any:
-    low, high = sorted(axes.get_xlim())
-    return np.array([curves.rows[k] for k in momenta]) * ((curves.omega >= low) & (curves.omega <= high))
-
-
-def _lane_height(axes: Axes, totals: list[Curves], momenta: list[int]) -> float:
+def _lane_height(frame: _Frame, curves: list[Curves]) -> float:
     """High enough for the peaks that hold most of the weight. Sharper ones are cut off."""
-    values = np.sort(_visible(axes, totals[0], momenta).ravel())
-    height = min(3 * values[np.searchsorted(np.cumsum(values), values.sum() / 2)], values[-1])
-    limits = [1.8 * _visible(axes, other, momenta).max() for other in totals[1:] if other.label == "QMC"]
-    return float(min([height, *limits])) or 1.0
+    values = np.sort(frame.visible(curves[0]).ravel())
+    height = min(4 * values[np.searchsorted(np.cumsum(values), values.sum() / 2)], values[-1])
+    limits = [1.8 * frame.visible(other).max() for other in curves[1:] if other.label == "QMC"]
+    return float(min([height, *limits])) / _LANE_FILL or 1.0
 
 
-def stack(axes: Axes, entry: Entry, view: View) -> None:
-    totals = _totals(entry)
-    momenta = _frame(axes, entry, view, totals)
-    _label_momenta(axes, entry, momenta)
-    if not (ed := _ed_curves(entry)):
-        height = _visible(axes, totals[0], momenta).max() / min(len(momenta), 4) or 1
-        for lane, k in enumerate(momenta):
-            axes.plot(totals[0].omega, lane + totals[0].rows[k] / height, color=style.BLUE, linewidth=1)
+def _scale_bar(frame: _Frame, height: float) -> None:
+    """Beside the lowest lane, where `height` is the value between two baselines."""
+    wanted = height * max(len(frame.momenta) / 8, _LANE_FILL)
+    power = 10 ** math.floor(math.log10(wanted))
+    value = power * max(digit for digit in (1, 2, 5) if digit * power <= wanted * 1.001)
+    place = {"transform": frame.axes.get_yaxis_transform(), "clip_on": False, "color": style.BLACK}
+    frame.axes.plot([1.015, 1.015], [0, value / height], linewidth=2, solid_capstyle="butt", **place)  # type: ignore[arg-type]
+    frame.axes.text(1.03, 0, f"{NAMES[frame.quantity]} = {value:g}", rotation=90, va="bottom", fontsize=8, **place)  # type: ignore[arg-type]
+
+
+def _finish_lanes(frame: _Frame, height: float, top: float, cut: bool) -> None:
+    frame.label_lanes()
+    frame.draw_band(style.GREEN)
+    _scale_bar(frame, height)
+    entries = len(frame.axes.get_legend_handles_labels()[0])
+    frame.axes.set_ylim(-0.02 * top, top * (1.1 if entries else 1.02))
+    if entries:
+        frame.axes.legend(loc="upper center", ncols=entries, frameon=False, columnspacing=1, handlelength=1.5)
+    if cut:
+        style.explain(frame.axes, "the highest peaks are cut")
+
+
+def stack(axes: Axes, entry: Entry, view: View, quantity: str = "electron") -> None:
+    frame = _frame(axes, entry, view, totals(entry, quantity), quantity, thin=True)
+    first, lanes = frame.curves[0], np.arange(len(frame.momenta))
+    if first.label == "QMC":  # smooth curves may run into each other's lanes
+        height = frame.visible(first).max() / min(len(lanes), 4) or 1
+        axes.plot(
+            first.omega,
+            (lanes[:, None] + np.array([first.rows[k] for k in frame.momenta]) / height).T,
+            color=style.BLUE,
+            linewidth=1,
+        )
         axes.axvline(0, color="grey", linewidth=0.5)
-        top = (np.arange(len(momenta))[:, None] + _visible(axes, totals[0], momenta) / height).max()
-        axes.set(ylim=(-0.3, top + 0.3), ylabel=f"k / π;  A(k,ω), {height:.2g} between baselines")
+        _finish_lanes(frame, height, (lanes[:, None] + frame.visible(first) / height).max(), cut=False)
         return
-    height = _lane_height(axes, totals, momenta)
-    for lane, k in enumerate(momenta):
-        for curves, colour in zip(ed + totals[1:], (style.RED, style.BLACK, style.BLUE), strict=False):
-            label, scaled = (
-                curves.label if lane == 0 else None,
-                lane + np.minimum(curves.rows[k] / height, 1) * 0.92,
-            )
-            if curves.label == "A⁻":
-                axes.fill_between(curves.omega, lane, scaled, color=colour, alpha=0.3, linewidth=0)
-            axes.plot(
-                curves.omega,
-                scaled,
-                color=colour,
-                linewidth=1.6 if curves.label == "QMC" else 0.6,
-                label=label,
-            )
+    height, sides = _lane_height(frame, frame.curves), removal_and_addition(entry) if quantity == "electron" else []
+    drawn = (sides or [first]) + frame.curves[1:]
+    for curves in drawn:
+        colour = {"A⁻": style.RED, "A⁺": style.BLUE, "QMC": style.BLACK}.get(curves.label, style.BLUE)
+        for lane, k in enumerate(frame.momenta):
+            scaled = lane + np.minimum(curves.rows[k] / height, _LANE_FILL)
+            label = curves.label if lane == 0 and len(drawn) > 1 else None
+            axes.plot(curves.omega, scaled, color=colour, linewidth=1.2 if curves.label == "QMC" else 0.7, label=label)
             if curves.label != "QMC":
-                label = f"∫{curves.label} dω, 0 to 1" if lane == 0 else None
-                axes.plot(
-                    curves.omega,
-                    lane + 0.92 * curves.integrated(k),
-                    "--",
-                    color=colour,
-                    linewidth=0.8,
-                    label=label,
-                )
-    axes.set_ylim(-0.05, len(momenta) * 1.1)
-    axes.set_ylabel(f"k / π;  A(k,ω), cut off at {height:.2g}")
-    axes.legend(loc="upper center", ncols=5, frameon=False, columnspacing=0.8, handlelength=1.5, handletextpad=0.4)
+                axes.fill_between(curves.omega, lane, scaled, color=colour, alpha=0.35, linewidth=0)
+    _finish_lanes(frame, height, len(lanes), cut=frame.visible(first).max() > 1.001 * _LANE_FILL * height)
 
 
 def overlay(axes: Axes, entries: list[Entry], view: View) -> None:
     """A(k,ω) of several results on one set of axes."""
-    totals = [_totals(entry)[0] for entry in entries]
-    if len({(entry.model and entry.model.momenta().tobytes()) for entry in entries}) > 1:
+    every = [totals(entry)[0] for entry in entries]
+    frames = [_frame(axes, entry, view, [curves], thin=True) for entry, curves in zip(entries, every, strict=True)]
+    if len({frame.over_pi().round(9).tobytes() for frame in frames}) > 1:
         raise InputError("These results have different momenta. Use --kind dos or --kind stack.")
-    momenta = _frame(axes, entries[0], view, totals)
-    height = _lane_height(axes, totals[-1:], momenta)
-    for index, (curves, label) in enumerate(zip(totals, labels(entries), strict=True)):
-        for lane, k in enumerate(momenta):
-            scaled = lane + np.minimum(curves.rows[k] / height, 1) * 0.92
-            axes.plot(curves.omega, scaled, **style.line(index), linewidth=0.9, label=None if lane else label)
-    _label_momenta(axes, entries[0], momenta)
-    axes.set(ylim=(-0.05, len(momenta) * 1.1), ylabel=f"k / π;  A(k,ω), cut off at {height:.2g}")
-    axes.legend(loc="upper center", ncols=4, frameon=False)
+    frame = _frame(axes, entries[0], view, every, thin=True)
+    height = _lane_height(frame, every[-1:])
+    for index, (curves, label) in enumerate(zip(every, labels(entries), strict=True)):
+        for lane, k in enumerate(frame.momenta):
+            scaled = lane + np.minimum(curves.rows[k] / height, _LANE_FILL)
+            axes.plot(
+                curves.omega, scaled, **style.line(index), linewidth=0.9, label=None if lane else style.literal(label)
+            )
+    _finish_lanes(frame, height, len(frame.momenta), cut=True)
 
 
-def colour_map(axes: Axes, entry: Entry, view: View) -> None:
-    curves = _totals(entry)[-1]
-    momenta = _frame(axes, entry, view, [curves])
-    top = _visible(axes, curves, momenta).max() or 1
-    norm = LogNorm(1e-4 * top, top, clip=True) if view.log else PowerNorm(0.5, 0, top)  # a root shows weak features
-    rows, limits = np.array([curves.rows[k] for k in momenta]), axes.get_xlim()
-    extent = (curves.omega[0], curves.omega[-1], -0.5, len(momenta) - 0.5)
-    rows = np.repeat(rows, max(400 // len(momenta), 1), axis=0)  # smoothing in ω must not blur the momenta
+def colour_map(axes: Axes, entry: Entry, view: View, quantity: str = "electron") -> None:
+    curves = totals(entry, quantity)[-1]
+    frame = _frame(axes, entry, view, totals(entry, quantity), quantity)
+    values = np.sort(frame.visible(curves).ravel())
+    # One sharp line must not leave the rest in the dark, and a root shows weak features.
+    top = min(values[-1], 6 * values[np.searchsorted(np.cumsum(values), values.sum() / 2)]) or 1
+    norm = LogNorm(1e-4 * top, top, clip=True) if view.log else PowerNorm(0.5, 0, top)
+    rows, limits = np.array([curves.rows[k] for k in frame.momenta]), axes.get_xlim()
+    extent = (curves.omega[0], curves.omega[-1], -0.5, len(rows) - 0.5)
+    rows = np.repeat(rows, max(400 // len(rows), 1), axis=0)  # smoothing in ω must not blur the momenta
     image = axes.imshow(rows, cmap="magma", norm=norm, aspect="auto", origin="lower", extent=extent)
-    axes.figure.colorbar(image, ax=axes, label="A(k,ω)", pad=0.02)
-    if not _ed_curves(entry):
+    axes.figure.colorbar(
+        image, ax=axes, label=NAMES[quantity], pad=0.02, extend="max" if top < values[-1] else "neither"
+    )
+    if frame.from_mu:
         axes.axvline(0, color="white", linewidth=0.6, linestyle=":")
+    frame.draw_band(style.SKY)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper left")
     axes.set(xlim=limits, facecolor="black")
-    _label_momenta(axes, entry, momenta)
+    frame.label_lanes()
 
 
 def weights(axes: Axes, entry: Entry, view: View) -> None:
-    totals = _totals(entry)
-    momenta = _frame(axes, entry, view, totals)
+    """On a logarithmic scale the integral starts at the left edge, so that a faint band shows as a step."""
+    frame = _frame(axes, entry, view, totals(entry))
+    momenta, start = frame.momenta, axes.get_xlim()[0]
     assert entry.model is not None
     if view.k is None:
         momenta = list(dict.fromkeys([momenta[0], momenta[(len(momenta) - 1) // 2], momenta[-1]]))
     for index, k in enumerate(momenta):
-        for curves, dashes in zip(totals, ("-", "--"), strict=False):
-            label = f"{curves.label}, k/π = {momentum_text(entry.model, k)}"
+        for curves, dashes in zip(frame.curves, ("-", "--"), strict=False):
+            where = (
+                f"{frame.over_pi()[frame.momenta.index(k)]:.3g}"
+                if curves.label == "polaron"
+                else momentum_text(entry.model, k)
+            )
+            below = curves.integrated(k) - (np.interp(start, curves.omega, curves.integrated(k)) if view.log else 0)
             axes.plot(
-                curves.omega, curves.integrated(k), color=style.line(index)["color"], linestyle=dashes, label=label
+                curves.omega,
+                below,
+                color=style.line(index)["color"],
+                linestyle=dashes,
+                label=f"{curves.label}, k/π = {where}",
             )
     axes.set_ylabel("integrated weight of A(k,ω)")
+    if view.log:
+        axes.set(yscale="log", ylim=(1e-6, 1))
     axes.legend()

@@ -7,14 +7,15 @@ import numpy as np
 
 from ...runtime.errors import InputError
 
-BLACK, RED, BLUE = "#000000", "#D55E00", "#0072B2"
-_COLOURS = (BLUE, RED, "#009E73", "#CC79A7", "#E69F00", "#56B4E9", BLACK)
+BLACK, RED, BLUE, GREEN, SKY = "#000000", "#D55E00", "#0072B2", "#009E73", "#56B4E9"
+_COLOURS = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", SKY, BLACK)
 _LINES = ("-", "--", "-.", ":")
 _MARKERS = "osD^v<>P"
 SETTINGS: Any = {
     "font.size": 10,
     "legend.fontsize": 8,
     "axes.titlesize": 10,
+    "axes.titlelocation": "left",  # a remark may stand on the right
     "xtick.direction": "in",
     "ytick.direction": "in",
     "savefig.dpi": 130,

@@ -1,6 +1,7 @@
 """`holstein show`: a result or a scan, for people and as JSON."""
 
 import math
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -14,8 +15,20 @@ from ...workflow.scan_folder import load_scan
 from .scalars import Scalar, scalars
 from .tables import scan_rows
 
-_ROUNDING = 1e-11  # a smaller relative error is that of the arithmetic
-_SCAN_COLUMNS = ("energy", "kinetic_energy", "density", "sign", "mu", "effective_samples", "drude_weight")
+_ROUNDING = 1e-13  # a smaller relative error is that of the arithmetic
+_ROUGH = re.compile("error|effective_samples|acceptance|autocorrelation|deviation|chi2|alpha")
+_SCAN_COLUMNS = (
+    "energy",
+    "kinetic_energy",
+    "density",
+    "sign",
+    "mu",
+    "effective_samples",
+    "drude_weight",
+    "double_occupancy",
+    "effective_mass",
+    "weight",
+)
 
 
 def _plain(value: Any) -> Any:
@@ -65,6 +78,11 @@ def _number_text(scalar: Scalar) -> str:
     return f"{text} ± {trotter:.1g} (Trotter)" if trotter > _ROUNDING * abs(value) else text
 
 
+def _named_text(name: str, scalar: Scalar) -> str:
+    """A figure of merit, as opposed to a result, has no need of many digits."""
+    return f"{float(f'{scalar[0]:.3g}'):g}" if _ROUGH.search(name) else _number_text(scalar)
+
+
 def _listed(value: Any) -> str:
     """A list with gaps names the indices that it has."""
     if isinstance(value, dict):
@@ -89,7 +107,7 @@ def _print_result(console: Console, path: Path) -> None:
         console.print(f"\n{method.upper()}", style="bold")
         for name, value in record[method].items():
             if name in values or value:
-                console.print(f"  {name:<32}{_number_text(values[name]) if name in values else _listed(value)}")
+                console.print(f"  {name:<32}{_named_text(name, values[name]) if name in values else _listed(value)}")
     for warning in result.warnings:
         console.print(f"\nwarning: {warning}", style="red")
 
@@ -102,7 +120,7 @@ def _print_scan(console: Console, path: Path) -> None:
     table = Table(*names, *results, box=None)
     for row in rows:
         errors = {k: (row.get(f"{k}/error") or 0, row.get(f"{k}/trotter_error") or 0) for k in results}
-        numbers = ["" if row[k] == "" else _number_text((row[k], *errors[k])) for k in results]
+        numbers = ["" if row[k] == "" else _named_text(k.partition("/")[2], (row[k], *errors[k])) for k in results]
         table.add_row(*(str(row[k]) for k in names), *numbers)
     console.print(table)
     for point in points:
