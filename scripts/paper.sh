@@ -20,6 +20,7 @@ run() {
     local job=jobs/$1.toml changes=()
     if grep -q '^\[ed\]' "$job"; then changes+=("${ed[@]/#/--set=ed.}"); fi
     if grep -q '^\[qmc\]' "$job"; then changes+=("${qmc[@]/#/--set=qmc.}"); fi
+    if [ "$setting" = tiny ] && grep -q '^sites = [0-9]\{3\}' "$job"; then changes+=(--set=model.sites=8); fi
     if grep -q '^\[maxent\]' "$job"; then changes+=("${maxent[@]/#/--set=maxent.}"); fi
     # shellcheck disable=SC2086
     ${LAUNCHER-mpirun -n 2} holstein run "$job" -o "$results/$2" "${changes[@]}"
@@ -52,7 +53,6 @@ figure() {
         charge_order)
             run charge_order charge_order
             draw charge_order charge_order --observable structure_factor --q 1 1 --size-power 1.75 --against beta ;;
-        large) run large large.h5; draw large large.h5 --kind map ;;
         conductivity) run conductivity conductivity; draw conductivity conductivity --kind conductivity ;;
         *) echo "Unknown figure '$1': use 1 to 13, or a name from docs/paper.md." >&2; exit 2 ;;
     esac

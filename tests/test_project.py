@@ -6,16 +6,18 @@ import shutil
 import sys
 import tempfile
 import venv
+from dataclasses import fields
 from pathlib import Path
 
 import pytest
 
 from holstein_hpc import load
-from holstein_hpc.workflow.job import Job, flatten, parse, read
+from holstein_hpc.workflow.job import Job, parse, read
 from holstein_hpc.workflow.scan import point_jobs
+from holstein_hpc.workflow.solvers import SOLVERS
 from tests.support import ROOT, execute
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -66,7 +68,16 @@ def test_plain_pip_install_runs_the_quick_start(tmp_path):
     assert (tmp_path / "quickstart.png").exists()
 
 
-@pytest.mark.parametrize("figures", ["1 2 3 4 5", "6 7 11 12 13", "8 9 10 ed qmc large conductivity"])
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "figures",
+    [
+        "1 2 3 4 5 cold",
+        "6 7 11 12 13 polaron",
+        "8 9 10 ed qmc conductivity",
+        "peierls_mott charge_order crossover hubbard_ring",
+    ],
+)
 def test_every_figure_at_a_tiny_size(tmp_path, figures):
     execute([ROOT / "scripts/paper.sh", "tiny", *figures.split()], env={"RESULTS": str(tmp_path), "LAUNCHER": ""})
     assert len(list((tmp_path / "tiny").glob("*.png"))) == len(figures.split())
@@ -97,7 +108,6 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_job_key_is_documented():
-    tables = read(ROOT / "jobs/paper/fig08.toml")
-    keys = flatten(next(iter(point_jobs(tables).values())).tables())
+    keys = [f"{name}.{field.name}" for name, solver in SOLVERS.items() for field in fields(solver.settings)]
     text = (ROOT / "docs/job-file.md").read_text()
     assert [key for key in keys if f"`{key.partition('.')[2]}`" not in text] == []

@@ -41,5 +41,5 @@ def response_spectra(
             values[index], errors[index] = to_spectrum * found[kind, q].values, to_spectrum * found[kind, q].error
     step = omega[1] - omega[0]
     parts["phonon"][0] = np.maximum(1 - np.abs(omega - model.omega0) / step, 0) / step / -np.expm1(-beta * model.omega0)
-    q = 2 * np.pi * model.coordinates() / model.sites
-    return ResponseSpectra(q[:, 0] if model.dimensions == 1 else q, omega, **parts)
+    waves = 2 * np.pi * model.coordinates() / model.sites
+    return ResponseSpectra(waves[:, 0] if model.dimensions == 1 else waves, omega, **parts)

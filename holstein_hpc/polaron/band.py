@@ -22,6 +22,8 @@ _SEED_LEVELS = 4  # after which the large and the small polaron are told apart
 _STEPS_WHILE_GROWING, _MOST_STEPS = 8, 2000
 _SMALL_GROWTH = 0.02  # of the basis and of a level's gain in one round, at which the level ends
 _FASTEST_FALL, _SLOWEST_FALL = 0.2, 0.9  # of the error from level to level, that we believe
+_NEAR_CONTINUUM = 0.003  # in units of ω0
+_SEARCH_FOR_BINDING = 100_000  # states, after which an energy in the continuum counts as unbound
 _SAFETY = 2.0
 ROUNDING = 4e-15  # of an energy, relative
 
@@ -30,19 +32,24 @@ ROUNDING = 4e-15  # of an energy, relative
 class Progress:
     energy: float = 0.0
     levels: Array = field(default_factory=lambda: np.empty(0))  # the energy at the end of each
+    reach: int = 0  # the hops by which a round carries on near the continuum
     unheld: float = 0.0  # the weight of the clouds with a neighbour that no row can hold
 
 
 class Polaron:
-    """The state x on its basis."""
+    """The state x on its basis. Above `continuum` = E(0) + ω0 it can shed a phonon."""
 
     def __init__(self, basis: Basis, x: Vector, k: float, progress: Progress) -> None:
         self.basis, self.x, self.k, self.progress = basis, x, k, progress
-        self.model = basis.model
+        self.model, self.continuum = basis.model, math.inf
 
     @property
     def threshold(self) -> float:
         return FIRST_THRESHOLD * _LEVEL_FACTOR ** len(self.progress.levels)
+
+    @property
+    def unbound(self) -> bool:
+        return self.progress.energy > self.continuum and self.basis.count > _SEARCH_FOR_BINDING
 
     @property
     def error(self) -> float:
@@ -68,14 +75,20 @@ class Polaron:
         while True:
             count, weights = self.basis.count, self.basis.weights(self.x)
             self.progress.unheld = float(weights[self.basis.grow(weights > threshold)].sum())
+            if (
+                self.model.dimensions == 1
+                and self.progress.energy > self.continuum - _NEAR_CONTINUUM * self.model.omega0
+            ):
+                self.progress.reach += 1  # a loosely bound phonon strays far, and would need a round for each site
+                self.basis.carry_on(count, self.progress.reach)
             goal = threshold * math.sqrt(count) * self.model.hopping
             settled = self.basis.count - count <= _SMALL_GROWTH * count or self.basis.full
             gain = self.relax(goal, _MOST_STEPS if settled else _STEPS_WHILE_GROWING)
             level_gain = levels[-1] - self.progress.energy if len(levels) and not np.isnan(levels[-1]) else math.inf
-            if self.basis.full or (settled and gain <= _SMALL_GROWTH * level_gain + goal):
+            if self.basis.full or self.unbound or (settled and gain <= _SMALL_GROWTH * level_gain + goal):
                 break
             between_rounds()
-        self.progress.levels = np.append(levels, self.progress.energy)
+        self.progress.levels, self.progress.reach = np.append(levels, self.progress.energy), 0
 
     def kinetic_energy(self) -> float:
         """⟨H⟩ minus the same without the hopping."""

@@ -73,8 +73,17 @@ class Basis:
         chosen = chosen[missing.any(axis=1)]
         self._reserve(int(missing.sum()))
         refused = np.zeros(len(chosen), bool)
-        self.count = clouds.add_neighbours(tuple(self._clouds), self.count, chosen, refused)
+        self.count = clouds.add_neighbours(tuple(self._clouds), self.count, chosen, 0, refused)
         return chosen[refused]
+
+    def carry_on(self, start: int, hops: int) -> None:
+        """Let the electron of the clouds from `start` on hop further, that many times."""
+        for _ in range(hops):
+            latest, start = np.arange(start, self.count), self.count
+            self._reserve(2 * self.model.dimensions * len(latest))
+            self.count = clouds.add_neighbours(
+                tuple(self._clouds), self.count, latest, FIRST_HOP, np.zeros(len(latest), bool)
+            )
 
     def terms(self, k: float, hopping: float | None = None) -> tuple[Any, ...]:
         """H at that momentum along the first axis, for algebra.py."""

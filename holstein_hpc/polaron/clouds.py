@@ -159,11 +159,11 @@ def rehash(fields: tuple, count: int) -> None:
 
 
 @kernel
-def add_neighbours(fields: tuple, count: int, chosen: NDArray[np.int64], refused: NDArray[np.bool_]) -> int:
-    """Add every neighbour under H of the `chosen` clouds, while there is room. Returns the new count."""
+def add_neighbours(fields: tuple, count: int, chosen: NDArray[np.int64], first: int, refused: NDArray[np.bool_]) -> int:
+    """Add the neighbours of the `chosen` clouds, from the link `first` on, as room allows. Returns the count."""
     clouds, cloud = Clouds(*fields), np.empty(ENTRIES + 1, np.int64)
     for number, source in enumerate(chosen):
-        for link in range(clouds.links.shape[1]):
+        for link in range(first, clouds.links.shape[1]):
             if clouds.links[source, link] != MISSING or count == len(clouds.entries):
                 continue
             length = _neighbour(clouds, source, link, cloud)

@@ -23,7 +23,6 @@ from .spectra import Spectra
 log = logging.getLogger(__name__)
 
 _MASS_FROM = 1e-6  # the error of the energy, in units of t, from which the mass is followed too
-_SEARCH_FOR_BINDING = 150_000  # states, after which an energy in the continuum counts as unbound
 _LOWEST_THRESHOLD = 1e-27  # weights below it are rounding
 _LARGE_SPECTRUM_ERROR = 0.02
 _ALONE = Alone()
@@ -79,7 +78,7 @@ def _resumed(session: Session, name: str, rough: Polaron, k: float) -> tuple[Pol
 
 def _solve_point(session: Session, name: str, rough: Polaron, k: float, tolerance: float) -> _Point:
     model, (polaron, masses) = rough.model, _resumed(session, name, rough, k)
-    continuum = rough.progress.energy + model.omega0
+    polaron.continuum = rough.progress.energy - rough.error + model.omega0
 
     def checkpoint() -> None:
         if session.save_due(_ALONE):
@@ -98,12 +97,12 @@ def _solve_point(session: Session, name: str, rough: Polaron, k: float, toleranc
         error = polaron.error
         if not k and error < _MASS_FROM * model.hopping:
             masses = [*masses[-2:], mass.inverse_mass(polaron)]
-        unbound = polaron.progress.energy > continuum and polaron.basis.count > _SEARCH_FOR_BINDING
         resolved = len(masses) < 3 or abs(masses[-1]) > mass.SMALLEST
-        if unbound or (error <= tolerance and (k or _mass_error(masses) <= mass.DIGITS or not resolved)):
+        if polaron.unbound or (error <= tolerance and (k or _mass_error(masses) <= mass.DIGITS or not resolved)):
             break
         checkpoint()
-    polaron.relax(tolerance * 1e-3)  # Z is wrong in first order of the state
+    if not polaron.unbound:
+        polaron.relax(tolerance * 1e-3)  # Z is wrong in first order of the state
     if not k and not masses:
         masses = [mass.inverse_mass(polaron)]
     weights = polaron.basis.weights(polaron.x)

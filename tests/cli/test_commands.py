@@ -124,7 +124,7 @@ def test_estimate_of_a_huge_job(cli):
     assert "Memory a rank" in cli("estimate", write(Path("scan.toml"), SCAN)).out
 
 
-@pytest.mark.parametrize("sampler", ["lang-firsov", "hmc"])
+@pytest.mark.parametrize("sampler", ["lang-firsov", "hmc", "worm"])
 def test_merge(cli, sampler):
     job = write(Path("job.toml"), QMC_JOB.replace("lang-firsov", sampler))
     for name, changes in {"a": {}, "b": {"qmc__seed": 4}, "c": {"qmc__seed": 5, "qmc__beta": 3}}.items():

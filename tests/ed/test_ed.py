@@ -1,12 +1,14 @@
 """Exact diagonalisation against reference values, published energies and brute force."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from holstein_hpc import Holstein, InputError, ed
-from holstein_hpc.ed import planning
+from holstein_hpc.ed import planning, scaling, watch
 from holstein_hpc.ed.basis import counting
 from holstein_hpc.ed.basis.bounds import uniform_mode_shift
 from holstein_hpc.ed.basis.phonons import PhononBasis, PhononShare
@@ -274,3 +276,32 @@ def test_a_basis_too_long_to_index_selects_the_small_lanczos(monkeypatch):
     monkeypatch.delattr(SciPyEngine, "dominant")
     result = ed.solve(Holstein(4, 0.5, g=2.0), 1, 30, moments=0, engine="scipy")
     assert result.energy == pytest.approx(-2.83434902351982, abs=1e-9)
+
+
+def test_single_precision_keeps_the_stated_accuracy():
+    model, options = Holstein(8, 0.4, lambda_=1.0), {"k": 0, "moments": 128, "reconstruction": "maxent"}
+    exact, *others = (ed.solve(model, 3, 11, precision=p, **options) for p in ("double", "auto", "single"))
+    for result in others:
+        assert (exact.precision, result.precision) == ("double", "single")
+        np.testing.assert_allclose(result.energy_by_momentum, exact.energy_by_momentum, atol=1e-9, rtol=0)
+        np.testing.assert_allclose(result.moments.plus, exact.moments.plus, atol=1e-5)
+        for name in ("a_plus", "a_minus"):
+            assert integral(result, np.abs(getattr(result, name) - getattr(exact, name))) < 0.02
+
+
+def test_tight_bounds_and_their_guard(monkeypatch):
+    model, options = Holstein(6, 0.4, lambda_=1.0), {"k": 0, "moments": 256}
+    tight = ed.solve(model, 2, 12, **options)
+    monkeypatch.setattr(scaling, "_MARGIN", -0.15)
+    guarded = ed.solve(model, 2, 12, **options)
+    assert tight.moments.half_width < 0.87 * guarded.moments.half_width
+    for power in (0, 1):
+        np.testing.assert_allclose(*(integral(one, one.a_plus, power) for one in (tight, guarded)), atol=1e-3)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+def test_a_long_eigensolve_tells_its_energy_and_residual(monkeypatch, caplog, precision):
+    monkeypatch.setattr(watch, "_REALS_BETWEEN_LINES", 2e4)
+    with caplog.at_level("INFO", "holstein_hpc"):
+        result = ed.solve(Holstein(5, 1.0, g=1.0), 2, 10, moments=0, precision=precision)
+    assert re.search(rf"M = 10: energy {str(result.energy)[:5]}\d*, residual .* left", caplog.text)

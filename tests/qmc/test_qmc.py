@@ -186,9 +186,11 @@ def test_the_samplers_agree():
 
 def test_auto_chooses_by_the_pilots():
     hard = qmc.solve(Holstein(24, 0.4, lambda_=1.0), 8.0, 64, density=0.5, warmup=10, seed=1)
-    easy = [qmc.solve(Holstein(8, 1.0, lambda_=2.0), 4.0, 64, density=0.1, seed=1) for _ in range(2)]
-    assert (hard.sampler, easy[0].sampler) == ("hmc", "lang-firsov")
-    assert easy[0].pilot == easy[1].pilot
+    easy = [qmc.solve(Holstein(8, 1.0, lambda_=2.0), 8.0, 64, density=0.1, seed=1) for _ in range(2)]
+    weak = qmc.solve(Holstein(8, 0.4, lambda_=0.05), 2.0, 64, density=0.3, seed=1)
+    assert hard.sampler != "lang-firsov"
+    assert (weak.sampler, "hmc" in easy[0].pilot) == ("lang-firsov", False)
+    assert (easy[0].sampler, easy[0].pilot) == ("worm", easy[1].pilot)
 
 
 def test_hopeless_reweighting_says_so():

@@ -51,6 +51,7 @@ def test_more_ranks_than_rows_and_one_electron(tmp_path, changes):
     [
         sets(qmc__bins=2, qmc__samples=1001),
         sets(qmc__sampler="hmc", qmc__chains=2, qmc__density=0.3, qmc__samples=701),
+        sets(qmc__sampler="worm", qmc__chains=2, qmc__density=0.3, qmc__samples=701),
         sets(qmc__sampler="auto", qmc__chains=4, qmc__density=0.3, qmc__samples=600, maxent__mock_runs=0),
     ],
     ids=str,
@@ -62,6 +63,25 @@ def test_qmc(tmp_path, changes):
         np.testing.assert_allclose(result.maxent.a, expected.maxent.a, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    ("ranks", "how"),
+    [
+        (3, {"ed__ranks_per_sector": 3}),
+        (2, {"ed__ranks_per_sector": 2, "ed__precision": "single"}),
+        (2, {"ed__operator": "assembled"}),
+    ],
+    ids=str,
+)
+def test_ed_with_spin_and_response(tmp_path, ranks, how):
+    changes = sets(
+        model__spinful="true", model__hubbard_u=2, ed__electrons=[2, 1], ed__max_phonons=5, ed__response="true"
+    )
+    result, expected = serial_and_launched(tmp_path, ED_JOB, changes, sets(**how), ranks=ranks)
+    assert result.ed.energy == pytest.approx(expected.ed.energy, abs=1e-9)
+    np.testing.assert_allclose(result.ed.a_plus, expected.ed.a_plus, atol=1e-4)
+    np.testing.assert_allclose(result.ed.response.moments, expected.ed.response.moments, atol=1e-4)
+
+
 def test_scan_over_ranks(tmp_path):
     text = QMC_JOB + '[scan]\n"model.g" = [0.3, 0.6, 0.9]'
     run_job(parse(text), tmp_path / "serial")
@@ -70,6 +90,7 @@ def test_scan_over_ranks(tmp_path):
         assert_same_qmc(load(tmp_path / "shared" / name).qmc, load(tmp_path / "serial" / name).qmc)
 
 
+@pytest.mark.long
 def test_generic_processor_and_a_cold_cache(tmp_path):
     text = QMC_JOB + ED_JOB[ED_JOB.index("[ed]") :]
     env = {"NUMBA_CPU_NAME": "generic", "NUMBA_CACHE_DIR": str(tmp_path / "cache")}

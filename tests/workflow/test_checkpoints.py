@@ -34,6 +34,12 @@ from tests.support import (
 )
 
 HMC_JOB = QMC_JOB.replace("lang-firsov", "hmc").replace("mu = -1.5", "density = 0.3") + "chains = 3\nwarmup = 40\n"
+WORM_JOB = (
+    HMC_JOB.replace("hmc", "worm").replace("[qmc]", "spinful = true\nhubbard_u = 2.0\n[qmc]") + "response = true\n"
+)
+HUBBARD_JOB = WORM_JOB.replace("worm", "hmc").replace("2000", "300").replace("density = 0.3", "mu = -1.0")
+SPIN_JOB = ED_JOB.replace("[ed]", "spinful = true\n[ed]").replace("10", "5").replace("electrons = 2", "electrons = 3")
+SPIN_JOB += "response = true\n"
 SEARCHING_JOB = QMC_JOB.replace("mu = -1.5", "density = 0.3")
 OPTICAL_JOB = ED_JOB + "conductivity = true\n"
 ENDLESS = sets(qmc__samples=10**10)
@@ -53,7 +59,9 @@ def stop_after(polls):
 
 
 @pytest.mark.parametrize(
-    ("text", "polls"), [(OPTICAL_JOB, 150), (SEARCHING_JOB, 4), (HMC_JOB, 4)], ids=["ed", "lf", "hmc"]
+    ("text", "polls"),
+    [(OPTICAL_JOB, 150), (SEARCHING_JOB, 4), (HMC_JOB, 4), (WORM_JOB, 6), (HUBBARD_JOB, 5), (SPIN_JOB, 150)],
+    ids=["ed", "lf", "hmc", "worm", "hubbard", "spin"],
 )
 def test_many_stops_change_nothing(tmp_path, text, polls):
     for stops in range(300):  # noqa: B007
@@ -67,8 +75,13 @@ def test_many_stops_change_nothing(tmp_path, text, polls):
 
 @pytest.mark.parametrize(
     ("text", "more"),
-    [(OPTICAL_JOB, {"ed.moments": 101}), (SEARCHING_JOB, {"qmc.samples": 5003}), (HMC_JOB, {"qmc.samples": 3001})],
-    ids=["ed", "lf", "hmc"],
+    [
+        (OPTICAL_JOB, {"ed.moments": 101}),
+        (SEARCHING_JOB, {"qmc.samples": 5003}),
+        (HMC_JOB, {"qmc.samples": 3001}),
+        (WORM_JOB, {"qmc.samples": 3001}),
+    ],
+    ids=["ed", "lf", "hmc", "worm"],
 )
 def test_extending_equals_a_longer_run(tmp_path, text, more):
     run_job(parse(text), tmp_path / "out.h5")
@@ -168,6 +181,7 @@ def test_time_limit_show_and_a_second_run_on_one_output(tmp_path):
     assert load(tmp_path / "out.h5").qmc.samples > before
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "text",
     [

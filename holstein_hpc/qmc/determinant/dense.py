@@ -1,4 +1,4 @@
-"""Compiled algebra on small real or complex matrices, where LAPACK's overhead would dominate.
+"""Compiled algebra on real or complex matrices. Small ones get loops of our own, and large ones BLAS and LAPACK.
 
 A matrix has V rows, and its columns are padded with zeros to whole *panels* of 128 bytes.
 """
@@ -16,6 +16,8 @@ from ...runtime.simd import address_of, alternate, lane_sum, load, splat, store,
 Matrix = NDArray[Any]
 
 PANEL = 128
+LARGE = 64  # rows from which the libraries win despite their overhead
+_PIVOT_ROWS = 16  # of a large matrix, eliminated at once
 LANES = (0,) * (PANEL // 8)
 
 
@@ -85,6 +87,23 @@ def copy(source: Matrix, target: Matrix) -> None:
 
 
 @helper
+def _add(source: Matrix, target: Matrix) -> None:
+    for offset in range(0, source.size * source.itemsize, PANEL):
+        here = address_of(target) + offset
+        store(here, load(here, LANES) + load(address_of(source) + offset, LANES))
+    source[0, 0] = 0  # Numba would free an array of which only the address is in use
+
+
+@helper
+def _columns(matrix: Matrix, chosen: NDArray[np.int64]) -> Matrix:
+    result = np.empty((len(matrix), len(chosen)), matrix.dtype)
+    for row in range(len(matrix)):
+        for column in range(len(chosen)):
+            result[row, column] = matrix[row, np.uint64(chosen[column])]
+    return result
+
+
+@helper
 def transposed(matrix: Matrix) -> Matrix:
     result = blank(1, matrix)[0]
     for row in range(len(matrix)):
@@ -97,6 +116,9 @@ def transposed(matrix: Matrix) -> Matrix:
 def add_product(left: Matrix, right: Matrix, result: Matrix) -> None:
     """result += left·right. Rows go in pairs, which hides the latency of a sum."""
     size, stride = len(left), right.strides[0]
+    if size >= LARGE:
+        _add(np.dot(_columns(left, np.arange(size)), right), result)
+        return
     for offset in range(0, stride, PANEL):
         for upper in range(0, size, 2):
             lower = min(upper + 1, size - 1)
@@ -121,35 +143,63 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 
 
 @helper
-def reduce_rows(pair: Matrix, searched: int) -> tuple[complex, NDArray[np.int64]]:
-    """Gauss–Jordan elimination on two matrices side by side, with pivots from the first `searched` of them.
-
-    Each row's pivot is its largest entry, which keeps residuals as small as an LU factorisation does.
-    Returns the logarithm of the product of the pivots, and their columns.
-    """
+def _eliminate(
+    pair: Matrix, searched: int, first: int, last: int, sides: NDArray[np.int64], columns: NDArray[np.int64]
+) -> complex:
+    """Gauss–Jordan among the rows first…last − 1. Notes where their pivots lie, and returns the log of their product."""
     size, stride = pair.shape[1], pair.strides[1]
-    columns, factors = np.zeros(size, np.int64), np.empty(size, pair.dtype)
-    logarithm = 0j
-    for row in range(size):
-        largest, side = -1.0, 0
+    factors, logarithm = np.empty(size, pair.dtype), 0j
+    for row in range(first, last):
+        largest = -1.0
         for matrix in range(searched):
             for column in range(size):
                 entry = pair[matrix, row, column]
                 if abs(entry.real) + abs(entry.imag) > largest:
-                    largest, side, columns[row] = abs(entry.real) + abs(entry.imag), matrix, column
-        for other in range(size):
-            factors[other] = -pair[side, other, columns[row]]
+                    largest, sides[row], columns[row] = abs(entry.real) + abs(entry.imag), matrix, column
+        for other in range(first, last):
+            factors[other] = -pair[sides[row], other, columns[row]]
         logarithm += np.log(complex(-factors[row]))
         inverse = -1 / factors[row]
         for matrix in range(2):
             for offset in range(0, stride, PANEL):
                 top = address_of(pair) + matrix * pair.strides[0] + offset
                 pivot_row = times(inverse, load(top + row * stride, LANES))
-                for other in range(size):
+                for other in range(first, last):
                     here = top + other * stride
-                    store(here, add_times(load(here, LANES), factors[other], pivot_row))
+                    store(here, add_times(load(here, LANES), factors[np.uint64(other)], pivot_row))
                 store(top + row * stride, pivot_row)
+    return logarithm
+
+
+@helper
+def reduce_rows(pair: Matrix, searched: int) -> tuple[complex, NDArray[np.int64]]:
+    """Gauss–Jordan elimination on two matrices side by side, with pivots from the first `searched` of them.
+
+    Each row's pivot is its largest entry, which keeps residuals as small as an LU factorisation does. LAPACK has
+    no such routine, so for a large matrix a few rows are reduced among themselves, and BLAS updates the others.
+    Returns the logarithm of the product of the pivots, and their columns.
+    """
+    size, logarithm = pair.shape[1], 0j
+    sides, columns, step = np.zeros(size, np.int64), np.zeros(size, np.int64), _PIVOT_ROWS if size >= LARGE else size
+    for first in range(0, size, step):
+        last = min(first + step, size)
+        logarithm += _eliminate(pair, searched, first, last, sides, columns)
+        if step == size:
+            break
+        factors = np.zeros((size, last - first), pair.dtype)
+        for row in range(size):
+            for pivot in range(first, last if row < first or row >= last else first):
+                factors[row, pivot - first] = -pair[sides[pivot], row, columns[pivot]]
+        for matrix in range(2):
+            _add(np.dot(factors, pair[matrix, first:last]), pair[matrix])
     return logarithm, columns
+
+
+@helper
+def log_determinant(matrix: Matrix) -> complex:
+    """Of a large matrix."""
+    sign, logarithm = np.linalg.slogdet(_columns(matrix, np.arange(len(matrix))))
+    return logarithm + np.log(complex(sign))
 
 
 @helper

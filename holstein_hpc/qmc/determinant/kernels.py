@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.compiled import helper
-from .dense import Matrix, copy, transposed
+from .dense import LARGE, Matrix, copy, log_determinant, transposed
 from .lattice import Array, Hopping, Probes
 from .measurement import equal_time, measure, measure_current
 from .propagation import propagate
@@ -107,6 +107,8 @@ def evaluate_field(
         for site in range(len(green)):
             densities[0, site] = 1 - green[site, site]
         return measure(pencils, factors, bounds, hopping, probes, values)
+    if not len(densities) and len(probes.waves) >= LARGE and np.isfinite(pencils.s[0].sum()):
+        return log_determinant(pencils.s[0]) + pencils.log_scale
     if not len(densities):
         return resolve(pencils, len(densities), pencils.q, pencils.e)[1]
     diagonal = np.empty((field.shape[1], 2), np.int64)

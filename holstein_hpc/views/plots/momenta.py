@@ -1,5 +1,6 @@
 """Which momenta a picture shows, and the ticks of their axis."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +15,7 @@ def path(model: Holstein) -> tuple[list[int], dict[int, str]]:
     """From 0 to π on a ring, and else Γ–X–M–Γ, with R after it in three dimensions. Also where the corners lie."""
     half, corners = (model.sites - model.antiperiodic) // 2, "ΓXMΓR"[: (2, 4, 5)[model.dimensions - 1]]
     places = [(np.arange(model.dimensions) < "ΓXMR".index(corner)).astype(int) for corner in corners]
-    steps = [
-        half * start + j * (end - start) for start, end in zip(places, places[1:], strict=False) for j in range(half)
-    ]
+    steps = [half * start + j * (end - start) for start, end in itertools.pairwise(places) for j in range(half)]
     indices = model.site_index(np.array([*steps, half * places[-1]])).tolist()
     return indices, {number * half: corner for number, corner in enumerate(corners)}
 

@@ -68,7 +68,7 @@ class _Frame:
         order = np.argsort(band.k)
         places = np.interp(band.k[order] / np.pi, self.over_pi()[lanes], lanes, np.nan, np.nan)
         shift = self.entry.result.qmc.mu if self.from_mu and self.entry.result.qmc else 0
-        look = {"color": colour, "linewidth": 1, "markersize": 3, "label": "one polaron", "gid": "band"}
+        look: Any = {"color": colour, "linewidth": 1, "markersize": 3, "label": "one polaron", "gid": "band"}
         self.axes.plot(band.energy[order] - shift, places, "o--", **look)
 
 
@@ -106,9 +106,9 @@ def _scale_bar(frame: _Frame, height: float) -> None:
     wanted = height * max(len(frame.momenta) / 8, _LANE_FILL)
     power = 10 ** math.floor(math.log10(wanted))
     value = power * max(digit for digit in (1, 2, 5) if digit * power <= wanted * 1.001)
-    place = {"transform": frame.axes.get_yaxis_transform(), "clip_on": False, "color": style.BLACK}
-    frame.axes.plot([1.015, 1.015], [0, value / height], linewidth=2, solid_capstyle="butt", **place)  # type: ignore[arg-type]
-    frame.axes.text(1.03, 0, f"{NAMES[frame.quantity]} = {value:g}", rotation=90, va="bottom", fontsize=8, **place)  # type: ignore[arg-type]
+    place: Any = {"transform": frame.axes.get_yaxis_transform(), "clip_on": False, "color": style.BLACK}
+    frame.axes.plot([1.015, 1.015], [0, value / height], linewidth=2, solid_capstyle="butt", **place)
+    frame.axes.text(1.03, 0, f"{NAMES[frame.quantity]} = {value:g}", rotation=90, va="bottom", fontsize=8, **place)
 
 
 def _finish_lanes(frame: _Frame, height: float, top: float, cut: bool) -> None:

@@ -1,0 +1,127 @@
+"""The worm against exact results, with no allowance for a time step."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit
+
+from holstein_hpc import Holstein, maxent, polaron, qmc
+from holstein_hpc.qmc.settings import QMCSettings
+from holstein_hpc.qmc.worm import sampler
+from holstein_hpc.runtime.parallel import Alone
+from holstein_hpc.runtime.records import Estimate
+from tests.brute_force import BruteForce
+from tests.support import assert_within_errors, reference
+
+CASES = [case | point for case in reference("thermal") for point in case["points"]] + reference("thermal_hard")
+
+
+def worm(model, beta, samples, **options):
+    return qmc.solve(model, beta, samples, sampler="worm", seed=1, **options)
+
+
+@pytest.mark.parametrize("case", CASES, ids=lambda case: f"{case['omega0']}-{case['mu']}")
+def test_reference_values(case):
+    result = worm(
+        Holstein(case["sites"], case["omega0"], g=case["g"]),
+        case["beta"],
+        12_000,
+        mu=case["mu"],
+        dtau=case["beta"] / 10,
+    )
+    assert_within_errors(result.density, case["density"])
+    assert_within_errors(result.kinetic_energy, case["kinetic_energy"])
+    known = len(case["green"])
+    assert_within_errors(Estimate(result.green.mean[:known], result.green.error[:known]), case["green"])
+    np.testing.assert_allclose(result.green.mean[:, 0] + result.green.mean[:, -1], 1, atol=1e-10)
+    assert not result.green.trotter_error.any()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        Holstein(3, 2.0, g=0.8, boundary="antiperiodic"),
+        Holstein(4, 2.0, g=0.7, boundary="antiperiodic"),
+        Holstein(2, 2.0, g=0.7, dimensions=2, hopping=0.5),
+    ],
+)
+def test_brute_force(model):
+    result = worm(model, 2.0, 20_000, mu=-1.6, dtau=0.25, conductivity=True)
+    for name, values in BruteForce(model, 7).thermal(2.0, -1.6, result.tau).items():
+        assert_within_errors(getattr(result, name), values)
+
+
+@pytest.mark.parametrize(
+    ("sites", "dimensions", "boundary"), [(12, 1, "periodic"), (3, 2, "antiperiodic"), (3, 3, "periodic")]
+)
+def test_free_electrons(sites, dimensions, boundary):
+    model = Holstein(sites, 1.0, g=0.0, dimensions=dimensions, boundary=boundary)
+    mu = -2.0 * dimensions
+    result, energies = worm(model, 1.0, 8000, mu=mu, dtau=0.25), model.dispersion()[:, None] - mu
+    assert_within_errors(result.green, np.exp(-result.tau * energies) * expit(energies))
+
+
+@pytest.mark.parametrize(
+    ("omega0", "beta", "mu"), [(1.0, 8.0, -1.2), (100.0, 10.0, -100.1), (1.0, 10.0, -5.0), (1.0, 10.0, 3.0)]
+)
+def test_atomic_limit_also_at_huge_frequency_and_when_empty_or_full(omega0, beta, mu):
+    result = worm(Holstein(4, omega0, g=1.0, hopping=0), beta, 6000, mu=mu, dtau=beta / 8)
+    level, tau = -omega0 - mu, result.tau
+    cloud = np.expm1(-omega0 * tau) * np.expm1(-omega0 * (beta - tau)) / np.expm1(-beta * omega0)
+    exact = np.exp(cloud - tau * level) * expit(beta * level)
+    assert_within_errors(Estimate(result.local_green.mean / exact, result.local_green.error / exact), 1, 1e-9)
+    assert (result.local_green.error < 0.15 * exact).all()
+
+
+@given(st.integers(2, 4), st.integers(1, 2), st.booleans(), st.floats(0.2, 3), st.integers(0, 99))
+def test_world_lines_stay_whole(sites, dimensions, spinful, omega0, seed):
+    model = Holstein(sites, omega0, g=0.9, dimensions=dimensions, spinful=spinful, hubbard_u=1.0 * spinful)
+    walker = sampler.Worm(model, QMCSettings(2.0, 4, mu=-1.0, bins=2, warmup=0, seed=seed), Alone(), 0)
+    walker.restart(-1.0)
+    walker.advance(4, 4)
+    chain = walker._chains[0]
+    for site, count in enumerate(chain.counts):
+        assert (np.diff(chain.numbers[site, :count, 0]) > 0).all()
+        for spin in range(model.spins):
+            steps = chain.labels[site, :count, 0][chain.labels[site, :count, 1] == spin]
+            assert (steps == -np.roll(steps, 1)).all()
+
+
+@pytest.mark.long
+def test_it_agrees_with_hybrid_monte_carlo_on_a_long_ring():
+    model = Holstein(32, 0.4, lambda_=1.0)
+    runs = (
+        worm(model, 8.0, 20_000, mu=-2.3),
+        qmc.solve(model, 8.0, 3000, mu=-2.3, sampler="hmc", trotter="extrapolate", seed=1),
+    )
+    assert runs[0].sign.mean == 1
+    for name in ("density", "kinetic_energy", "energy", "structure_factor", "local_green"):
+        first, second = (getattr(run, name) for run in runs)
+        assert_within_errors(Estimate(first.mean, np.hypot(first.error, second.error)), second.mean)
+
+
+def test_a_nearly_empty_ring_has_the_polaron():
+    model, mu = Holstein(16, 1.0, g=1.0), -3.2
+    exact, result = polaron.solve(model, k=[0.0], moments=0), worm(model, 20.0, 20_000, mu=mu, dtau=2.0)
+    late = np.s_[4:9]
+    assert_within_errors(
+        Estimate(result.green.mean[0, late], result.green.error[0, late]),
+        exact.weight * np.exp((mu - exact.energy) * result.tau[late]),
+    )
+    assert (result.green.error[0, late] < 0.03 * result.green.mean[0, late]).all()
+
+
+def test_maximum_entropy_finds_a_faint_band_in_ten_decades():
+    model = Holstein(4, 1.0, g=2.5, hopping=0)
+    sampled = worm(model, 40.0, 20_000, mu=-6.65, dtau=0.2)
+    assert sampled.local_green.mean.min() < 2e-9
+    result = maxent.from_qmc(model, sampled, mock_runs=0)
+    band = np.abs(result.omega - 0.4) < 0.3
+    assert result.dos[band].sum() * (result.omega[1] - result.omega[0]) == pytest.approx(np.exp(-6.25), rel=0.15)
+
+
+def test_a_sign_problem_is_reported_early(caplog):
+    result = worm(Holstein(4, 1.0, g=0.3, dimensions=2), 4.0, 512, mu=-0.5)
+    assert "sign problem: after" in caplog.text
+    assert any("sign" in text for text in result.warnings)
