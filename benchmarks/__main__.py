@@ -7,7 +7,19 @@ from pathlib import Path
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
-from . import continuation, coverage, diagonalisation, monte_carlo, partition, pictures, whole_jobs
+from . import (
+    continuation,
+    coverage,
+    diagonalisation,
+    earlier,
+    monte_carlo,
+    partition,
+    pictures,
+    single_polaron,
+    spin,
+    whole_jobs,
+    worm,
+)
 
 BENCHMARKS = {
     function.__name__: function
@@ -28,10 +40,25 @@ BENCHMARKS = {
         coverage.coverage,
         continuation.ana_cont,
         partition.ghosts,
+        worm.worm_polaron,
+        worm.worm_size,
+        worm.worm_large,
+        spin.spin_step,
+        spin.spin_tables,
+        spin.spin_quspin,
+        spin.spin_scale,
+        spin.square_lattice,
+        spin.hubbard_ring,
+        spin.critical_temperature,
+        single_polaron.polaron_jobs,
+        single_polaron.polaron_peers,
+        earlier.earlier_hybrid,
+        earlier.earlier_ed,
         whole_jobs.scale,
+        whole_jobs.billion,
     )
 }
-names = sys.argv[1:] or [name for name in BENCHMARKS if name != "scale"]
+names = sys.argv[1:] or [name for name in BENCHMARKS if name not in ("scale", "billion", "critical_temperature")]
 if unknown := set(names) - BENCHMARKS.keys():
     sys.exit(f"No benchmark {unknown.pop()!r}: use {', '.join(BENCHMARKS)}.")
 folder = Path("results/bench")

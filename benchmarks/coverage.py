@@ -11,14 +11,17 @@ from tests.brute_force import BruteForce
 from .timing import Rows
 
 _SEEDS = 200
-_RUNS = {"lang-firsov": {"samples": 6000}, "hmc": {"samples": 1280, "warmup": 90}}
+_RUNS = {
+    "lang-firsov": {"samples": 4000},
+    "hmc": {"samples": 1280, "warmup": 90},
+    "worm": {"samples": 1280, "warmup": 60},
+}
 # The model, β, μ, and the cutoff of the exact solution.
 CASES = [
-    (Holstein(4, 1.0, g=1.0), 4.0, -1.5, 10),
-    (Holstein(3, 1.0, g=1.3), 5.0, -1.2, 20),
-    (Holstein(3, 0.4, lambda_=1.0), 8.0, -2.2, 30),
-    (Holstein(3, 0.4, lambda_=2.0), 8.0, -4.1, 50),
-    (Holstein(4, 4.0, g=1.0), 8.0, -4.3, 8),
+    (Holstein(3, 1.0, g=1.0), 4.0, -1.5, 14),
+    (Holstein(3, 0.4, lambda_=1.0), 8.0, -2.2, 26),
+    (Holstein(2, 0.4, lambda_=2.0), 8.0, -4.2, 80),
+    (Holstein(3, 2.0, g=1.0), 4.0, -2.3, 14),
 ]
 _STATIC = ("density", "kinetic_energy", "occupation", "density_correlation", "structure_factor")
 
@@ -47,9 +50,10 @@ def coverage() -> Rows:
     rows = []
     with multiprocessing.get_context("fork").Pool() as pool:
         for case in CASES:
+            exact = None
             for sampler in _RUNS:
                 runs = pool.map(_run, [(case, sampler, seed) for seed in range(_SEEDS)])
-                exact, silent = exact_values(*case, runs[0].tau), [run for run in runs if not run.warnings]
+                exact, silent = exact or exact_values(*case, runs[0].tau), [run for run in runs if not run.warnings]
                 row = {"N": case[0].sites, "omega0": case[0].omega0, "lambda": case[0].lambda_, "sampler": sampler}
                 row |= {name: _shares(runs, exact, name) for name in (*_STATIC, "green")}
                 rows.append(

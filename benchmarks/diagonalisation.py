@@ -14,12 +14,8 @@ from .plane_waves import plane_wave_matrix
 from .timing import Rows, in_turns
 
 _CASES = [
-    (10, 4, 11),
-    (10, 5, 11),
     (10, 4, 12),
     (10, 5, 12),
-    (10, 4, 15),
-    (10, 5, 15),
     (10, 1, 15),
     (10, 2, 15),
     (14, 7, 5),
@@ -36,7 +32,11 @@ def _compare(sites: int, electrons: int, cutoff: int) -> dict:
     x, plain = np.zeros(sector.size), np.ones(states)
     sector.add_noise(x, 1)
     y = x.copy()
+    single, short, halved = MatrixFree(sector, np.float32), np.array([x, y], np.float32), matrix.astype(np.float32)
+    plain_single = plain.astype(np.float32)
     contenders = {
+        "single": lambda: single.step(*short, 0.1, 0.2, -1),
+        "csr single": lambda: halved @ plain_single,
         "ours": lambda: operator.step(x, y, 0.1, 0.2, -1),
         "csr": lambda: matrix @ plain,
         "stream": lambda: add_scaled(y, 0.1, x),
@@ -54,7 +54,7 @@ def _compare(sites: int, electrons: int, cutoff: int) -> dict:
     if "aij" in times:
         aij.destroy()
     row = {"N": sites, "Ne": electrons, "M": cutoff} | {name: 1e9 * time / states for name, time in times.items()}
-    return row | {"csr/ours": times["csr"] / times["ours"]}
+    return row | {"csr/ours": times["csr"] / times["ours"], "csr/single": times["csr"] / times["single"]}
 
 
 def chebyshev() -> Rows:

@@ -16,9 +16,9 @@ from tests.plain_qmc import weights_and_green
 from .timing import Rows, in_turns
 
 
-def _timed(model: Holstein, beta: float, samples: int, **options: object) -> tuple[qmc.QMCResult, float]:
+def timed(model: Holstein, beta: float, samples: int, **options: object) -> tuple[qmc.QMCResult, float]:
     qmc.solve(
-        Holstein(4, 1.0, g=0.0), 1.0, 200, mu=0.0, sampler=options["sampler"], warmup=0, bins=2
+        Holstein(4, 1.0, g=0.0), 1.0, 200, mu=0.0, sampler=options["sampler"], warmup=0, bins=2, trotter="off"
     )  # loads the kernel
     start = time.process_time()
     return qmc.solve(model, beta, samples, seed=1, **{"trotter": "off"} | options), time.process_time() - start
@@ -41,9 +41,9 @@ def lang_firsov() -> Rows:
 def hybrid() -> Rows:
     """The largest error of G(k,τ) for equal processor time, at N = 32, β = 8, ω0 = 0.4, λ = 1, n = 0.5."""
     model = Holstein(32, 0.4, lambda_=1.0)
-    chain = _timed(model, 8.0, 40_000, density=0.5, sampler="hmc")
-    each = _timed(model, 8.0, 5000, density=0.5, sampler="lang-firsov")[1] / 5000
-    runs = [chain, _timed(model, 8.0, round(chain[1] / each), density=0.5, sampler="lang-firsov")]
+    chain = timed(model, 8.0, 40_000, density=0.5, sampler="hmc")
+    each = timed(model, 8.0, 5000, density=0.5, sampler="lang-firsov")[1] / 5000
+    runs = [chain, timed(model, 8.0, round(chain[1] / each), density=0.5, sampler="lang-firsov")]
     return [
         {
             "sampler": r.sampler,
@@ -59,9 +59,9 @@ def hybrid() -> Rows:
 def global_moves() -> Rows:
     """Trajectories for one independent density at N = 16, β = 8, ω0 = 0.4, λ = 2, n ≈ 0.25."""
     model, options = Holstein(16, 0.4, lambda_=2.0), {"sampler": "hmc", "dynamic": False}
-    runs = {"with": _timed(model, 8.0, 10_000, density=0.25, **options)[0]}
+    runs = {"with": timed(model, 8.0, 10_000, density=0.25, **options)[0]}
     with mock.patch.object(hmc.Chain, "_global_moves", return_value=[0, 0]):
-        runs["without"] = _timed(model, 8.0, 20_000, mu=runs["with"].mu, bins=10, **options)[0]
+        runs["without"] = timed(model, 8.0, 20_000, mu=runs["with"].mu, bins=10, **options)[0]
     return [
         {"moves": name, "n": r.density.mean, "trajectories": r.autocorrelation["density"]} for name, r in runs.items()
     ]
@@ -72,7 +72,7 @@ def hybrid_cost() -> Rows:
     rows = []
     for sites, beta in [(16, 8.0), (32, 8.0), (64, 8.0), (128, 8.0), (32, 4.0), (32, 16.0), (32, 32.0), (128, 32.0)]:
         model, count = Holstein(sites, 0.4, lambda_=1.0), 15 if sites * beta > 2000 else 60
-        result, seconds = _timed(model, beta, count, density=0.5, sampler="hmc", warmup=count, bins=2)
+        result, seconds = timed(model, beta, count, density=0.5, sampler="hmc", warmup=count, bins=2)
         expected = costs.hybrid_seconds(model, QMCSettings(beta, 64, density=0.5))
         row = {"N": sites, "beta": beta, "ms": 500 * seconds / count, "acceptance": result.acceptance}
         rows.append(row | {"model/time": 2 * count * expected / seconds})
@@ -80,19 +80,26 @@ def hybrid_cost() -> Rows:
 
 
 def sampler_map() -> Rows:
-    """Squared error of G times processor time, Lang–Firsov over hybrid, at N = 16, β = 8; and what auto takes."""
-    rows = []
-    for omega0, coupling in [(0.4, 0.1), (0.4, 0.5), (0.4, 1.0), (0.4, 2.0), (4.0, 1.0), (4.0, 2.0)]:
+    """At N = 16, β = 8: the sampler with the least squared error of G(k,τ)/G(τ) times processor time, its lead over
+    the next, and what auto takes. A run that warns of its errors does not count.
+    """
+    rows, sizes = [], {"worm": 3000, "lang-firsov": 6000, "hmc": 640}
+    for omega0, coupling in [(0.4, 0.1), (0.4, 0.5), (0.4, 1.0), (0.4, 2.0), (4.0, 1.0)]:
         model, row = Holstein(16, omega0, lambda_=coupling), {"omega0": omega0, "lambda": coupling}
-        for density in (0.1, 0.3, 0.5):
-            chosen = qmc.solve(model, 8.0, 1100, density=density, seed=2, bins=16, warmup=60)
-            runs = [
-                _timed(model, 8.0, samples, mu=chosen.mu, sampler=name, bins=24, warmup=100)
-                for name, samples in (("lang-firsov", 12_000), ("hmc", 1200))
-            ]
-            first, second = (np.mean(result.green.error**2) * seconds for result, seconds in runs)
-            doubt = "?" * (runs[0][0].effective_samples < 100)
-            row[f"n={density}"] = f"{first / second:.2g}{doubt} {chosen.sampler}"
+        for density in (0.1, 0.5):
+            chosen = qmc.solve(model, 8.0, 1100, density=density, seed=2, bins=16, warmup=60, trotter="off")
+            runs = {
+                n: timed(model, 8.0, size, mu=chosen.mu, sampler=n, bins=24, warmup=60) for n, size in sizes.items()
+            }
+            local = runs["worm"][0].local_green.mean
+            costs = {
+                name: np.mean((result.green.error / local) ** 2) * seconds
+                for name, (result, seconds) in runs.items()
+                if not any("effective" in text or "dominate G" in text for text in result.warnings)
+            }
+            first, second = (*sorted(costs, key=costs.get), None, None)[:2]
+            lead = f"{costs[second] / costs[first]:.2g}" if second else "alone"
+            row[f"n={density}"] = f"{first} {lead}, auto {chosen.sampler}"
         rows.append(row)
     return rows
 
@@ -130,7 +137,7 @@ def trotter_cost() -> Rows:
         ("hmc", 32, 600),
     ]:
         model, options = Holstein(sites, 0.4, lambda_=0.5), {"mu": -1.5, "sampler": sampler}
-        turns = [[_timed(model, 8.0, samples, trotter=t, **options)[1] for t in ("estimate", "off")] for _ in range(3)]
+        turns = [[timed(model, 8.0, samples, trotter=t, **options)[1] for t in ("estimate", "off")] for _ in range(3)]
         with_estimate, without = np.min(turns, axis=0)
         rows.append({"sampler": sampler, "N": sites, "ratio": with_estimate / without})
     return rows

@@ -13,7 +13,7 @@ from .timing import Rows
 
 
 def _chebyshev(axes: Axes, rows: Rows) -> None:
-    names = {"ours": "holstein_hpc", "csr": "SciPy CSR", "aij": "PETSc AIJ", "stream": "one axpy"}
+    names = {"single": "ours, single", "ours": "ours, double", "csr": "SciPy CSR", "aij": "PETSc AIJ"}
     for index, (key, label) in enumerate(names.items()):
         places, colour = np.arange(len(rows)) + 0.2 * index - 0.3, style.line(index)["color"]
         axes.bar(places, [row.get(key, 0) for row in rows], 0.2, label=label, color=colour)

@@ -23,7 +23,7 @@ from holstein_hpc.runtime.parallel import Comm, world
 from holstein_hpc.views.plots import style
 
 
-def _seconds(comm: Comm, action: Callable[[], object]) -> float:
+def seconds_of(comm: Comm, action: Callable[[], object]) -> float:
     times = []
     for _ in range(4):  # the first may compile
         comm.Barrier()
@@ -38,13 +38,15 @@ def _ed(comm: Comm, reals: float) -> tuple[int, float]:
     basis = next(b for cutoff in range(99) if 26 * (b := PhononBasis.for_cutoff(10, cutoff)).rows >= reals)
     sector = Sector(Holstein(10, 0.4, lambda_=1.0), (5,), 0, PhononSpace(basis, comm))
     operator, (x, y) = MatrixFree(sector), np.ones((2, sector.local_size))
-    return sector.size, _seconds(comm, lambda: operator.step(x, y, 0.1, 0, 0))
+    return sector.size, seconds_of(comm, lambda: operator.step(x, y, 0.1, 0, 0))
 
 
 def _qmc(comm: Comm, samples: int) -> tuple[int, float]:
     """Lang–Firsov samples at N = 32, β = 8, and their reduction."""
     sampler = LangFirsov(Holstein(32, 0.4, lambda_=0.1), QMCSettings(8.0, samples, mu=0.0, seed=1), comm, 0)
-    return samples, _seconds(comm, lambda: (sampler.restart(-1.3), sampler.advance(samples, samples), sampler.state()))
+    return samples, seconds_of(
+        comm, lambda: (sampler.restart(-1.3), sampler.advance(samples, samples), sampler.state())
+    )
 
 
 def _draw(rows: list[dict], path: Path) -> None:

@@ -111,10 +111,18 @@ def two_ranks() -> Rows:
     return rows
 
 
+def billion() -> Rows:
+    """The ground state of N = 10, Ne = 5, M = 24 on two ranks within 20 GiB. It runs only by name."""
+    run = whole_job(_ed(5, 24), 2, ["--memory", "20G"])
+    ed = run.output.ed
+    row = {"states": int(ed.dimension_by_momentum[0]), "s": run.seconds, "MiB a rank": run.peak_bytes / MIB}
+    return [row | {"energies": ed.energy_by_cutoff.tolist(), "truncation": ed.truncation_error}]
+
+
 def scale() -> Rows:
-    """N = 10, Ne = 5 on two ranks within 20 GiB. It takes a quarter of an hour, and runs only by name."""
+    """N = 10, Ne = 5 on two ranks within 20 GiB. It runs only by name."""
     rows = []
-    for tables in (_ed(5, 18, moments=128, k=0, ranks_per_sector=2), _ed(5, 21)):
+    for tables in [_ed(5, 18, moments=128, k=0, ranks_per_sector=2)]:
         run = whole_job(tables, 2, ["--memory", "20G"])
         ed = run.output.ed
         row = {

@@ -4,4 +4,6 @@ set -euo pipefail
 python3 -m venv --clear "$1"
 "$1/bin/pip" install --quiet quspin==1.0.1 cython setuptools wheel matplotlib
 "$1/bin/pip" install --quiet --no-build-isolation ana_cont==1.1.2
+python3 -m venv "$1/ggce"  # it needs an older NumPy than QuSpin
+"$1/ggce/bin/pip" install --quiet ggce==0.1.3
 touch "$1/.ready"

@@ -90,7 +90,13 @@ def test_jobs_are_valid(path):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if blocks(page, "(?:python|toml|sh)")], ids=lambda page: page.name
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.long] if page.stem == "tutorials" else [])
+        for page in PAGES
+        if blocks(page, "(?:python|toml|sh)")
+    ],
+    ids=lambda page: page.name,
 )
 def test_examples_of_the_manual(tmp_path, page):
     """Blocks marked sh, python and toml run. Those marked text are for a cluster, or take long."""

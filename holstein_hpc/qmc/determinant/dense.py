@@ -146,7 +146,7 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 def _eliminate(
     pair: Matrix, searched: int, first: int, last: int, sides: NDArray[np.int64], columns: NDArray[np.int64]
 ) -> complex:
-    """Gauss–Jordan among the rows first…last − 1. Notes where their pivots lie, and returns the log of their product."""
+    """Gauss–Jordan among the rows first…last − 1. Notes their pivots' places; returns the log of their product."""
     size, stride = pair.shape[1], pair.strides[1]
     factors, logarithm = np.empty(size, pair.dtype), 0j
     for row in range(first, last):

@@ -9,7 +9,7 @@ from ...model import Holstein
 from ...runtime.records import Array
 
 # One of three forms, with the others empty: the sites of the bonds and their (cosh, sinh); the whole matrix; or
-# the five coefficients of an even ring.
+# five coefficients and the side of an even lattice.
 Hopping = tuple[NDArray[np.int64], Array, Array, Array]
 
 
@@ -46,13 +46,13 @@ def hopping_tables(model: Holstein, dtau: float, propagator: str) -> Hopping:
     if propagator == "exact":
         waves = standing_waves(model)
         return *no_bonds, waves * np.exp(-dtau * model.dispersion()) @ waves.T, no_ring
-    if model.dimensions == 1 and model.sites % 2 == 0:
+    if model.sites % 2 == 0:
         half, full = dtau * model.hopping / 2, dtau * model.hopping
         norm, seam = np.cosh(half) ** 2 * np.cosh(full), -1 if model.antiperiodic else 1
         return (
             *no_bonds,
             no_matrix,
-            np.array([*np.tanh([half, full, seam * full]), norm, norm * np.tanh(half)]),
+            np.array([*np.tanh([half, full, seam * full]), norm, norm * np.tanh(half), model.sites]),
         )
     return *_checkerboard(model, dtau), no_matrix, no_ring
 

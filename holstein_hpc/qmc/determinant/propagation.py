@@ -3,10 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...runtime.compiled import helper
+from ...runtime.compiled import helper, inlined
 from ...runtime.simd import address_of, load, splat, store
 from .dense import LANES, PANEL, Matrix, copy, row_dot, times, zeros
 from .lattice import Array, Hopping
+
+_HALF = LANES[: len(LANES) // 2]  # of a row: six whole ones would not fit into the registers of AVX2
 
 
 @helper
@@ -14,38 +16,52 @@ def _panels(count: int, like: Matrix) -> Matrix:
     return zeros(count, len(like), PANEL // like.itemsize, like)
 
 
-@helper
+@inlined
 def _move_rows(rows: int, source: int, source_stride: int, target: int, target_stride: int) -> None:
     for row in range(rows):
         store(target + row * target_stride, load(source + row * source_stride, LANES))
 
 
-@helper
-def _hop_on_ring(panel: int, size: int, ring: Array) -> None:
+@inlined
+def _hop_on_ring(start: int, size: int, stride: int, ring: Array) -> None:
     """The three layers of the checkerboard in one pass, which keeps the rows between them in registers."""
-    half, full, seam = splat(ring[0], LANES), splat(ring[1], LANES), splat(ring[2], LANES)
-    stay, move, last = splat(ring[3], LANES), splat(ring[4], LANES), panel + PANEL * (size - 2)
-    first, second = load(panel, LANES), load(panel + PANEL, LANES)
+    half, full, seam = splat(ring[0], _HALF), splat(ring[1], _HALF), splat(ring[2], _HALF)
+    stay, move, last = splat(ring[3], _HALF), splat(ring[4], _HALF), start + stride * (size - 2)
+    first, second = load(start, _HALF), load(start + stride, _HALF)
     opening, odd = first + half * second, second + half * first
-    even = opening + seam * (load(last + PANEL, LANES) + half * load(last, LANES))
-    for here in range(panel, last, 2 * PANEL):
-        first, second = load(here + 2 * PANEL, LANES), load(here + 3 * PANEL, LANES)
+    even = opening + seam * (load(last + stride, _HALF) + half * load(last, _HALF))
+    for pair in range(size // 2 - 1):
+        here = start + 2 * stride * pair
+        first, second = load(here + 2 * stride, _HALF), load(here + 3 * stride, _HALF)
         following = first + half * second
         mixed = odd + full * following
         store(here, stay * even + move * mixed)
-        store(here + PANEL, stay * mixed + move * even)
+        store(here + stride, stay * mixed + move * even)
         even, odd = following + full * odd, second + half * first
     mixed = odd + seam * opening
     store(last, stay * even + move * mixed)
-    store(last + PANEL, stay * mixed + move * even)
+    store(last + stride, stay * mixed + move * even)
 
 
-@helper
+@inlined
+def _hop_on_rings(panel: int, end: int, ring: Array) -> None:
+    """Every line of an even lattice, one direction after the other."""
+    side, stride = int(ring[5]), PANEL
+    while stride < end - panel:
+        block = panel
+        while block < end:
+            for start in range(block, block + stride, PANEL // 2):
+                _hop_on_ring(start, side, stride, ring)
+            block += side * stride
+        stride *= side
+
+
+@inlined
 def _hop(panel: int, spare: int, hopping: Hopping) -> None:
     """panel ← κ·panel. `spare` is the panel that follows it."""
     bonds, mixing, matrix, ring = hopping
     if len(ring):
-        _hop_on_ring(panel, (spare - panel) // PANEL, ring)
+        _hop_on_rings(panel, spare, ring)
     for bond in range(len(bonds)):
         first, second = panel + PANEL * bonds[bond, 0], panel + PANEL * bonds[bond, 1]
         stay, move = splat(mixing[bond, 0], LANES), splat(mixing[bond, 1], LANES)
@@ -65,7 +81,7 @@ def _hop(panel: int, spare: int, hopping: Hopping) -> None:
         store(panel + PANEL * bottom, lower)
 
 
-@helper
+@inlined
 def _scale(panel: int, factors: Matrix, step: int) -> None:
     for row in range(factors.shape[1]):
         here = panel + PANEL * row
