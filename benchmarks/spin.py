@@ -122,7 +122,7 @@ def hubbard_ring() -> Rows:
     for polaron_energy in (1.0, 2.5):
         model = {"sites": 128, "omega0": 1.0, "polaron_energy": polaron_energy, "spinful": True, "hubbard_u": 4.0}
         run = whole_job(
-            {"model": model, "qmc": {"beta": 16.0, "density": 1.0, "sampler": "worm", "samples": 12_000, "bins": 32}}, 2
+            {"model": model, "qmc": {"beta": 16.0, "density": 1.0, "sampler": "worm", "samples": 8000, "bins": 32}}, 2
         )
         found: qmc.QMCResult = run.output.qmc
         row = {"E_p": polaron_energy, "s": run.seconds, "warnings": len(found.warnings)}

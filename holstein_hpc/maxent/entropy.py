@@ -15,7 +15,7 @@ from ..runtime.records import Array
 
 _ALPHA_STEP = 2.5
 _MOST_ALPHAS = 70
-_NEWTON_STEPS = 60
+_NEWTON_STEPS = 300
 
 
 @dataclass(frozen=True)
@@ -104,6 +104,8 @@ class Inversion:
         for step in range(_MOST_ALPHAS):
             path.append(self.solve(np.full(len(start), alpha / _ALPHA_STEP**step), start))
             start = path[-1].multipliers
-            if step > 1 and (enough(path[-1]) or not path[-1].converged.any()):
+            if step > 2 and not path[-1].converged.any():  # very sharp peaks; χ² tells whether the rest will do
+                return path[:-1]
+            if step > 1 and enough(path[-1]):
                 break
         return path

@@ -52,10 +52,14 @@ class Polaron:
         return self.progress.energy > self.continuum and self.basis.count > _SEARCH_FOR_BINDING
 
     @property
+    def rounding(self) -> float:
+        return ROUNDING * abs(self.progress.energy)
+
+    @property
     def error(self) -> float:
         """What a geometric series would still gain, with a factor of safety."""
         progress, gains = self.progress, np.maximum(-np.diff(self.progress.levels[-4:]), 0)
-        floor = ROUNDING * abs(progress.energy) + progress.unheld * (self.model.polaron_energy + self.model.hopping)
+        floor = self.rounding + progress.unheld * (self.model.polaron_energy + self.model.hopping)
         if len(gains) < 3 or np.isnan(gains).any():
             return math.inf
         fall = float(np.clip(np.max(gains[1:] / (gains[:-1] + floor)), _FASTEST_FALL, _SLOWEST_FALL))
@@ -85,7 +89,8 @@ class Polaron:
             settled = self.basis.count - count <= _SMALL_GROWTH * count or self.basis.full
             gain = self.relax(goal, _MOST_STEPS if settled else _STEPS_WHILE_GROWING)
             level_gain = levels[-1] - self.progress.energy if len(levels) and not np.isnan(levels[-1]) else math.inf
-            if self.basis.full or self.unbound or (settled and gain <= _SMALL_GROWTH * level_gain + goal):
+            negligible = _SMALL_GROWTH * level_gain + goal + self.rounding
+            if self.basis.full or self.unbound or (settled and gain <= negligible):
                 break
             between_rounds()
         self.progress.levels, self.progress.reach = np.append(levels, self.progress.energy), 0

@@ -23,6 +23,7 @@ from .spectra import Spectra
 log = logging.getLogger(__name__)
 
 _MASS_FROM = 1e-6  # the error of the energy, in units of t, from which the mass is followed too
+_STATES_FOR_MASS = 1_000_000  # beyond which the basis grows only for the energy
 _LOWEST_THRESHOLD = 1e-27  # weights below it are rounding
 _LARGE_SPECTRUM_ERROR = 0.02
 _ALONE = Alone()
@@ -65,6 +66,12 @@ def _mass_error(inverse_masses: Any) -> float:
     )
 
 
+def _mass_is_done(inverse_masses: list[float], states: int) -> bool:
+    """It has its digits, or is too large to get them."""
+    too_heavy = len(inverse_masses) > 2 and abs(inverse_masses[-1]) <= mass.SMALLEST
+    return _mass_error(inverse_masses) <= mass.DIGITS or too_heavy or states > _STATES_FOR_MASS
+
+
 def _resumed(session: Session, name: str, rough: Polaron, k: float) -> tuple[Polaron, list[float]]:
     saved = session.load(name, _ALONE)
     vectors = session.load_vectors(name, _ALONE, 0, saved["size"]) if saved and "size" in saved else None
@@ -95,10 +102,12 @@ def _solve_point(session: Session, name: str, rough: Polaron, k: float, toleranc
             error = error if error < math.inf else max(polaron.error, before - polaron.progress.energy)
             break
         error = polaron.error
-        if not k and error < _MASS_FROM * model.hopping:
+        if polaron.unbound and error == math.inf:  # too few levels for a series
+            error = before - polaron.progress.energy
+        if not k and error < max(_MASS_FROM * model.hopping, 100 * tolerance):
             masses = [*masses[-2:], mass.inverse_mass(polaron)]
-        resolved = len(masses) < 3 or abs(masses[-1]) > mass.SMALLEST
-        if polaron.unbound or (error <= tolerance and (k or _mass_error(masses) <= mass.DIGITS or not resolved)):
+        precise = error <= max(tolerance, 1.5 * polaron.rounding)
+        if polaron.unbound or (precise and (k or _mass_is_done(masses, polaron.basis.count))):
             break
         checkpoint()
     if not polaron.unbound:
@@ -159,7 +168,7 @@ def _band(model: Holstein, settings: PolaronSettings, points: list[_Point], bott
     limited = bound & ~(columns["error"] <= settings.tolerance * model.hopping)
     if limited.any():
         warnings.append(
-            f"Memory, or the size of a cloud, ended the search before polaron.tolerance was met at "
+            f"Memory, rounding or the size of a cloud ended the search before polaron.tolerance was met at "
             f"k/π = {_listed(k[limited])}. The energy is up to {columns['error'][limited].max():.1e} too high."
         )
     if not bound.all():
@@ -181,7 +190,8 @@ def _band(model: Holstein, settings: PolaronSettings, points: list[_Point], bott
     inverse, relative = bottom.inverse_masses[-1], _mass_error(bottom.inverse_masses)
     if not relative <= 3 * mass.DIGITS:
         warnings.append(
-            f"The effective mass has a relative error of {relative:.1g}: the band is too narrow, or memory ended."
+            f"The effective mass has a relative error of {relative:.1g}. Unless the band is narrower than "
+            "1e-9 t or memory has ended, a lower polaron.tolerance improves it."
         )
     effective = 1 / inverse if inverse > 0 else math.inf
     return PolaronResult(

@@ -119,7 +119,7 @@ def test_estimate_of_a_huge_job(cli):
     changes = sets(model__sites=16, ed__electrons=8, ed__max_phonons=19)
     figures = json.loads(cli("estimate", write(Path("job.toml"), ED_JOB), *changes, "--ranks", 4, "--json").out)
     assert figures["dimension"] == pytest.approx(12870 * 1855967520 / 16, rel=1e-6)
-    assert figures["memory_per_rank_bytes"] > 3 * 8 * figures["dimension"] / 4
+    assert figures["memory_per_rank_bytes"] > 3 * 4 * figures["dimension"] / 4  # three vectors in single precision
     assert not figures["fits"]
     assert "Memory a rank" in cli("estimate", write(Path("scan.toml"), SCAN)).out
 

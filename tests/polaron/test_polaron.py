@@ -62,10 +62,17 @@ def test_strong_coupling():
 
 def test_mass_of_a_band_a_millionth_wide():
     assert band(omega0=1.0, g=1.0).effective_mass == pytest.approx(1.35049, abs=1e-5)  # rjguo1208/Holstein-model
-    result = band([0, 0.5, 1], 1e-13, omega0=1.0, g=4.0)
-    width, bulge = result.energy[2] - result.energy[0], result.energy[1] - (result.energy[0] + result.energy[2]) / 2
-    assert 3e-7 < width < 3e-6
-    assert 1 / result.effective_mass == pytest.approx(width / 4 + bulge, rel=2e-5)  # two harmonics
+    result = band(np.linspace(0, 1, 7), 1e-13, omega0=1.0, g=4.0)
+    assert 3e-7 < np.ptp(result.energy) < 3e-6
+    cosines = np.cos(np.outer(result.k, np.arange(7)))
+    harmonics = np.linalg.solve(cosines, result.energy - result.energy[0])
+    assert 1 / result.effective_mass == pytest.approx(-harmonics @ np.arange(7) ** 2 / 2, rel=2e-5)
+
+
+def test_a_tolerance_below_rounding_ends_with_a_warning():
+    result = band([1], 1e-13, omega0=10.0, g=3.0)
+    assert 1e-13 < result.error[0] < 1e-12
+    assert "rounding" in result.warnings[0]
 
 
 def test_exact_diagonalisation_approaches_it_as_the_ring_grows():
@@ -97,6 +104,7 @@ def test_the_band_ends_at_the_continuum():
     assert (result.bound.tolist(), result.weight[1]) == ([True, False], 0)
     assert result.energy[1] == result.energy[0] + 3
     assert "continuum" in result.warnings[0]
+    assert np.isfinite(result.error).all()
 
 
 def test_short_memory_gives_what_it_has():

@@ -34,6 +34,16 @@ def test_reference_values(case, sampler):
             assert_within_errors(Estimate(np.array(value.mean)[part], np.array(value.error)[part]), case[name], 1e-5)
 
 
+@pytest.mark.parametrize("excess", [0.0, -0.5])
+def test_cluster_flips_agree_with_hybrid_monte_carlo_in_a_peierls_insulator(excess):
+    model = Holstein(12, 1.0, g=0.9, spinful=True)
+    runs = [solved(model, 5.0, sampler, mu=model.half_filling_mu + excess, dynamic=False) for sampler in SAMPLES]
+    for name in ("density", "energy", "double_occupancy", "structure_factor", "spin_structure_factor"):
+        first, second = (getattr(run, name) for run in runs)
+        assert_within_errors(Estimate(first.mean, np.hypot(first.error, second.error)), second.mean, 1e-12)
+    assert runs[1].autocorrelation["charge_order"] < 4
+
+
 def correlator(brute, beta, mu, tau, operator, step=(0, 0)):
     """⟨O†(τ) O⟩ for an electron operator that adds `step` electrons."""
     fillings = list(itertools.product(range(brute.volume + 1), repeat=2))

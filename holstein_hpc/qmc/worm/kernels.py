@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ...runtime.compiled import helper, inlined
 from ...runtime.records import Array
 from .lines import LINK, SIGMA, SPIN, TIME, Couplings, Lines, occupation, wrapped
+from .loops import flip_loops
 from .moves import MEASURE_EVERY, Rules, knot, measure_green, move_worm, open_worm
 
 SIGN, ACCEPTANCE, HOPS, DOUBLE, RETARDED = range(5)  # the single numbers of a snapshot
@@ -124,4 +125,7 @@ def advance(
             shots.numbers[sample, SIGN], shots.numbers[sample, ACCEPTANCE] = worm.sign, worm.accepted / worm.moves
             worm.closed_steps = 0
             _take_snapshot(lines, c, shots, sample)
+        if not worm.open and lines.filled.shape[1] == 2 and rules.places.shape[1] == 1:  # a ring with spin
+            for of_charge in (False, True):
+                flip_loops(lines, c, rules, worm, of_charge)
     return len(shots.numbers)

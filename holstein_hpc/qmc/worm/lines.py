@@ -21,7 +21,7 @@ TIME, RISING, FALLING, BEFORE, AFTER = range(5)  # τ; σe^{ω0τ}, σe^{−ω0�
 SIGMA, SPIN, LINK = range(3)  # LINK is the direction in which the other end of a hop lies, or else:
 END = -1  # the worm's head or tail
 LARGEST_EXPONENT = 600.0  # of βω0, beyond which e^{ω0τ} would overflow
-_FORGOTTEN = 36.0  # ω0τ after which an event has no effect in double precision
+FORGOTTEN = 36.0  # ω0τ after which an event has no effect in double precision
 
 
 class Lines(NamedTuple):
@@ -106,7 +106,7 @@ def _field(lines: Lines, c: Couplings, site: int, place: int, time: float, expon
         for step in range(count):
             event = (place + side * step - (side < 0)) % count
             gap = c.omega0 * distance(lines, c, site, event, time, side)
-            if gap > _FORGOTTEN:
+            if gap > FORGOTTEN:
                 break
             if gap > 0 or side > 0:  # an event at this very time counts once
                 field += lines.labels[site, event, SIGMA] * math.exp(-gap)
