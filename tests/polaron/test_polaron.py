@@ -93,6 +93,7 @@ def test_spectrum_has_the_pole_and_the_exact_moments():
     assert not result.warnings
 
 
+@pytest.mark.long
 def test_the_small_polaron_is_found_behind_its_barrier():
     result = band(tolerance=1e-3, omega0=0.3, lambda_=1.0, dimensions=3)
     assert result.energy[0] < -6 - 6 / 12  # −E_p − 2Dt²/2E_p; the large polaron lies near −6.4

@@ -34,7 +34,7 @@ def test_reference_values(case, sampler):
             assert_within_errors(Estimate(np.array(value.mean)[part], np.array(value.error)[part]), case[name], 1e-5)
 
 
-@pytest.mark.parametrize("excess", [0.0, -0.5])
+@pytest.mark.parametrize("excess", [pytest.param(0.0, marks=pytest.mark.long), -0.5])
 def test_cluster_flips_agree_with_hybrid_monte_carlo_in_a_peierls_insulator(excess):
     model = Holstein(12, 1.0, g=0.9, spinful=True)
     runs = [solved(model, 5.0, sampler, mu=model.half_filling_mu + excess, dynamic=False) for sampler in SAMPLES]

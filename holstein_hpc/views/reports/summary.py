@@ -17,6 +17,7 @@ from .tables import scan_rows
 
 _ROUNDING = 1e-13  # a smaller relative error is that of the arithmetic
 _ROUGH = re.compile("error|effective_samples|acceptance|autocorrelation|deviation|chi2|alpha")
+_FITTED = re.compile("dos_|conductivity_weight")  # moments of a spectrum from maximum entropy
 _SCAN_COLUMNS = (
     "energy",
     "kinetic_energy",
@@ -80,7 +81,8 @@ def _number_text(scalar: Scalar) -> str:
 
 def _named_text(name: str, scalar: Scalar) -> str:
     """A figure of merit, as opposed to a result, has no need of many digits."""
-    return f"{float(f'{scalar[0]:.3g}'):g}" if _ROUGH.search(name) else _number_text(scalar)
+    digits = 3 if _ROUGH.search(name) else 4 if _FITTED.search(name) else None
+    return f"{float(f'{scalar[0]:.{digits}g}'):g}" if digits else _number_text(scalar)
 
 
 def _listed(value: Any) -> str:
