@@ -19,7 +19,7 @@ pictures=$(realpath "$pictures")
 run() {
     local job=jobs/$1.toml changes=()
     if grep -q '^\[ed\]' "$job"; then changes+=("${ed[@]/#/--set=ed.}"); fi
-    if grep -q '^\[qmc\]' "$job"; then changes+=("${qmc[@]/#/--set=qmc.}"); fi
+    if grep -q '^\[qmc\]\|{qmc' "$job"; then changes+=("${qmc[@]/#/--set=qmc.}"); fi
     if [ "$setting" = tiny ] && grep -q '^sites = [0-9]\{3\}' "$job"; then changes+=(--set=model.sites=8); fi
     if grep -q '^\[maxent\]' "$job"; then changes+=("${maxent[@]/#/--set=maxent.}"); fi
     # shellcheck disable=SC2086

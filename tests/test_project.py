@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 from holstein_hpc import load
-from holstein_hpc.workflow.job import Job, parse, read
+from holstein_hpc.workflow.job import Job, overridden, parse, read
 from holstein_hpc.workflow.scan import point_jobs
 from holstein_hpc.workflow.solvers import SOLVERS
 from tests.support import ROOT, execute
@@ -87,6 +87,11 @@ def test_every_figure_at_a_tiny_size(tmp_path, figures):
 def test_jobs_are_valid(path):
     tables = read(path)
     assert all(isinstance(job, Job) for job in point_jobs({"scan": {}} | tables).values())
+
+
+def test_a_change_reaches_only_the_points_that_have_its_solver():
+    jobs = point_jobs(overridden(read(ROOT / "jobs/paper/fig11.toml"), {"qmc.samples": 77})).values()
+    assert {job.qmc and job.qmc.samples for job in jobs} == {None, 77}
 
 
 @pytest.mark.parametrize(

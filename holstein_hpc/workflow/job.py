@@ -188,13 +188,26 @@ def changed(tables: Tables, changes: Changes) -> Tables:
     return result
 
 
+def _table_of(dotted: str) -> str:
+    return dotted.partition(".")[0]
+
+
 def overridden(tables: Tables, changes: Changes) -> Tables:
-    """Like `changed`, and the new values also hold at every point of a scan."""
-    result = changed(tables, changes)
-    if "scan" in tables and changes:
-        fixed = set(_known_keys(changes))
-        fixed |= {key for keys in _ALTERNATIVES if fixed.intersection(keys) for key in keys}
-        result["scan"] = {"points": [{k: v for k, v in p.items() if k not in fixed} for p in scan_points(tables)]}
+    """Like `changed`, and the new values also hold at every point of a scan that has their solver."""
+    if "scan" not in tables or not changes:
+        return changed(tables, changes)
+    changes, points = _known_keys(changes), scan_points(tables)
+    fixed = set(changes) | {key for keys in _ALTERNATIVES if changes.keys() & keys for key in keys}
+    solvers = [set(map(_table_of, point)) for point in points]
+    in_some = set.union(*solvers) - set.intersection(*solvers) - tables.keys()
+    result = changed(tables, {key: value for key, value in changes.items() if _table_of(key) not in in_some})
+    result["scan"] = {
+        "points": [
+            {key: value for key, value in point.items() if key not in fixed}
+            | {key: value for key, value in changes.items() if _table_of(key) in in_some & own}
+            for point, own in zip(points, solvers, strict=True)
+        ]
+    }
     return result
 
 

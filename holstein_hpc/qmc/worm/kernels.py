@@ -14,6 +14,7 @@ from .moves import MEASURE_EVERY, Rules, knot, measure_green, move_worm, open_wo
 
 SIGN, ACCEPTANCE, HOPS, DOUBLE, RETARDED = range(5)  # the single numbers of a snapshot
 _GAIN, _GAIN_DELAY = 4.0, 400  # log η changes by gain/(moves + delay): any depth is reached, and the noise dies away
+_PATIENCE, _LONG_EXCURSION = 1000, 3_000_000  # moves for each closed step, and besides, before a sample is overdue
 
 
 class Snapshots(NamedTuple):
@@ -86,20 +87,21 @@ def _tune(lines: Lines, c: Couplings, logs: Array, shares: Array, worm: Any) -> 
 def _walk(
     lines: Lines, c: Couplings, rules: Rules, logs: Array, worm: Any, shares: Array, green: Array, goal: int
 ) -> bool:
-    """With `shares`, tune until `goal` moves are done; or else run until `goal` steps have ended closed.
+    """Run until `goal` steps have ended closed; or with no `green`, tune until `goal` moves are done.
 
     Returns False early if a site is about to run out of room.
     """
-    room, tuning = lines.numbers.shape[1] - 3, len(shares) > 0
+    room, tuning = lines.numbers.shape[1] - 3, len(green) == 0
+    overdue = worm.moves + _PATIENCE * goal + _LONG_EXCURSION
     while (worm.moves if tuning else worm.closed_steps) < goal:
         if worm.open:
             move_worm(lines, c, rules, logs, worm)
         else:
             open_worm(lines, c, rules, logs, worm)
         worm.moves += 1
-        if tuning:
+        if tuning or worm.moves > overdue:  # after too brief a warm-up, η can keep the worm from ever closing
             _tune(lines, c, logs, shares, worm)
-        elif not worm.open:
+        if not (tuning or worm.open):
             worm.closed_steps += 1
         elif len(green) and worm.moves % MEASURE_EVERY == 0:
             measure_green(lines, c, rules, logs, worm, green)
@@ -121,7 +123,7 @@ def advance(
     for sample in range(first, len(shots.numbers)):
         if not _walk(lines, c, rules, logs, worm, shares, green, goal):
             return sample
-        if not len(shares):
+        if len(green):
             shots.numbers[sample, SIGN], shots.numbers[sample, ACCEPTANCE] = worm.sign, worm.accepted / worm.moves
             worm.closed_steps = 0
             _take_snapshot(lines, c, shots, sample)

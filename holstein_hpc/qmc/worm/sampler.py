@@ -25,7 +25,7 @@ _CLOSED_SHARE = 0.1  # of the steps
 _FEWEST_TUNING_MOVES = 4000  # in a step of the warm-up
 _FIRST_ROOM = 16  # events on a site; it doubles when needed
 _SNAPSHOT_NUMBERS = 1 << 17  # handled at once
-_NOT_TUNING = np.empty(0)
+_TUNING = np.empty((0, 0))  # in place of G
 
 
 @dataclass
@@ -108,24 +108,24 @@ class Worm(Chains):
         for chain in self._chains.values():
             chain.worm.view(WORM)[["moves", "accepted"]] = 0, 0
 
-    def _advance(self, chain: WormChain, samples: int, shares: Array, green: Array, goal: int) -> kernels.Snapshots:
+    def _advance(self, chain: WormChain, samples: int, green: Array, goal: int) -> kernels.Snapshots:
         shots, done = self._observables.blank(samples), 0
         while True:
             chain.make_room()
             lines, worm = (chain.numbers, chain.labels, chain.counts, chain.filled), chain.worm.view(WORM)
             done = self._kernel(
-                lines, self._couplings, self._rules, chain.logs, worm, shares, green, tuple(shots), done, goal
+                lines, self._couplings, self._rules, chain.logs, worm, self._shares, green, tuple(shots), done, goal
             )
             if done == samples:
                 return shots
 
     def compile(self) -> None:
-        self._advance(self._new_chain(0), 0, _NOT_TUNING, np.empty((0, 0)), 0)
+        self._advance(self._new_chain(0), 0, _TUNING, 0)
 
     def _warm_up(self, index: int) -> None:
         chain = self._chains[index]
         goal = int(chain.worm.view(WORM)["moves"][0]) + max(self._moves, _FEWEST_TUNING_MOVES)
-        self._advance(chain, 1, self._shares, np.empty((0, 0)), goal)
+        self._advance(chain, 1, _TUNING, goal)
 
     def _measure(self, index: int, samples: int, cell: Array) -> None:
         observables, chain = self._observables, self._chains[index]
@@ -133,7 +133,7 @@ class Worm(Chains):
         green, weight = np.zeros_like(sums["green"]), 0.0
         batch = max(_SNAPSHOT_NUMBERS // (observables.times * self.model.volume + observables.current_times), 1)
         for start in range(0, samples, batch):
-            shots = self._advance(chain, min(batch, samples - start), _NOT_TUNING, green, closed_steps)
+            shots = self._advance(chain, min(batch, samples - start), green, closed_steps)
             sign, acceptance = shots.numbers[:, kernels.SIGN], shots.numbers[:, kernels.ACCEPTANCE]
             cell[:TALLIES] += tallies(sign, acceptance, observables.add(shots, sums))
             weight += sign.sum()
