@@ -91,7 +91,7 @@ def test_jobs_are_valid(path):
 
 def test_a_change_reaches_only_the_points_that_have_its_solver():
     jobs = point_jobs(overridden(read(ROOT / "jobs/paper/fig11.toml"), {"qmc.samples": 77})).values()
-    assert {job.qmc and job.qmc.samples for job in jobs} == {None, 77}
+    assert {getattr(job.settings.get("qmc"), "samples", None) for job in jobs} == {None, 77}
 
 
 @pytest.mark.parametrize(

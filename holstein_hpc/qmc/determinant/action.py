@@ -11,6 +11,7 @@ import numpy as np
 
 from ...model import Holstein
 from ...runtime.compiled import kernel
+from ...runtime.memory import MIB
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from . import kernels
@@ -23,6 +24,14 @@ _NO_VALUES = np.empty(0)
 _LARGEST_EXPONENT = 500  # only a trajectory that has blown up gets there
 
 
+def _keep_freed_memory() -> None:
+    """glibc keeps twice the largest block that it has freed, up to 32 MiB, and hands the rest back to the system.
+
+    Without this, mapping the matrices anew for each determinant takes a fifth of the time on 256 sites.
+    """
+    np.empty(31 * MIB, np.uint8)
+
+
 class Action:
     """−log of the probability of u [mode, site] is u²/2 + potential(u, s).
 
@@ -31,6 +40,7 @@ class Action:
 
     def __init__(self, model: Holstein, settings: QMCSettings, guess: float) -> None:
         self.model, self.settings, self.guess, self.mu = model, settings, guess, 0.0
+        _keep_freed_memory()
         half_step = model.omega0 * settings.step / 2
         coupling = math.sqrt(2 * math.tanh(half_step) / half_step) * model.g * model.omega0 * settings.step
         self._to_path = principal_components(model.omega0, settings.beta, settings.slices)
