@@ -20,7 +20,7 @@ from .monte_carlo import timed
 from .timing import PEER_PYTHON, PEERS, Rows, in_turns, measured, whole_job
 
 _MODEL = {"omega0": 1.0, "g": 0.7, "spinful": True, "hubbard_u": 4.0}
-_QUSPIN_CUTOFF = 16  # the largest that QuSpin holds in 10 GiB
+_QUSPIN_CUTOFF = 15  # the largest that QuSpin holds in 10 GiB
 
 
 def spin_step() -> Rows:
@@ -47,6 +47,7 @@ def spin_tables() -> Rows:
     rows = []
     for model, filling, cutoff in [
         (Holstein(14, **_MODEL | {"g": 0.0}), (4, 4), 0),
+        (Holstein(14, **_MODEL | {"g": 0.0}), (7, 7), 0),
         (Holstein(8, **_MODEL), (4, 4), 6),
     ]:
         ed.solve(model, filling, cutoff, moments=0, momentum=0)  # loads the kernels
@@ -58,7 +59,9 @@ def spin_tables() -> Rows:
         building = sum(
             v[3] for (file, _, name), v in stats.stats.items() if file == electrons.__file__ and name in entries
         )
-        rows.append({"N": model.sites, "M": cutoff, "s": stats.total_tt, "share": building / stats.total_tt})
+        rows.append(
+            {"N": model.sites, "Ne": sum(filling), "M": cutoff, "s": stats.total_tt, "share": building / stats.total_tt}
+        )
     return rows
 
 

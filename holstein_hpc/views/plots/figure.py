@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
 
 from ...maxent.solver import UNTRUSTED
 from ...qmc.result import OBSERVABLES
@@ -126,6 +127,9 @@ def _figure(panels: list[Panel], entries: list[Entry]) -> Figure:
     for index, (title, draw) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1)
         draw(axes)
+        for axis in (axes.xaxis, axes.yaxis):
+            if isinstance(locator := axis.get_major_locator(), AutoLocator):
+                locator.set_params(steps=[1, 2, 5, 10])
         axes.set_title(style.literal(title))
     figure.suptitle(style.literal(common_text(entries)), fontsize=11)
     if foot:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, PowerNorm
+from matplotlib.ticker import MaxNLocator
 
 from ...runtime import checks
 from ...runtime.errors import InputError
@@ -179,7 +180,12 @@ def colour_map(axes: Axes, entry: Entry, view: View, quantity: str = "electron")
     rows = np.repeat(rows, max(400 // len(rows), 1), axis=0)  # smoothing in ω must not blur the momenta
     image = axes.imshow(rows, cmap="magma", norm=norm, aspect="auto", origin="lower", extent=extent)
     axes.figure.colorbar(
-        image, ax=axes, label=NAMES[quantity], pad=0.02, extend="max" if top < values[-1] else "neither"
+        image,
+        ax=axes,
+        label=NAMES[quantity],
+        pad=0.02,
+        ticks=None if view.log else MaxNLocator(5, steps=[1, 2, 5, 10]),
+        extend="max" if top < values[-1] else "neither",
     )
     if frame.from_mu:
         axes.axvline(0, color="white", linewidth=0.6, linestyle=":")

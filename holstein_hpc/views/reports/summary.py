@@ -18,6 +18,7 @@ from .tables import scan_rows
 _ROUNDING = 1e-13  # a smaller relative error is that of the arithmetic
 _ROUGH = re.compile("error|effective_samples|acceptance|autocorrelation|deviation|chi2|alpha")
 _FITTED = re.compile("dos_|conductivity_weight")  # moments of a spectrum from maximum entropy
+_FIRST_ORDER = re.compile("kinetic|double|weight|phonons")  # less exact than the energy of the same state
 _SCAN_COLUMNS = (
     "energy",
     "kinetic_energy",
@@ -79,20 +80,26 @@ def _number_text(scalar: Scalar) -> str:
     return f"{text} ± {trotter:.1g} (Trotter)" if trotter > _ROUNDING * abs(value) else text
 
 
+def _digits(name: str) -> int | None:
+    """Of a number that has no error of its own."""
+    return 3 if _ROUGH.search(name) else 4 if _FITTED.search(name) else 6 if _FIRST_ORDER.search(name) else None
+
+
 def _named_text(name: str, scalar: Scalar) -> str:
-    """A figure of merit, as opposed to a result, has no need of many digits."""
-    digits = 3 if _ROUGH.search(name) else 4 if _FITTED.search(name) else None
-    return f"{float(f'{scalar[0]:.{digits}g}'):g}" if digits else _number_text(scalar)
+    digits = _digits(name)
+    return f"{float(f'{scalar[0]:.{digits}g}'):g}" if digits and not any(scalar[1:]) else _number_text(scalar)
 
 
-def _listed(value: Any) -> str:
+def _listed(name: str, value: Any) -> str:
     """A list with gaps names the indices that it has."""
     if isinstance(value, dict):
         return ", ".join(f"{key} = {item}" for key, item in value.items())
     if not isinstance(value, list):
         return str(value)
     texts = {
-        i: f"{item:.10g}" if isinstance(item, float) else str(item) for i, item in enumerate(value) if item is not None
+        i: f"{item:.{_digits(name) or 10}g}" if isinstance(item, float) else str(item)
+        for i, item in enumerate(value)
+        if item is not None
     }
     return (" " if any(isinstance(item, str) for item in value) else ", ").join(
         text if len(texts) == len(value) else f"{index}: {text}" for index, text in texts.items()
@@ -109,7 +116,9 @@ def _print_result(console: Console, path: Path) -> None:
         console.print(f"\n{method.upper()}", style="bold")
         for name, value in record[method].items():
             if name in values or value:
-                console.print(f"  {name:<32}{_named_text(name, values[name]) if name in values else _listed(value)}")
+                console.print(
+                    f"  {name:<32}{_named_text(name, values[name]) if name in values else _listed(name, value)}"
+                )
     for warning in result.warnings:
         console.print(f"\nwarning: {warning}", style="red")
 
