@@ -93,7 +93,7 @@ def spin_scale() -> Rows:
 def square_lattice() -> Rows:
     """8×8 at β = 5, Δτ = 0.1, ω0 = g = 1, U = 0. A C code with local updates gave S(π,π) = 6.8(5) in 786 s."""
     model = Holstein(8, 1.0, g=1.0, dimensions=2, spinful=True)
-    result, seconds = timed(model, 5.0, 3000, density=1.0, sampler="hmc", dynamic=False, bins=32)
+    result, seconds = timed(model, 5.0, 1000, density=1.0, sampler="hmc", dynamic=False, bins=20, warmup=60)
     mean, error = result.structure_factor.mean[36], result.structure_factor.error[36]
     return [{"S": mean, "error": error, "s": seconds, "baseline/ours": 0.5**2 * 786 / (error**2 * seconds)}]
 
@@ -109,10 +109,10 @@ def critical_temperature(folder: Path = Path("results/full/charge_order")) -> Ro
         )
     generator, rows, grid = np.random.default_rng(0), [], np.linspace(5, 7, 401)
     fits = {}
-    for side, points in curves.items():  # parabolas through noisy copies of the data
+    for side, points in curves.items():  # straight lines through noisy copies of the data
         beta, mean, error = np.array(sorted(points)).T
         copies = mean[:, None] + error[:, None] * generator.standard_normal((len(beta), 1000))
-        fits[side] = np.vander(grid, 3) @ np.polyfit(beta, copies, 2, w=1 / error)
+        fits[side] = np.vander(grid, 2) @ np.polyfit(beta, copies, 1, w=1 / error)
     for sides in [(6, 8), (8, 10), (10, 12), (6, 12), (8, 10, 12), (6, 8, 10, 12)]:
         crossings = grid[np.std([fits[side] for side in sides], axis=0).argmin(axis=0)]
         rows.append({"sizes": str(sides), "beta_c": crossings.mean(), "error": crossings.std()})

@@ -34,11 +34,24 @@ def lang_firsov_seconds(model: Holstein, settings: QMCSettings) -> float:
     return 12e-9 * settings.slices * volume + (2 if settings.dynamic else 1) * sweep + algebra + current
 
 
+def trajectory_stretch(model: Holstein, settings: QMCSettings) -> int:
+    """How many times the usual length a trajectory has.
+
+    Near the transition to a checkerboard of pairs, its order parameter is far slower than a free phonon. Five times
+    the length halves the time for an independent value of it.
+    """
+    half_filled = settings.density == 1 or (
+        settings.mu is not None and math.isclose(settings.mu, model.half_filling_mu)
+    )
+    can_order = model.spinful and model.g > 0 and not model.hubbard_u and model.dimensions > 1 and model.sites > 4
+    return 5 if half_filled and can_order else 1
+
+
 def hybrid_seconds(model: Holstein, settings: QMCSettings) -> float:
     volume, chunks = model.volume, _chunks(model, settings, model.spins * _HYBRID_GROWTH)
     sweep, dense, current = _pieces(model, settings, volume * padded(volume, float), chunks)
     overhead = 15e-6 + 10e-9 * settings.slices * volume
-    forces = 3 + 1.5 * volume**0.25 * (0.3 + min(model.lambda_, 2))
+    forces = 3 + 1.5 * volume**0.25 * (0.3 + min(model.lambda_, 2)) * trajectory_stretch(model, settings)
     moves = 2 + 0.35 * min(volume, 32) * min(model.lambda_, 1)
     force, weight = overhead + 3.5 * sweep + 9 * chunks * dense, overhead + sweep + 3 * chunks * dense
     seconds = 1.3 * ((forces + 1) * force + moves * weight) + current

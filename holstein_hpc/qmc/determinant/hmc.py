@@ -13,6 +13,7 @@ from ...model import Holstein
 from ...runtime.records import Array
 from . import hirsch
 from .action import NO_FIELD, Action
+from .costs import trajectory_stretch
 
 _LENGTH = np.pi / 2  # of a trajectory on average: a free mode then forgets its start
 _MOST_STEPS = 100
@@ -53,8 +54,9 @@ class Chain:
 
     def _trajectory(self, action: Action, generator: np.random.Generator, settling: bool) -> tuple[float, float]:
         """Returns the probability of acceptance, and the potential at the end."""
-        steps = min(math.ceil(_LENGTH / self.step), _MOST_STEPS)
-        step = min(_LENGTH / steps, self.step) * generator.uniform(0.7, 1.3)
+        length = _LENGTH * trajectory_stretch(action.model, action.settings)
+        steps = min(math.ceil(length / self.step), _MOST_STEPS)
+        step = min(length / steps, self.step) * generator.uniform(0.7, 1.3)
         momentum = generator.standard_normal(self.u.shape)
         u, final_momentum, before, after = integrate(action, self.u, momentum, step, steps, self.s)
         free = np.vdot(self.u, self.u) + np.vdot(momentum, momentum) - np.vdot(u, u)
