@@ -41,8 +41,9 @@ def _run(task: tuple) -> qmc.QMCResult:
 def _shares(runs: list[qmc.QMCResult], exact: dict, name: str) -> str:
     if not runs:
         return "-"
-    misses = np.array([np.abs(getattr(run, name).mean - exact[name]) / getattr(run, name).error for run in runs])
-    return f"{100 * np.mean(misses < 1):.0f}/{100 * np.mean(misses < 2):.0f}"
+    misses = np.array([np.abs(getattr(run, name).mean - exact[name]) for run in runs])
+    errors = np.array([getattr(run, name).error for run in runs])
+    return f"{100 * np.mean(misses < errors):.0f}/{100 * np.mean(misses < 2 * errors):.0f}"
 
 
 def coverage() -> Rows:

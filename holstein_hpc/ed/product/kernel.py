@@ -31,6 +31,7 @@ from ..basis.rowwise import as_sparse
 
 CACHE_LINE = 64
 _PREFETCH_BYTES = 384
+_ROWS_AT_ONCE = 4  # in `_hop_blocked`
 
 
 class PhononTables(NamedTuple):
@@ -49,7 +50,7 @@ class ElectronTables(NamedTuple):
     hopping: NDArray  # [phonon momentum, …]; see `_dense_hopping` and `_blocked_hopping`
     hopping_first: Indices
     hopping_source: NDArray[np.int32]
-    scratch: NDArray  # one row
+    scratch: NDArray  # the hopping term of some rows
 
 
 class Shape(NamedTuple):
@@ -108,7 +109,7 @@ def electron_tables(
     hopping = (_dense_hopping if dense else _blocked_hopping)(matrices, basis.width, dtype)
     paired = max(basis.paired_width, 1) if dense else basis.chunk
     lengths = basis.chunk, _whole_registers(basis.chunk, dtype), _whole_registers(paired, dtype), 1 if dense else 2
-    scratch = np.zeros(basis.width + CACHE_LINE, dtype)
+    scratch = _aligned(np.zeros((_ROWS_AT_ONCE, basis.width + CACHE_LINE)), dtype)
     tables = ElectronTables(basis.sites, omega0, basis.width, _coupling_table(factors, dtype), *hopping, scratch)
     return tables, Shape(
         (np.dtype(stored).type(0),) * basis.chunk, *((np.dtype(dtype).type(0),) * length for length in lengths)
@@ -116,34 +117,62 @@ def electron_tables(
 
 
 @inlined
-def _hop_blocked(electrons: ElectronTables, blocks: int, row: int, row_size: int, shape: Shape) -> None:
-    """Into the scratch row."""
-    zero, size, first, source = (
-        shape.chunk[0],
-        size_of(shape.chunk[0]),
-        electrons.hopping_first,
-        electrons.hopping_source,
-    )
-    pair, quad = (zero, zero), (zero, zero, zero, zero)
+def _add_block(summed: Any, start: tuple[int, int], block: int, source: int, shape: Shape) -> Any:
+    """`start` has the addresses of a hopping matrix and of a row."""
+    zero, stored = shape.chunk[0], shape.stored[0]
+    quad = (zero, zero, zero, zero)
+    pair = load(start[1] + size_of(stored) * source, (stored, stored))
+    return summed + load(start[0] + 4 * size_of(zero) * block, quad) * repeat(pair, quad)
+
+
+@inlined
+def _store_pair(address: int, summed: Any, shape: Shape) -> None:
+    pair = (shape.chunk[0], shape.chunk[0])
+    store(address, resize(summed, pair) + swap_pairs(upper_half(summed, pair), pair))
+
+
+@inlined
+def _hop_blocked(electrons: ElectronTables, starts: tuple, shape: Shape) -> None:
+    """Four rows into the scratch rows. They share the matrices' pattern, and do not wait for each other."""
+    zero, first, stride = shape.chunk[0], electrons.hopping_first, electrons.scratch.strides[0]
     for target in range(len(first) - 1):
-        summed = splat(0.0, quad)
+        one = two = three = four = splat(0.0, (zero, zero, zero, zero))
         for block in range(np.uint64(first[target]), np.uint64(first[target + 1])):
-            summed += load(blocks + 4 * size * block, quad) * repeat(
-                load(row + row_size * source[block], (shape.stored[0], shape.stored[0])), quad
-            )
-        store(
-            address_of(electrons.scratch) + 2 * size * target,
-            resize(summed, pair) + swap_pairs(upper_half(summed, pair), pair),
-        )
+            source = electrons.hopping_source[block]
+            one = _add_block(one, starts[0], block, source, shape)
+            two = _add_block(two, starts[1], block, source, shape)
+            three = _add_block(three, starts[2], block, source, shape)
+            four = _add_block(four, starts[3], block, source, shape)
+        here = address_of(electrons.scratch) + 2 * size_of(zero) * target
+        _store_pair(here, one, shape)
+        _store_pair(here + stride, two, shape)
+        _store_pair(here + 2 * stride, three, shape)
+        _store_pair(here + 3 * stride, four, shape)
+
+
+@inlined
+def _row_start(
+    electrons: ElectronTables, momenta: Indices, place: tuple[int, int, int, int], row: int
+) -> tuple[int, int]:
+    """The addresses of a row's hopping matrix and of the row. Beyond the block's end, those of its last row."""
+    own, row_bytes, rows, outer_momentum = place
+    row = min(row, rows - 1)
+    momentum = outer_momentum + momenta[np.uint64(row)]
+    momentum -= electrons.sites if momentum >= electrons.sites else 0
+    return address_of(electrons.hopping) + momentum * electrons.hopping.strides[0], own + row * row_bytes
 
 
 @inlined
 def _hop_dense(matrix: int, column_bytes: int, row: int, size: int, shape: Shape) -> Any:
-    summed = splat(0.0, shape.wide)
-    for column in range(len(shape.chunk)):
+    """Two sums, so that one need not wait for the other."""
+    even = odd = splat(0.0, shape.wide)
+    for column in range(0, len(shape.chunk), 2):
         entry = repeat(load(row + size * column, (shape.stored[0],)), shape.wide)
-        summed += entry * load(matrix + column * column_bytes, shape.wide)
-    return summed
+        even += entry * load(matrix + column * column_bytes, shape.wide)
+        if column + 1 < len(shape.chunk):
+            entry = repeat(load(row + size * (column + 1), (shape.stored[0],)), shape.wide)
+            odd += entry * load(matrix + (column + 1) * column_bytes, shape.wide)
+    return even + odd
 
 
 @inlined
@@ -212,14 +241,22 @@ def step(
             last_inner = inner.first[np.uint64(row + 1)] if can_raise else inner.first_raising[index]
             diagonal = electrons.omega0 * (outer_phonons + inner.phonons[index]) - coefficients[1]
             hopping = address_of(electrons.hopping) + momentum * electrons.hopping.strides[0]
-            if not dense:
-                _hop_blocked(electrons, hopping, own + row * row_bytes, size, shape)
+            if not dense and row % _ROWS_AT_ONCE == 0:
+                at = own, row_bytes, block_rows[outer_phonons], outer_momentum
+                starts = (
+                    _row_start(electrons, inner.momentum, at, row),
+                    _row_start(electrons, inner.momentum, at, row + 1),
+                    _row_start(electrons, inner.momentum, at, row + 2),
+                    _row_start(electrons, inner.momentum, at, row + 3),
+                )
+                _hop_blocked(electrons, starts, shape)
+            hopped = address_of(electrons.scratch) + row % _ROWS_AT_ONCE * electrons.scratch.strides[0]
             for offset in range(0, row_bytes, chunk_bytes):
                 here = row * row_bytes + offset
                 if dense:
                     real = _hop_dense(hopping, table_bytes, own + here, size, shape)
                 else:
-                    real = load(address_of(electrons.scratch) + wider * offset, shape.wide)
+                    real = load(hopped + wider * offset, shape.wide)
                 imaginary = splat(0.0, shape.pairs)
                 for link in range(np.uint64(inner.first[index]), np.uint64(last_inner)):
                     transfer = inner.momentum_step[link]
