@@ -58,20 +58,8 @@ def earlier_ed() -> Rows:
     with _earlier_code() as earlier, tempfile.TemporaryDirectory() as folder:
         for name, words, count in (("earlier", earlier, moments), ("now", [], round(0.82 * moments))):
             output = Path(folder, f"{name}.h5")
-            command = [
-                *words,
-                "mpirun",
-                "-n",
-                2,
-                sys.executable,
-                "-m",
-                "holstein_hpc",
-                "run",
-                job,
-                "-o",
-                output,
-                "--overwrite",
-            ]
+            command = ["mpirun", "-n", 2, *words, sys.executable, "-m", "holstein_hpc"]
+            command += ["run", job, "-o", output, "--overwrite"]
             measured([*command, "--set=ed.max_phonons=9", "--set=ed.moments=4"])  # fills the compile cache
             run, found = measured([*command, f"--set=ed.moments={count}"]), load(output).ed
             row = {

@@ -41,7 +41,7 @@ def worm_large() -> Rows:
     run = whole_job(
         {
             "model": PAPER_MODEL | {"sites": 512},
-            "qmc": {"beta": 32.0, "density": 0.5, "sampler": "worm", "samples": 3200, "bins": 16},
+            "qmc": {"beta": 32.0, "density": 0.5, "sampler": "worm", "samples": 10_400, "bins": 16},
         },
         2,
     )
