@@ -1,4 +1,4 @@
-"""The picture of docs/performance.md, from whichever benchmarks have been run."""
+"""One picture beside the rows, from whichever benchmarks have been run."""
 
 import json
 from pathlib import Path
