@@ -56,7 +56,7 @@ def earlier_ed() -> Rows:
     job, rows = Path("jobs/ed.toml").resolve(), []
     moments = tomllib.loads(job.read_text())["ed"]["moments"]
     with _earlier_code() as earlier, tempfile.TemporaryDirectory() as folder:
-        for name, words, count in (("earlier", earlier, moments), ("now", [], round(0.82 * moments))):
+        for name, words, count in (("earlier", earlier, moments), ("now", [], round(0.79 * moments))):
             output = Path(folder, f"{name}.h5")
             command = ["mpirun", "-n", 2, *words, sys.executable, "-m", "holstein_hpc"]
             command += ["run", job, "-o", output, "--overwrite"]

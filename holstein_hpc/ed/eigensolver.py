@@ -7,8 +7,9 @@ needs about as many products with H as plain Lanczos, but only a handful of vect
 import numpy as np
 
 from ..runtime.parallel import total
-from . import lanczos
+from . import descent, lanczos
 from .basis.sector import Vector
+from .planning import DESCENT, LANCZOS
 from .product.engines import Engine
 from .product.operators import Operator, add_scaled
 from .watch import Watch
@@ -16,6 +17,8 @@ from .watch import Watch
 _DEGREE = 12  # even, so that the polynomial is positive below the damped interval
 _DENSE_SIZE = 48
 _MOST_ROUNDS = 12
+# Each aims at a share of the tolerance, since rounding leaves the true residual above the one that it tracks.
+_OWN_SOLVERS = {DESCENT: (descent.improve, 0.5), LANCZOS: (lanczos.improve, 0.7)}
 
 
 def _rayleigh(operator: Operator, x: Vector, work: Vector) -> tuple[float, float]:
@@ -53,14 +56,14 @@ def lowest_state(
 ) -> float:
     """Turn x into the lowest state and return its energy. Collective.
 
-    The residual |Hx − Ex| ends below `tolerance` times the width of the spectrum. With `krylov` = 0 a plain
-    Lanczos with two work vectors takes the engine's place.
+    The residual |Hx − Ex| ends below `tolerance` times the width of the spectrum. `krylov` is the size of the
+    engine's basis, or names a solver of our own.
     """
     sector = operator.sector
     if sector.size <= _DENSE_SIZE:
         return _solve_dense(operator, x)
-    if (krylov + 1) * sector.size > engine.largest_array:  # the library keeps its whole basis in one array
-        krylov = 0
+    if krylov > DESCENT and (krylov + 1) * sector.size > engine.largest_array:  # its whole basis is one array
+        krylov = LANCZOS
     lower, upper = sector.bounds
     work = np.empty_like(x)
     centre = half_width = 0.0
@@ -78,11 +81,12 @@ def lowest_state(
 
     for round_ in range(_MOST_ROUNDS):
         energy, residual = _rayleigh(operator, x, work)
-        watch.report(energy, residual, 1 if krylov else 2)
+        watch.report(energy, residual, 2 if krylov == LANCZOS else 1)
         if residual <= tolerance * (upper - lower) or upper == lower:
             return energy
-        if not krylov:
-            lanczos.improve(operator, x, work, 0.7 * tolerance * (upper - lower), energy, watch)
+        if krylov <= DESCENT:
+            improve, share = _OWN_SOLVERS[krylov]
+            improve(operator, x, work, share * tolerance * (upper - lower), energy, watch)
             sector.project(x)
             continue
         # Any energy of a trial state lies above the lowest level, which therefore is never damped.

@@ -20,13 +20,13 @@ def neighbour_energies(work: Workspace) -> dict[Filling, Array]:
     saved = {filling: session.load(name, session.comm) for filling, name in names.items()}
     found = {one: s["energies"] for one, s in saved.items() if s and len(s["energies"]) == len(cutoffs_of(work))}
     if pending := [filling for filling in coupled if filling not in found]:
-        groups = work.planner.for_spectra(len(pending)).groups
-        owners, solved = share_out([work.planner.reals(filling) for filling in pending], groups), {}
+        placement = work.planner.for_neighbours(pending)
+        owners, solved = share_out([work.planner.reals(filling) for filling in pending], placement.groups), {}
         label = "Truncation error with one electron more and fewer"
-        with split(session.comm, groups) as (index, group), session.phase(label, len(pending)):
+        with split(session.comm, placement.groups) as (index, group), session.phase(label, len(pending)):
             for filling in (one for one, owner in zip(pending, owners, strict=True) if owner == index):
                 solved[filling] = solve_sector(
-                    work, counting.free_sector(model, filling), group, 0, names[filling], filling
+                    work, counting.free_sector(model, filling), group, placement.krylov, names[filling], filling
                 )[0]
                 session.save(names[filling], {"energies": solved[filling]}, group)
                 session.advance(1, group)

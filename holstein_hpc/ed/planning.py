@@ -1,5 +1,6 @@
 """Memory and time of an ED job from counting alone, and the division of the ranks that follows."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +20,8 @@ from .product.choice import engine_name
 from .product.ghosts import GHOST_LIMIT
 from .settings import EDSettings
 
-KRYLOV_SIZES = (6, 4, 0)  # fewer vectors when memory is short; 0 stands for the two-vector Lanczos
+KRYLOV_SIZES = (6, 4)  # of the libraries' solvers: fewer vectors when memory is short
+DESCENT, LANCZOS = 1, 0  # our own solvers, named in place of such a size by the vectors that they need beyond three
 FIRST_AUTO_CUTOFF = 4
 _SECONDS_PER_TERM = 0.26e-9  # one link of one real, on the processor of docs/performance.md
 _GROUND_PRODUCTS = 350  # typical for one sector, lower cutoffs included
@@ -131,10 +133,10 @@ class Planner:
     def for_eigenstates(self, tasks: int, dtype: Any = None) -> Placement:
         """By default in the precision of the search. The libraries' Krylov solvers serve a job in double only."""
         options, dtype = [], dtype or self.precision.search
-        for krylov in KRYLOV_SIZES if dtype == self.precision.search == np.float64 else (0,):
+        for krylov in (*(KRYLOV_SIZES if dtype == self.precision.search == np.float64 else ()), DESCENT, LANCZOS):
             for groups in self._group_counts(tasks):
                 # Beside the Krylov basis: the state, work vectors, and the best state of earlier sectors.
-                vectors = (krylov + (5 if self.shares_rows else 7) if krylov else 3.5) + (tasks > groups)
+                vectors = krylov + (3.5 if krylov <= DESCENT else 5 if self.shares_rows else 7) + (tasks > groups)
                 options.append(
                     Placement(groups, krylov, self._bytes(self.ranks // groups, self.filling, vectors, dtype))
                 )
@@ -149,17 +151,21 @@ class Planner:
 
     def for_spectra(self, tasks: int) -> Placement:
         options, dtype = [], self.precision.recursions
-        for groups in self._group_counts(tasks):
+        widening = np.dtype(self.precision.search).itemsize / np.dtype(dtype).itemsize
+        for groups, krylov in itertools.product(self._group_counts(tasks), (DESCENT, LANCZOS)):
             needs = []
             for filling in self.fillings:
                 state = self.reals(self.filling) / self.reals(filling)
-                # Two vectors beside two copies of the state; or the three of the Lanczos that judges the cutoff.
-                vectors = max(
-                    2 + 2 * state, 3.2 * np.dtype(self.precision.search).itemsize / np.dtype(dtype).itemsize + state
-                )
+                # Two vectors beside two copies of the state; or those of the solver that judges the cutoff.
+                vectors = max(2 + 2 * state, (3.2 + krylov) * widening + state)
                 needs.append(self._bytes(self.ranks // groups, filling, vectors, dtype))
-            options.append(Placement(groups, 0, max(needs)))
+            options.append(Placement(groups, krylov, max(needs)))
         return self._first_that_fits(options)
+
+    def for_neighbours(self, fillings: list[Filling]) -> Placement:
+        """Sectors of very different sizes share all the ranks, since those of the small one would only wait."""
+        sizes = [self.reals(filling) for filling in fillings]
+        return self.for_spectra(round(sum(sizes) / max(sizes)))
 
     @property
     def bytes_per_rank(self) -> float:
@@ -192,7 +198,7 @@ class Planner:
             work += self.model.sites * settings.moments * product(self.filling)
         busy = self.ranks if self.shares_rows else min(self.ranks, max(self.sectors, self.spectra))
         if self.precision.name == "single":
-            work *= 0.6
+            work *= 0.5
         return 3 + work / busy * (3 if settings.operator == "assembled" else 1)
 
     def require_fit(self) -> None:

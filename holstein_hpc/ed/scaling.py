@@ -76,7 +76,7 @@ def tight_scaling(work: Workspace) -> Scaling:
     if work.planner.reals(work.filling) < _WORTHWHILE or not lowest:
         return rigorous_scaling(work)
     if not (saved := session.load(work.entry("highest"), session.comm)):
-        groups, found = work.planner.for_spectra(len(lowest)).groups, np.full(len(lowest), np.nan)
+        groups, found = work.planner.for_neighbours(list(lowest)).groups, np.full(len(lowest), np.nan)
         with split(session.comm, groups) as (index, group):
             for place, filling in list(enumerate(lowest))[index::groups]:
                 sector = Sector(
