@@ -47,6 +47,7 @@ figure() {
         ed | qmc) run "$1" "$1.h5"; draw "$1" "$1.h5" ;;
         cold) run cold_polaron cold.h5; draw cold cold.h5 --kind map,weights --log --window -0.2 1 ;;
         crossover) run crossover long; draw crossover long --kind map --window -4 5 ;;
+        front) run crossover long; draw front long/qmc.density={0.05,0.2,0.4}.h5 --kind map --window -4 5 ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
         peierls_mott) run peierls_mott peierls_mott; draw peierls_mott peierls_mott --kind stack,phonon-spectrum ;;
         hubbard_ring) run hubbard_ring hubbard_ring; draw hubbard_ring hubbard_ring --kind map --window -8 8 ;;
