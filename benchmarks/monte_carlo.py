@@ -83,7 +83,7 @@ def sampler_map() -> Rows:
     """At N = 16, β = 8: the sampler with the least squared error of G(k,τ)/G(τ) times processor time, its lead over
     the next, and what auto takes. A run that warns of its errors does not count.
     """
-    rows, sizes = [], {"worm": 3000, "lang-firsov": 6000, "hmc": 640}
+    rows, sizes = [], {"worm": 3000, "lang-firsov": 6000, "hmc": 2400}
     for omega0, coupling in [(0.4, 0.1), (0.4, 0.5), (0.4, 1.0), (0.4, 2.0), (4.0, 1.0)]:
         model, row = Holstein(16, omega0, lambda_=coupling), {"omega0": omega0, "lambda": coupling}
         for density in (0.1, 0.5):

@@ -136,7 +136,7 @@ class Planner:
         for krylov in (*(KRYLOV_SIZES if dtype == self.precision.search == np.float64 else ()), DESCENT, LANCZOS):
             for groups in self._group_counts(tasks):
                 # Beside the Krylov basis: the state, work vectors, and the best state of earlier sectors.
-                vectors = krylov + (3.5 if krylov <= DESCENT else 5 if self.shares_rows else 7) + (tasks > groups)
+                vectors = krylov + (3.8 if krylov <= DESCENT else 5 if self.shares_rows else 7) + (tasks > groups)
                 options.append(
                     Placement(groups, krylov, self._bytes(self.ranks // groups, self.filling, vectors, dtype))
                 )
