@@ -15,7 +15,7 @@ METHODS = ("jackson", "maxent")
 SHARPENING = 8  # maximum entropy aims at the Jackson kernel of this many times the order
 _PENALTIES = 10.0 ** -np.arange(2, 13)
 _NEWTON_STEPS = 40
-_GOOD_FIT = 1e-4  # largest error of a normalised moment
+_GOOD_FIT, _EXACT_FIT = 1e-4, 1e-7  # largest error of a normalised moment
 
 
 def jackson_factors(count: int, order: int) -> Array:
@@ -38,6 +38,7 @@ def _maximum_entropy(moments: Array, points: int) -> tuple[Array, bool]:
     """Fit ρ = ρ_Jackson·exp(Σ λ_m cos mφ) to normalised moments that are damped for the higher order.
 
     Newton's method minimises the convex dual ∫ρ − λ·μ + penalty·|λ|²/2, while the penalty is lowered in steps.
+    It stops when the fit gets worse: no positive density has exactly the rounded moments, and pressing on makes spikes.
     """
     count = len(moments)
     target = moments * jackson_factors(count, SHARPENING * count)
@@ -48,7 +49,7 @@ def _maximum_entropy(moments: Array, points: int) -> tuple[Array, bool]:
         weights = np.exp(np.minimum(log_prior + _series(multipliers * halves, points), 50))
         return weights.sum() - multipliers @ target + penalty * (multipliers @ multipliers) / 2, weights
 
-    multipliers = np.zeros(count)
+    multipliers, best, least_misfit = np.zeros(count), np.exp(log_prior), np.inf
     for penalty in _PENALTIES:
         value, weights = evaluate(multipliers, penalty)
         for _ in range(_NEWTON_STEPS):
@@ -67,9 +68,11 @@ def _maximum_entropy(moments: Array, points: int) -> tuple[Array, bool]:
                     value, weights = trial
                     break
         misfit = np.abs(scipy.fft.dct(weights, type=2)[:count] / 2 - target).max()
-        if misfit < 1e-7:
+        if misfit < least_misfit:
+            best, least_misfit = weights, misfit
+        if least_misfit < _EXACT_FIT or least_misfit < min(misfit, _GOOD_FIT):
             break
-    return weights / weights.sum(), bool(misfit < _GOOD_FIT)
+    return best / best.sum(), bool(least_misfit < _GOOD_FIT)
 
 
 def cumulative_weight(moments: Array, method: str) -> tuple[Callable[[Array], Array], bool]:

@@ -293,6 +293,18 @@ def test_a_basis_too_long_to_index_selects_the_small_lanczos(monkeypatch):
     assert result.energy == pytest.approx(-2.83434902351982, abs=1e-9)
 
 
+def test_maximum_entropy_makes_no_peaks_out_of_rounding():
+    """Taking an electron from one polaron leaves bare phonons: a ladder of sharp poles, and nothing above the first."""
+    model, options = Holstein(10, 0.4, lambda_=1.0), {"k": 0, "momentum": 0, "moments": 448}
+    exact, found = (
+        ed.solve(model, 1, 8, precision=p, reconstruction="maxent", **options) for p in ("double", "single")
+    )
+    assert not any("Maximum entropy" in text for text in found.warnings)
+    assert integral(found, found.a_minus * (found.omega > found.energy + 0.1)) < 1e-5
+    for name in ("a_plus", "a_minus"):
+        assert integral(found, np.abs(getattr(found, name) - getattr(exact, name))) < 0.01
+
+
 def test_single_precision_keeps_the_stated_accuracy():
     model, options = Holstein(8, 0.4, lambda_=1.0), {"k": 0, "moments": 128, "reconstruction": "maxent"}
     exact, *others = (ed.solve(model, 3, 11, precision=p, **options) for p in ("double", "auto", "single"))
