@@ -16,9 +16,14 @@ def _with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
     axes.fill_between(x, np.maximum(y - error, 0), y + error, color=look["color"], alpha=0.2, linewidth=0)
 
 
+def _with_mock_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
+    _with_band(axes, x, y, error, **look)
+    if np.nan_to_num(np.asarray(error, float)).any():
+        style.explain(axes, "shaded: change under fresh noise, not the resolution")
+
+
 def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
-    """The band is that of the mock-data test."""
-    curves, shifted, banded = [], False, False
+    curves, shifted = [], False
     for index, (entry, label) in enumerate(zip(entries, labels(entries), strict=True)):
         maxent, ed = entry.result.maxent, entry.result.ed
         if maxent and maxent.omega is not None:
@@ -27,16 +32,13 @@ def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
             whole = ed and ed.a_plus is not None and entry.model and len(ed.a_plus) == entry.model.sites
             ed = style.needed(ed if whole else None, "[maxent], or ED spectra at every k")
             curve = (ed.omega, (ed.a_plus + ed.a_minus).mean(axis=0), np.zeros(len(ed.omega)))
-        _with_band(axes, *curve, **style.line(index), linewidth=1.3, label=style.literal(label))
+        _with_mock_band(axes, *curve, **style.line(index), linewidth=1.3, label=style.literal(label))
         curves.append(curve[:2])
-        banded |= bool(np.nan_to_num(np.asarray(curve[2], float)).any())
     axes.axvline(0, color="grey", linewidth=0.5)
     axes.set(xlim=view.window or style.occupied_range(curves), ylim=(0, None), ylabel="density of states")
     axes.set_xlabel(("ω − μ" if shifted else "ω") + entries[0].unit)
     if len(entries) > 1:
         axes.legend()
-    if banded:
-        style.explain(axes, "shaded: change under fresh noise, not the resolution")
 
 
 def conductivity(axes: Axes, entry: Entry, view: View) -> None:
@@ -46,7 +48,7 @@ def conductivity(axes: Axes, entry: Entry, view: View) -> None:
         axes.plot(optical.omega, optical.sigma, color=style.BLACK, linewidth=0.9, label=label)
         curves.append((optical.omega, optical.sigma))
     if thermal := maxent and maxent.conductivity:
-        _with_band(
+        _with_mock_band(
             axes,
             thermal.omega,
             thermal.sigma,
