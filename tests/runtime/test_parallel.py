@@ -111,7 +111,9 @@ def test_ghosts_exchanged_in_stages_give_the_same_energy():
     code = (
         "from holstein_hpc import Holstein, ed; from holstein_hpc.ed.product import operators\n"
         "operators.stages_needed = lambda share: 4\n"
-        "print(ed.solve(Holstein(5, 0.4, g=2.0), 2, 9, moments=0, ranks_per_sector=3).energy, end=' ')"
+        "energy = ed.solve(Holstein(5, 0.4, g=2.0), 2, 9, moments=0, ranks_per_sector=3).energy\n"
+        "from mpi4py import MPI\n"
+        "print(*MPI.COMM_WORLD.gather(energy) or (), end='')"  # one rank writes: the ranks' output interleaves
     )
     energies = execute(["mpirun", "-n", "3", sys.executable, "-c", code], cwd=ROOT).stdout.split()
     np.testing.assert_allclose(np.array(energies, float), [-4.5537361912] * 3, atol=1e-8)
