@@ -76,8 +76,9 @@ def test_a_lost_node_and_the_resume_on_one(tmp_path):
 
 
 @pytest.mark.parametrize("text", [ED_JOB, QMC_JOB + '[scan]\n"model.g" = [0.3, 0.6]'], ids=["ed", "scan"])
-def test_a_folder_of_one_node_is_refused_at_the_start(tmp_path, text):
-    number = submit(tmp_path, *ACROSS, TEMPLATE, write(tmp_path / "job.toml", text), CLUSTER / "local" / tmp_path.name)
+def test_a_folder_of_one_node_is_refused_at_the_start(tmp_path, text, request):
+    output = CLUSTER / "local" / request.node.callspec.id  # the names of tmp_path repeat among the workers
+    number = submit(tmp_path, *ACROSS, TEMPLATE, write(tmp_path / "job.toml", text), output)
     assert "ExitCode=2:0" in ended(number)
     assert "not visible on node2" in log_of(tmp_path, number)
     assert "rank(s)" not in log_of(tmp_path, number)
