@@ -1,6 +1,7 @@
 """The Lang–Firsov estimators in batched NumPy, without stabilisation: the reference for the compiled ones."""
 
 import numpy as np
+from scipy.linalg import expm
 
 
 def hopping_step(model, dtau):
@@ -9,9 +10,19 @@ def hopping_step(model, dtau):
     return (waves * np.exp(-dtau * model.dispersion()) @ waves.conj().T).real, waves
 
 
-def weights_and_green(model, dtau, mu, angles):
+def checkerboard_step(model, dtau):
+    """Like `hopping_step`, for an even ring: half a step of the even bonds on either side of the odd ones."""
+    bonds = np.zeros((2, model.sites, model.sites))
+    for site in range(model.sites):
+        seam = model.antiperiodic and site == model.sites - 1
+        bonds[site % 2, site, (site + 1) % model.sites] = dtau * model.hopping * (-1 if seam else 1)
+    even, odd = bonds + bonds.transpose(0, 2, 1)
+    return expm(even / 2) @ expm(odd) @ expm(even / 2), hopping_step(model, dtau)[1]
+
+
+def weights_and_green(model, dtau, mu, angles, step=hopping_step):
     """det(1 + Ω) and G as [sample, k, τ], for the phases [sample, slice, site] of D†_{l+1} D_l."""
-    kappa, waves = hopping_step(model, dtau)
+    kappa, waves = step(model, dtau)
     slices = np.exp(1j * angles + dtau * (model.polaron_energy + mu))[..., None] * kappa
     product = slices[:, 0]
     for index in range(1, slices.shape[1]):

@@ -129,6 +129,9 @@ resize = _rearrangement(lambda lane, count: lane)
 repeat = _rearrangement(lambda lane, count: lane % count)
 swap_pairs = _rearrangement(lambda lane, count: lane ^ 1)
 upper_half = _rearrangement(lambda lane, count: lane + count // 2)
+swap_halves = _rearrangement(lambda lane, count: (lane + count // 2) % count)
+unzipped = _rearrangement(lambda lane, count: 2 * lane % count + 2 * lane // count)  # even lanes, then odd ones
+zipped = _rearrangement(lambda lane, count: lane // 2 + lane % 2 * count // 2)
 
 
 @intrinsic

@@ -15,7 +15,7 @@ from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.runtime.records import Estimate
 from tests.brute_force import BruteForce
-from tests.plain_qmc import weights_and_green
+from tests.plain_qmc import checkerboard_step, weights_and_green
 from tests.support import assert_within_errors, reference
 
 SAMPLES = {"lang-firsov": 40_000, "hmc": 5_000}
@@ -91,6 +91,32 @@ def test_compiled_sampler_equals_plain_numpy(sites, dimensions, shift, beta, ant
     sampler.advance(4, 4)
     found = sampler.bins()[0]
     weights, green = weights_and_green(model, settings.step, mu, sampler.paths(0)[0][:4])
+    weights /= np.exp(found["log_scale"])
+    np.testing.assert_allclose(found["weight"] + 1j * found["imaginary"]["weight"], weights, atol=1e-7)
+    symmetric = (green + green[:, model.opposite_momenta()]) / 2
+    np.testing.assert_allclose(found["green"], (weights[:, None, None] * symmetric).real, atol=1e-6)
+
+
+@pytest.mark.parametrize("boundary", ["periodic", "antiperiodic"])
+@pytest.mark.parametrize(
+    ("sites", "hopping", "beta", "dtau", "shift"),
+    [
+        (2, 1.0, 2.0, 0.1, 0.3),
+        (6, 0.0, 2.0, 0.1, -0.5),
+        (10, 1.0, 7.0, 0.1, 0.7),  # two chunks
+        (34, 1.3, 3.0, 0.1, -1.0),
+        (66, 1.0, 1.0, 0.1, 0.0),  # LAPACK
+        (4, 1.0, 150.0, 1.0, -2.0),  # the norm of the layers passes 1e30 within a chunk
+    ],
+)
+def test_sweep_around_an_even_ring_equals_plain_numpy(sites, hopping, beta, dtau, shift, boundary):
+    model = Holstein(sites, 0.8, g=0.05 if beta > 100 else 0.9, hopping=hopping, boundary=boundary)
+    mu = shift - model.polaron_energy
+    sampler = LangFirsov(model, QMCSettings(beta, 2, mu=mu, dtau=dtau, bins=2, seed=sites), Alone(), 0)
+    sampler.restart(mu)
+    sampler.advance(2, 2)
+    found = sampler.bins()[0]
+    weights, green = weights_and_green(model, dtau, mu, sampler.paths(0)[0][:2], checkerboard_step)
     weights /= np.exp(found["log_scale"])
     np.testing.assert_allclose(found["weight"] + 1j * found["imaginary"]["weight"], weights, atol=1e-7)
     symmetric = (green + green[:, model.opposite_momenta()]) / 2

@@ -10,8 +10,8 @@ from numba import types
 from numba.extending import overload
 from numpy.typing import NDArray
 
-from ...runtime.compiled import helper
-from ...runtime.simd import address_of, alternate, lane_sum, load, splat, store, swap_pairs
+from ...runtime.compiled import helper, inlined
+from ...runtime.simd import address_of, alternate, lane_sum, load, repeat, splat, store, swap_pairs
 
 Matrix = NDArray[Any]
 
@@ -143,6 +143,38 @@ def product(left: Matrix, right: Matrix) -> Matrix:
 
 
 @helper
+def product_with_real(left: Matrix, right: Matrix, lanewise: Matrix) -> Matrix:
+    """left·right, where `lanewise` has the real `right` in both parts. That halves the work of a complex `left`."""
+    size, stride, part = len(left), right.strides[0], (0, 0)
+    if size >= LARGE or left.itemsize == 8:
+        return product(left, right)
+    result = blank(1, left)[0]
+    for offset in range(0, stride, PANEL):
+        for upper in range(0, size, 2):
+            lower = min(upper + 1, size - 1)
+            above = below = splat(0.0, LANES)
+            for inner in range(size):
+                row, column = load(address_of(lanewise) + inner * stride + offset, LANES), address_of(left) + 16 * inner
+                above += repeat(load(column + upper * stride, part), LANES) * row
+                below += repeat(load(column + lower * stride, part), LANES) * row
+            store(address_of(result) + upper * stride + offset, above)
+            store(address_of(result) + lower * stride + offset, below)
+    return result
+
+
+@inlined
+def _sweep_out(matrix: int, stride: int, factors: Matrix, row: int, first: int, last: int) -> None:
+    """Divide `row` by its pivot, and eliminate with it. `factors` is minus the pivot's column."""
+    reciprocal = -1 / factors[row]
+    for top in range(matrix, matrix + stride, PANEL):
+        pivot_row = times(reciprocal, load(top + row * stride, LANES))
+        for other in range(first, last):
+            here = top + other * stride
+            store(here, add_times(load(here, LANES), factors[np.uint64(other)], pivot_row))
+        store(top + row * stride, pivot_row)
+
+
+@helper
 def _eliminate(
     pair: Matrix, searched: int, first: int, last: int, sides: NDArray[np.int64], columns: NDArray[np.int64]
 ) -> complex:
@@ -159,15 +191,8 @@ def _eliminate(
         for other in range(first, last):
             factors[other] = -pair[sides[row], other, columns[row]]
         logarithm += np.log(complex(-factors[row]))
-        inverse = -1 / factors[row]
         for matrix in range(2):
-            for offset in range(0, stride, PANEL):
-                top = address_of(pair) + matrix * pair.strides[0] + offset
-                pivot_row = times(inverse, load(top + row * stride, LANES))
-                for other in range(first, last):
-                    here = top + other * stride
-                    store(here, add_times(load(here, LANES), factors[np.uint64(other)], pivot_row))
-                store(top + row * stride, pivot_row)
+            _sweep_out(address_of(pair) + matrix * pair.strides[0], stride, factors, row, first, last)
     return logarithm
 
 
@@ -203,15 +228,48 @@ def log_determinant(matrix: Matrix) -> complex:
 
 
 @helper
+def _log_parity(columns: NDArray[np.int64]) -> complex:
+    inversions = 0
+    for row in range(len(columns)):
+        for earlier in range(row):
+            inversions += columns[earlier] > columns[row]
+    return 1j * np.pi * (inversions % 2)
+
+
+@helper
 def solve(matrix: Matrix, right: Matrix) -> tuple[Matrix, complex]:
     """matrix⁻¹·right, and the logarithm of the determinant."""
     work = blank(3, matrix)
     copy(matrix, work[0])
     copy(right, work[1])
     logarithm, columns = reduce_rows(work, 1)
-    inversions = 0
     for row in range(len(matrix)):
         copy(work[1, row : row + 1], work[2, columns[row] : columns[row] + 1])
-        for earlier in range(row):
-            inversions += columns[earlier] > columns[row]
-    return work[2], logarithm + 1j * np.pi * (inversions % 2)
+    return work[2], logarithm + _log_parity(columns)
+
+
+@helper
+def inverse(matrix: Matrix) -> tuple[Matrix, complex]:
+    """Like `solve` with the identity, for a small matrix. Each column of the inverse replaces an eliminated one."""
+    size, stride, both = len(matrix), matrix.strides[0], blank(2, matrix)
+    work, result = both[0], both[1]
+    copy(matrix, work)
+    factors, columns, logarithm = np.empty(size, matrix.dtype), np.arange(size), 0j
+    for row in range(size):
+        largest, best = -1.0, row
+        for candidate in range(row, size):
+            entry = work[row, np.uint64(columns[np.uint64(candidate)])]
+            if abs(entry.real) + abs(entry.imag) > largest:
+                largest, best = abs(entry.real) + abs(entry.imag), candidate
+        columns[row], columns[best] = columns[best], columns[row]
+        column = np.uint64(columns[row])
+        for other in range(size):
+            factors[other], work[other, column] = -work[other, column], 0
+        work[row, column] = 1
+        logarithm += np.log(complex(-factors[row]))
+        _sweep_out(address_of(work), stride, factors, row, 0, size)
+    for row in range(size):
+        target = result[columns[row]]
+        for other in range(size):
+            target[other] = work[row, np.uint64(columns[other])]
+    return result, logarithm + _log_parity(columns)

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.compiled import helper
-from .dense import Matrix, product, transposed
+from .dense import Matrix, product, product_with_real, transposed
 from .lattice import Hopping, Probes
 from .propagation import propagate, sandwich
-from .stabilisation import Pencils, identities, resolve
+from .stabilisation import Pencils, green_at, identities, resolve
 
 
 @helper
@@ -41,8 +41,8 @@ def measure(
     rows = values[: (2 + len(factors) * probes.dynamic) * width].reshape(-1, width)
     log_weight = 0j
     for chunk in range(len(bounds) - 1 if probes.dynamic else 1):
-        green, logarithm = resolve(pencils, chunk, pencils.q, pencils.e)
-        on_waves = product(green, probes.waves)
+        green, logarithm = green_at(pencils, chunk)
+        on_waves = product_with_real(green, probes.waves, probes.lanewise_waves)
         if chunk == 0:
             log_weight = logarithm
             _density_correlation(green, probes.shifted, rows[0])

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from ...runtime.compiled import helper, inlined
 from ...runtime.simd import address_of, load, splat, store
+from .chain import is_complex_chain, propagate_on_chain
 from .dense import LANES, PANEL, Matrix, copy, row_dot, times, zeros
 from .lattice import Array, Hopping
 
@@ -92,6 +93,9 @@ def _scale(panel: int, factors: Matrix, step: int) -> None:
 def propagate(matrix: Matrix, factors: Matrix, hopping: Hopping, lanewise: Matrix, overlaps: Matrix) -> None:
     """matrix ← B_last···B_0·matrix. Any row l of `overlaps` gets Σ_i waves[i, k]·matrix[i, k] after B_l."""
     size, stride = len(matrix), matrix.strides[0]
+    if is_complex_chain(matrix, hopping):
+        propagate_on_chain(matrix, factors, hopping[3], lanewise, overlaps)
+        return
     work = _panels(3, matrix)
     panel, spare, waves = (
         address_of(work),

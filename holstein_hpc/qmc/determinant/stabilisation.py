@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.compiled import helper
-from .dense import Matrix, add_product, blank, copy, product, reduce_rows, solve, transposed
+from .dense import LARGE, Matrix, add_product, blank, copy, inverse, product, reduce_rows, solve, transposed
 from .lattice import Hopping
 from .propagation import propagate
 
@@ -117,3 +117,11 @@ def resolve(pencils: Pencils, chunk: int, front: Matrix, back: Matrix) -> tuple[
     """
     solved, logarithm = solve(pencils.s[chunk], back[chunk])
     return product(front[chunk], solved) if chunk else solved, logarithm + pencils.log_scale
+
+
+@helper
+def green_at(pencils: Pencils, chunk: int) -> tuple[Matrix, complex]:
+    """`resolve` with (q, e). A single chunk has the identity for both, which halves the work."""
+    if len(pencils.s) == 1 and len(pencils.s[0]) < LARGE:
+        return inverse(pencils.s[0])
+    return resolve(pencils, chunk, pencils.q, pencils.e)
