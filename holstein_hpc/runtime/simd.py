@@ -10,14 +10,27 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import extending, types
 from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
+from numpy.typing import NDArray
 
+CACHE_LINE = 64
 intrinsic: Callable[..., Any] = extending.intrinsic  # its own annotation counts the typing context as an argument
 _FLAGS = ("contract", "nsz")
 _DOUBLE, _WORD, _ADDRESS = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+
+
+def aligned(table: NDArray, dtype: Any) -> NDArray:
+    """A copy whose last axis is padded to start on cache lines: a load across two lines costs double."""
+    line = CACHE_LINE // np.dtype(dtype).itemsize
+    shape = (*table.shape[:-1], table.shape[-1] + -table.shape[-1] % line)
+    raw = np.zeros(np.prod(shape) + line, dtype)
+    result = raw[-raw.ctypes.data % CACHE_LINE // raw.itemsize :][: np.prod(shape)].reshape(shape)
+    result[..., : table.shape[-1]] = table
+    return result
 
 
 class Lanes(types.Type):
@@ -128,10 +141,21 @@ def _rearrangement(source_lane: Callable[[int, int], int]) -> Any:
 resize = _rearrangement(lambda lane, count: lane)
 repeat = _rearrangement(lambda lane, count: lane % count)
 swap_pairs = _rearrangement(lambda lane, count: lane ^ 1)
-upper_half = _rearrangement(lambda lane, count: lane + count // 2)
+next_pairs = _rearrangement(lambda lane, count: lane + 2)
 swap_halves = _rearrangement(lambda lane, count: (lane + count // 2) % count)
 unzipped = _rearrangement(lambda lane, count: 2 * lane % count + 2 * lane // count)  # even lanes, then odd ones
 zipped = _rearrangement(lambda lane, count: lane // 2 + lane % 2 * count // 2)
+
+
+@intrinsic
+def zip_pairs(_: Any, left: Any, right: Any) -> Any:
+    """A vector of twice the length, which takes two lanes from each in turn."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        both = [_scalars(builder, vector) for vector in values]
+        return _from_scalars(builder, [x for at in range(0, left.count, 2) for one in both for x in one[at : at + 2]])
+
+    return Lanes(2 * left.count, left.dtype)(left, right), generate
 
 
 @intrinsic

@@ -96,9 +96,11 @@ def test_all_sectors_together_are_the_brute_force_spectrum(sites, data, cutoff, 
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-13), (np.float32, 1e-6)])
-@pytest.mark.parametrize(("sites", "filling"), [(4, (2, 1)), (6, (3, 3)), (5, (0, 1))])
-def test_the_two_operators_agree(sites, filling, dtype, tolerance):
-    sector = sector_of(Holstein(sites, 0.4, g=1.3, spinful=True, hubbard_u=2.5), filling, 1, 3)
+@pytest.mark.parametrize(
+    ("sites", "filling", "cutoff"), [(4, (2, 1), 3), (6, (3, 3), 3), (6, (3, 3), 0), (8, (3, 2), 2), (5, (0, 1), 3)]
+)
+def test_the_two_operators_agree(sites, filling, cutoff, dtype, tolerance):
+    sector = sector_of(Holstein(sites, 0.4, g=1.3, spinful=True, hubbard_u=2.5), filling, 1, cutoff)
     x, y, other = np.zeros(sector.size), np.zeros(sector.size, dtype), np.zeros(sector.size)
     sector.add_noise(x, 1)
     sums = MatrixFree(sector, dtype).step(x.astype(dtype), y, 0.3, 0.2, 0)

@@ -12,7 +12,9 @@ from numpy.typing import NDArray
 
 from ...runtime.compiled import inlined
 from ...runtime.simd import (
+    CACHE_LINE,
     address_of,
+    aligned,
     folded,
     lane_sum,
     load,
@@ -23,15 +25,13 @@ from ...runtime.simd import (
     splat,
     store,
     swap_pairs,
-    upper_half,
 )
 from ..basis.orbits import Blocks
 from ..basis.phonons import Indices, Links
 from ..basis.rowwise import as_sparse
+from .long_rows import ROWS_AT_ONCE, BlockTables, block_tables, hop_alone, hop_together
 
-CACHE_LINE = 64
 _PREFETCH_BYTES = 384
-_ROWS_AT_ONCE = 4  # in `_hop_blocked`
 
 
 class PhononTables(NamedTuple):
@@ -47,10 +47,8 @@ class ElectronTables(NamedTuple):
     omega0: float
     width: int
     coupling: NDArray  # [δ + N − 1, (real, imaginary), coordinate]; see `_coupling_table`
-    hopping: NDArray  # [phonon momentum, …]; see `_dense_hopping` and `_blocked_hopping`
-    hopping_first: Indices
-    hopping_source: NDArray[np.int32]
-    scratch: NDArray  # the hopping term of some rows
+    hopping: NDArray  # [phonon momentum, …]; see `_dense_hopping` and `block_tables`
+    blocked: BlockTables
 
 
 class Shape(NamedTuple):
@@ -69,85 +67,31 @@ def _whole_registers(lanes: int, dtype: Any) -> int:
     return lanes - rest + (1 << (rest - 1).bit_length() if rest else 0)
 
 
-def _aligned(table: NDArray, dtype: Any) -> NDArray:
-    """A copy whose last axis is padded to start on cache lines: a load across two lines costs double."""
-    line = CACHE_LINE // np.dtype(dtype).itemsize
-    shape = (*table.shape[:-1], table.shape[-1] + -table.shape[-1] % line)
-    raw = np.zeros(np.prod(shape) + line, dtype)
-    result = raw[-raw.ctypes.data % CACHE_LINE // raw.itemsize :][: np.prod(shape)].reshape(shape)
-    result[..., : table.shape[-1]] = table
-    return result
-
-
 def _coupling_table(factors: NDArray[np.complex128], dtype: Any) -> NDArray:
     """Lay out complex factors so that their product with x is real·x + swap_pairs(imaginary·x)."""
     signs = 1 - 2 * (np.arange(factors.shape[1]) % 2)
-    return _aligned(np.stack([factors.real, factors.imag * signs], axis=1), dtype)
+    return aligned(np.stack([factors.real, factors.imag * signs], axis=1), dtype)
 
 
-def _dense_hopping(matrices: list[Blocks], width: int, dtype: Any) -> tuple[NDArray, Indices, NDArray[np.int32]]:
+def _dense_hopping(matrices: list[Blocks], width: int, dtype: Any) -> NDArray:
     """For short rows: the whole matrices, column after column."""
     whole = np.array([as_sparse(matrix, width).toarray().T for matrix in matrices])
-    return _aligned(whole, dtype).reshape(len(matrices), -1), np.empty(0, np.int64), np.empty(0, np.int32)
-
-
-def _blocked_hopping(matrices: list[Blocks], width: int, dtype: Any) -> tuple[NDArray, Indices, NDArray[np.int32]]:
-    """For long rows: the 2×2 blocks. The matrix is symmetric, so we take its columns for its rows."""
-    first = np.searchsorted(matrices[0].source, np.arange(0, width + 1, 2, dtype=np.int32))
-    values = (
-        matrices[0].values[None].astype(dtype, copy=False)
-        if len(matrices) == 1
-        else np.array([m.values for m in matrices], dtype)
-    )
-    return values.reshape(len(matrices), -1), first, matrices[0].target
+    return aligned(whole, dtype).reshape(len(matrices), -1)
 
 
 def electron_tables(
     basis: Any, omega0: float, matrices: list[Blocks], factors: NDArray[np.complex128], dtype: Any, stored: Any
 ) -> tuple[ElectronTables, Shape]:
-    dense = basis.chunk == basis.width
-    hopping = (_dense_hopping if dense else _blocked_hopping)(matrices, basis.width, dtype)
+    dense, coupling = basis.chunk == basis.width, _coupling_table(factors, dtype)
+    if dense:
+        hopping, blocked = _dense_hopping(matrices, basis.width, dtype), BlockTables.unused(dtype)
+    else:
+        hopping, blocked = block_tables(matrices, basis.width, dtype)
     paired = max(basis.paired_width, 1) if dense else basis.chunk
     lengths = basis.chunk, _whole_registers(basis.chunk, dtype), _whole_registers(paired, dtype), 1 if dense else 2
-    scratch = _aligned(np.zeros((_ROWS_AT_ONCE, basis.width + CACHE_LINE)), dtype)
-    tables = ElectronTables(basis.sites, omega0, basis.width, _coupling_table(factors, dtype), *hopping, scratch)
-    return tables, Shape(
+    return ElectronTables(basis.sites, omega0, basis.width, coupling, hopping, blocked), Shape(
         (np.dtype(stored).type(0),) * basis.chunk, *((np.dtype(dtype).type(0),) * length for length in lengths)
     )
-
-
-@inlined
-def _add_block(summed: Any, start: tuple[int, int], block: int, source: int, shape: Shape) -> Any:
-    """`start` has the addresses of a hopping matrix and of a row."""
-    zero, stored = shape.chunk[0], shape.stored[0]
-    quad = (zero, zero, zero, zero)
-    pair = load(start[1] + size_of(stored) * source, (stored, stored))
-    return summed + load(start[0] + 4 * size_of(zero) * block, quad) * repeat(pair, quad)
-
-
-@inlined
-def _store_pair(address: int, summed: Any, shape: Shape) -> None:
-    pair = (shape.chunk[0], shape.chunk[0])
-    store(address, resize(summed, pair) + swap_pairs(upper_half(summed, pair), pair))
-
-
-@inlined
-def _hop_blocked(electrons: ElectronTables, starts: tuple, shape: Shape) -> None:
-    """Four rows into the scratch rows. They share the matrices' pattern, and do not wait for each other."""
-    zero, first, stride = shape.chunk[0], electrons.hopping_first, electrons.scratch.strides[0]
-    for target in range(len(first) - 1):
-        one = two = three = four = splat(0.0, (zero, zero, zero, zero))
-        for block in range(np.uint64(first[target]), np.uint64(first[target + 1])):
-            source = electrons.hopping_source[block]
-            one = _add_block(one, starts[0], block, source, shape)
-            two = _add_block(two, starts[1], block, source, shape)
-            three = _add_block(three, starts[2], block, source, shape)
-            four = _add_block(four, starts[3], block, source, shape)
-        here = address_of(electrons.scratch) + 2 * size_of(zero) * target
-        _store_pair(here, one, shape)
-        _store_pair(here + stride, two, shape)
-        _store_pair(here + 2 * stride, three, shape)
-        _store_pair(here + 3 * stride, four, shape)
 
 
 @inlined
@@ -241,7 +185,9 @@ def step(
             last_inner = inner.first[np.uint64(row + 1)] if can_raise else inner.first_raising[index]
             diagonal = electrons.omega0 * (outer_phonons + inner.phonons[index]) - coefficients[1]
             hopping = address_of(electrons.hopping) + momentum * electrons.hopping.strides[0]
-            if not dense and row % _ROWS_AT_ONCE == 0:
+            if not dense and len(electrons.hopping) == 1:
+                hop_alone(electrons.blocked, hopping, own + row * row_bytes, shape.stored[0], shape.chunk[0])
+            elif not dense and row % ROWS_AT_ONCE == 0:
                 at = own, row_bytes, block_rows[outer_phonons], outer_momentum
                 starts = (
                     _row_start(electrons, inner.momentum, at, row),
@@ -249,8 +195,8 @@ def step(
                     _row_start(electrons, inner.momentum, at, row + 2),
                     _row_start(electrons, inner.momentum, at, row + 3),
                 )
-                _hop_blocked(electrons, starts, shape)
-            hopped = address_of(electrons.scratch) + row % _ROWS_AT_ONCE * electrons.scratch.strides[0]
+                hop_together(electrons.blocked, starts, shape.stored[0], shape.chunk[0])
+            hopped = address_of(electrons.blocked.hopped) + row % ROWS_AT_ONCE * electrons.blocked.hopped.strides[0]
             for offset in range(0, row_bytes, chunk_bytes):
                 here = row * row_bytes + offset
                 if dense:
