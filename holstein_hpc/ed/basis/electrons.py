@@ -56,6 +56,7 @@ class ElectronBasis:
         self._coordinate = np.empty(self.patterns, np.int32)  # the first of a pattern's
         self._coordinate[self._paired] = self._coordinate[self._mirror[self._paired]] = 2 * np.arange(len(self._paired))
         self._coordinate[self._symmetric] = np.arange(self.paired_width, self.patterns)
+        self._pair = self._coordinate & ~1  # the first coordinate of its block
         self._leaders = np.concatenate([self._paired, self._symmetric])  # Θ gives the terms of the mirror images
 
     def wavenumber(self, momentum: int, phonon_momentum: int) -> float:
@@ -67,8 +68,9 @@ class ElectronBasis:
         """e^{−iKa} for a = 0…N."""
         return np.exp(-1j * wavenumber * np.arange(self.sites + 1))
 
-    def _fits(self, wavenumber: float) -> NDArray[np.bool_]:
-        return self._phases(wavenumber).real[self.period] * self._period_sign > np.cos(np.pi / self.sites / 2)
+    def _fits(self, wavenumber: float, patterns: Indices | slice = slice(None)) -> NDArray[np.bool_]:
+        around = self._phases(wavenumber).real[self.period[patterns]] * self._period_sign[patterns]
+        return around > np.cos(np.pi / self.sites / 2)
 
     def _by_coordinate(self, of_patterns: NDArray) -> NDArray:
         return np.pad(of_patterns[self._pattern_of_coordinate], (0, self.width - self.patterns))
@@ -77,27 +79,39 @@ class ElectronBasis:
         """Which coordinates stand for a state."""
         return self._by_coordinate(self._fits(wavenumber))
 
+    @functools.cached_property
+    def _classes(self) -> tuple[Indices, NDArray[np.int32]]:
+        """One pattern of each class, and each pattern's class. The patterns of a class have the same `_to_bloch`."""
+        index = np.arange(self.patterns)
+        leader, role = np.minimum(index, self._mirror), np.sign(index - self._mirror) + 1
+        signs = self._mirror_sign[leader] > 0, self._period_sign > 0
+        traits = role, self._coordinate % 2, *signs, self._mirror_shift[leader], self.period
+        code = np.ravel_multi_index(traits, (3, 2, 2, 2, self.sites, self.sites + 1))
+        _, examples, classes = np.unique(code, return_index=True, return_inverse=True)
+        return examples, classes.astype(np.int32)
+
     def _to_bloch(self, wavenumber: float) -> NDArray[np.complex128]:
-        """The amplitude of each |r,K⟩ in the two coordinates of its block, as [pattern, 2]."""
-        amplitudes, own, single = np.zeros((self.patterns, 2), complex), self._paired, self._symmetric
-        amplitudes[own] = pair = np.sqrt(0.5) * np.array([1, 1j])
-        mirrored = self._mirror_sign[own] * self._phases(wavenumber)[self._mirror_shift[own]]
-        amplitudes[self._mirror[own]] = mirrored[:, None] * pair.conj()
-        half_phase = np.sqrt(self._mirror_sign[single] + 0j) * self._phases(wavenumber / 2)[self._mirror_shift[single]]
-        amplitudes[single, self._coordinate[single] % 2] = half_phase
-        amplitudes[~self._fits(wavenumber)] = 0
-        return amplitudes
+        """The amplitude of |r,K⟩ in the two coordinates of its block, as [class of r, 2]."""
+        patterns = self._classes[0]
+        mirror = self._mirror[patterns]
+        leader, single = np.minimum(patterns, mirror), np.flatnonzero(patterns == mirror)
+        sign, shift, pair = self._mirror_sign[leader], self._mirror_shift[leader], np.sqrt(0.5) * np.array([1, 1j])
+        amplitudes = np.zeros((len(patterns), 2), complex)
+        amplitudes[patterns < mirror] = pair
+        amplitudes[patterns > mirror] = np.outer(sign * self._phases(wavenumber)[shift], pair.conj())[patterns > mirror]
+        half_phase = np.sqrt(sign + 0j) * self._phases(wavenumber / 2)[shift]
+        amplitudes[single, self._coordinate[patterns[single]] % 2] = half_phase[single]
+        return amplitudes * self._fits(wavenumber, patterns)[:, None]
 
     def _blocks(self, terms: Any, factors: NDArray, before: float, target: "ElectronBasis", after: float) -> Blocks:
         """The real matrix of Σ factors[place] · term, from momentum `before` to momentum `after` in `target`."""
-        columns = self._to_bloch(before)
-        rows = (columns if (target, after) == (self, before) else target._to_bloch(after)) / np.sqrt(target.period)[
-            :, None
-        ]
-        columns *= (np.sqrt(self.period) * np.where(self._mirror == np.arange(self.patterns), 1, 2))[:, None]
+        (own, own_classes), (other, other_classes) = self._classes, target._classes
+        weights = np.sqrt(self.period[own]) * np.where(self._mirror[own] == own, 1, 2)
+        columns = self._to_bloch(before) * weights[:, None], own_classes
+        rows = target._to_bloch(after) / np.sqrt(target.period[other, None]), other_classes
         values = np.empty((len(terms), 4))
         fill_blocks(terms, factors.astype(complex), self._phases(after), columns, rows, values)
-        return Blocks(self._coordinate[terms["source"]] & ~1, target._coordinate[terms["target"]] & ~1, values)
+        return Blocks(self._pair[terms["source"]], target._pair[terms["target"]], values)
 
     def _terms(self, images: Callable[[int], Images], acting: list[int], target: "ElectronBasis") -> Any:
         """Of an operator whose `images` for each acting spin are those of the arrangements in use."""

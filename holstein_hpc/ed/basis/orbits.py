@@ -63,14 +63,17 @@ def list_terms(
 
 
 @kernel
-def fill_blocks(
-    terms: Any, factors: NDArray, phases: NDArray, before: NDArray, after: NDArray, values: NDArray
-) -> None:
-    """Re[conj(after[target]) · amplitude · factors[place] · phases[shift] · before[source]] for each term."""
+def fill_blocks(terms: Any, factors: NDArray, phases: NDArray, columns: tuple, rows: tuple, values: NDArray) -> None:
+    """Re[conj(after[target]) · amplitude · factors[place] · phases[shift] · before[source]] for each term.
+
+    `columns` has `before` as [class, 2] and the class of each pattern, and `rows` has the same for `after`.
+    """
+    (before, source_class), (after, target_class) = columns, rows
     for index in range(len(terms)):
         term = terms[index]
+        source, target = source_class[term.source], target_class[term.target]
         element = term.amplitude * factors[term.place] * phases[term.shift]
-        left, right = element * before[term.source, 0], element * before[term.source, 1]
-        upper, lower = after[term.target, 0].conjugate(), after[term.target, 1].conjugate()
+        left, right = element * before[source, 0], element * before[source, 1]
+        upper, lower = after[target, 0].conjugate(), after[target, 1].conjugate()
         values[index, 0], values[index, 1] = (upper * left).real, (lower * right).real
         values[index, 2], values[index, 3] = (upper * right).real, (lower * left).real
