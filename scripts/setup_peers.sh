@@ -2,7 +2,8 @@
 # An environment of their own for the codes that the benchmarks compare with. They are not dependencies.
 set -euo pipefail
 python3 -m venv --clear "$1"
-"$1/bin/pip" install --quiet quspin==1.0.1 cython setuptools wheel matplotlib
+# QuSpin asks for the old package importlib, which builds only in isolation.
+"$1/bin/pip" install --quiet --use-pep517 quspin==1.0.1 cython setuptools wheel matplotlib
 "$1/bin/pip" install --quiet --no-build-isolation ana_cont==1.1.2
 python3 -m venv "$1/ggce"  # it needs an older NumPy than QuSpin
 "$1/ggce/bin/pip" install --quiet ggce==0.1.3
