@@ -137,7 +137,7 @@ def trotter_cost() -> Rows:
         ("hmc", 32, 600),
     ]:
         model, options = Holstein(sites, 0.4, lambda_=0.5), {"mu": -1.5, "sampler": sampler}
-        turns = [[timed(model, 8.0, samples, trotter=t, **options)[1] for t in ("estimate", "off")] for _ in range(3)]
+        turns = [[timed(model, 8.0, samples, trotter=t, **options)[1] for t in ("estimate", "off")] for _ in range(9)]
         with_estimate, without = np.min(turns, axis=0)
         rows.append({"sampler": sampler, "N": sites, "ratio": with_estimate / without})
     return rows
