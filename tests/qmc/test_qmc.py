@@ -15,7 +15,7 @@ from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.runtime.records import Estimate
 from tests.brute_force import BruteForce
-from tests.plain_qmc import checkerboard_step, weights_and_green
+from tests.plain_qmc import checkerboard_step, hopping_step, weights_and_green
 from tests.support import assert_within_errors, reference
 
 SAMPLES = {"lang-firsov": 40_000, "hmc": 5_000}
@@ -80,21 +80,26 @@ def test_one_electron_on_a_square_of_nine_sites():
     assert_within_errors(qmc.solve(model, 2.0, 10_000, electrons=1, dtau=0.05, seed=1).kinetic_energy, exact, TROTTER)
 
 
+def assert_equals_plain_numpy(model, settings, step):
+    mu, samples = settings.mu, settings.samples
+    sampler = LangFirsov(model, settings, Alone(), 0)
+    sampler.restart(mu)
+    sampler.advance(samples, samples)
+    found = sampler.bins()[0]
+    weights, green = weights_and_green(model, settings.step, mu, sampler.paths(0)[0][:samples], step)
+    weights /= np.exp(found["log_scale"])
+    np.testing.assert_allclose(found["weight"] + 1j * found["imaginary"]["weight"], weights, atol=1e-7)
+    symmetric = (green + green[:, model.opposite_momenta()]) / 2
+    np.testing.assert_allclose(found["green"], (weights[:, None, None] * symmetric).real, atol=1e-6)
+
+
 @given(st.integers(2, 5), st.integers(1, 2), st.floats(-2, 1), st.sampled_from([1.0, 3.7]), st.booleans())
 def test_compiled_sampler_equals_plain_numpy(sites, dimensions, shift, beta, antiperiodic):
     boundary = "antiperiodic" if antiperiodic else "periodic"
     model = Holstein(sites, 0.8, g=1.4, dimensions=dimensions, boundary=boundary)
     mu = shift - model.polaron_energy
     settings = QMCSettings(beta, 4, mu=mu, bins=4, seed=sites, propagator="exact")
-    sampler = LangFirsov(model, settings, Alone(), 0)
-    sampler.restart(mu)
-    sampler.advance(4, 4)
-    found = sampler.bins()[0]
-    weights, green = weights_and_green(model, settings.step, mu, sampler.paths(0)[0][:4])
-    weights /= np.exp(found["log_scale"])
-    np.testing.assert_allclose(found["weight"] + 1j * found["imaginary"]["weight"], weights, atol=1e-7)
-    symmetric = (green + green[:, model.opposite_momenta()]) / 2
-    np.testing.assert_allclose(found["green"], (weights[:, None, None] * symmetric).real, atol=1e-6)
+    assert_equals_plain_numpy(model, settings, hopping_step)
 
 
 @pytest.mark.parametrize("boundary", ["periodic", "antiperiodic"])
@@ -112,15 +117,7 @@ def test_compiled_sampler_equals_plain_numpy(sites, dimensions, shift, beta, ant
 def test_sweep_around_an_even_ring_equals_plain_numpy(sites, hopping, beta, dtau, shift, boundary):
     model = Holstein(sites, 0.8, g=0.05 if beta > 100 else 0.9, hopping=hopping, boundary=boundary)
     mu = shift - model.polaron_energy
-    sampler = LangFirsov(model, QMCSettings(beta, 2, mu=mu, dtau=dtau, bins=2, seed=sites), Alone(), 0)
-    sampler.restart(mu)
-    sampler.advance(2, 2)
-    found = sampler.bins()[0]
-    weights, green = weights_and_green(model, dtau, mu, sampler.paths(0)[0][:2], checkerboard_step)
-    weights /= np.exp(found["log_scale"])
-    np.testing.assert_allclose(found["weight"] + 1j * found["imaginary"]["weight"], weights, atol=1e-7)
-    symmetric = (green + green[:, model.opposite_momenta()]) / 2
-    np.testing.assert_allclose(found["green"], (weights[:, None, None] * symmetric).real, atol=1e-6)
+    assert_equals_plain_numpy(model, QMCSettings(beta, 2, mu=mu, dtau=dtau, bins=2, seed=sites), checkerboard_step)
 
 
 @both_samplers
