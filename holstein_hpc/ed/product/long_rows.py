@@ -67,7 +67,7 @@ def _kinds(matrices: list[Blocks]) -> tuple[Indices, NDArray[np.int32]]:
 def block_tables(matrices: list[Blocks], width: int, dtype: Any) -> tuple[NDArray, BlockTables]:
     """The values as [matrix, kind × 4], and their pattern. The matrices are symmetric, so columns serve as rows.
 
-    Only a few hundred blocks differ, and those stay in the cache. One matrix means no phonons and so one row, which
+    Few of the blocks differ, and those stay in the cache. One matrix means no phonons and so one row, which
     is not worth the search for them.
     """
     source, target, values = matrices[0]
@@ -98,7 +98,7 @@ def hop_alone(tables: BlockTables, matrix: int, row: int, stored: Any, zero: Any
 
 @inlined
 def _zip_into(room: NDArray, starts: tuple[int, int, int, int], stored: Any, zero: Any) -> None:
-    """Fill `room` with two numbers from each of four addresses in turn."""
+    """Fill `room` with two numbers from each of four addresses in turn. It reads in fours, which divide every chunk."""
     given, quad = (stored, stored, stored, stored), (zero, zero, zero, zero)
     for index in range(0, room.shape[1] // ROWS_AT_ONCE, 4):
         at = index * size_of(stored)
