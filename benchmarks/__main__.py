@@ -68,6 +68,7 @@ BENCHMARKS = {
         large_lattices.iterative_growth,
         large_lattices.iterative_dense,
         large_lattices.iterative_agreement,
+        large_lattices.iterative_autocorrelation,
         large_lattices.iterative_memory,
         warm.warm_ring,
         warm.twin_step,

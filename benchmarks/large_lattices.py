@@ -8,6 +8,7 @@ import numpy as np
 
 from holstein_hpc import Holstein, qmc
 from holstein_hpc.qmc.determinant import costs
+from holstein_hpc.qmc.determinant.fields import NO_FIELD
 from holstein_hpc.qmc.determinant.hybrid import HybridMonteCarlo
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.memory import MIB
@@ -76,7 +77,7 @@ def _agreement(side: int, beta: float, samples: int) -> dict:
         runs[kind] = qmc.solve(
             Holstein(side, **_KEYS), beta, samples, sampler="hmc", fermions=kind, threads=1, **options
         )
-        row |= {f"{kind} s": time.process_time() - start, f"{kind} τ": runs[kind].autocorrelation["charge_order"]}
+        row |= {f"{kind} s": time.process_time() - start}
     for name in ("staggered_structure_factor", "kinetic_energy", "double_occupancy", "energy"):
         row[name] = " vs ".join(
             f"{getattr(run, name).mean:.4g} ± {getattr(run, name).error:.2g}" for run in runs.values()
@@ -85,8 +86,37 @@ def _agreement(side: int, beta: float, samples: int) -> dict:
 
 
 def iterative_agreement() -> Rows:
-    """Dense against iterative on both sides of the transition, and the trajectories τ for an independent S(π,π)."""
-    return [_agreement(*case) for case in ((8, 4.0, 300), (8, 8.0, 200), (12, 5.0, 400), (16, 3.0, 60), (16, 7.5, 40))]
+    """Dense against iterative on both sides of the transition."""
+    return [_agreement(*case) for case in ((8, 4.0, 300), (8, 8.0, 200), (16, 3.0, 60), (16, 7.5, 40))]
+
+
+def _memory_of(series: np.ndarray) -> dict:
+    """The steps τ for an independent value, summed over a window of 3τ, and the mean square of one step."""
+    centred = series - series.mean()
+    times = 2 * np.cumsum(np.correlate(centred, centred, "full")[len(series) - 1 :]) / (centred @ centred) - 1
+    window = int(np.argmax(np.arange(len(times)) >= 3 * times))
+    squares = np.diff(series) ** 2
+    blocks = [block.mean() for block in np.array_split(squares, 20)]
+    return {
+        "τ": times[window],
+        "τ error": times[window] * math.sqrt((4 * window + 2) / len(series)),
+        "squared step": squares.mean(),
+        "squared step error": np.std(blocks, ddof=1) / math.sqrt(len(blocks)),
+    }
+
+
+def iterative_autocorrelation() -> Rows:
+    """S(π,π) on 12×12 over 1000 trajectories. Both chains are measured by determinants, since noise would hide τ."""
+    rows, dense = [], _small("dense")
+    for kind in ("dense", "iterative"):
+        sampler, series, start = _tuned(_TUNED_ON, kind, 30)[0], [], time.process_time()
+        for _ in range(1000):
+            sampler._update(0, tuning=False)
+            peaks = dense._observables.observe(sampler._chains[0].u, NO_FIELD, None)[2]
+            series.append(peaks["charge_peak"][dense._staggered])
+        seconds = time.process_time() - start
+        rows.append({"fermions": kind, "s": seconds, "S": np.mean(series)} | _memory_of(np.array(series)))
+    return rows
 
 
 def iterative_memory() -> Rows:

@@ -8,7 +8,7 @@ import pytest
 from scipy.special import expit
 
 from holstein_hpc import Holstein, InputError, Stopped, load, qmc, run_job
-from holstein_hpc.qmc.determinant import costs
+from holstein_hpc.qmc.determinant import costs, hmc
 from holstein_hpc.qmc.determinant.action import Action
 from holstein_hpc.qmc.determinant.fields import NO_FIELD
 from holstein_hpc.qmc.determinant.hmc import integrate
@@ -93,15 +93,50 @@ def test_a_trajectory_is_reversible_despite_its_rough_forces():
     np.testing.assert_allclose(integrate(action, there, -onward, 0.3, 6, s, 0.772)[0], u, atol=1e-5)
 
 
-@pytest.mark.parametrize(("beta", "g"), [(3.0, 1.0), (5.0, 1.0), (9.0, 1.4), (7.0, 0.1)])
-def test_the_rough_dense_force_keeps_enough_digits(beta, g):
+@pytest.mark.parametrize(("residual", "error"), [(matrix._TRUE_RESIDUAL, 1e-5), (1e-9, 1e-11)])
+def test_iterations_in_single_precision_give_the_action(residual, error, monkeypatch):
+    """It is cold, so AᵀA is ill-conditioned. For Φ = AᵀR the action is R²/2. The second case has to refine."""
+    monkeypatch.setattr(matrix, "_TRUE_RESIDUAL", residual)
+    model, generator = Holstein(4, 4.0, g=1.0, lattice="square", spinful=True), np.random.default_rng(1)
+    action = IterativeAction(model, QMCSettings(16.0, 64, mu=0.0, dtau=0.05), 1.0)
+    action.set_mu(model.half_filling_mu)
+    layout, field = action.layout, action.fields(generator.standard_normal(action.phonons.shape), NO_FIELD)[0]
+    exact = matrix.Matrix(layout, field, float)
+    noise = layout.folded(generator.standard_normal(field.shape), float)
+    x, iterations = exact.solved(exact.transposed_times(noise), 1e-6)
+    assert iterations > 500
+    assert np.sum((exact.times(x) - noise) ** 2) / 2 < error
+
+
+@pytest.mark.parametrize(("beta", "g"), [(3.0, 1.0), (5.0, 1.0), (9.0, 1.4), (7.0, 0.1), (20.0, 0.5)])
+def test_rough_dense_forces_leave_the_acceptance_as_it_is(beta, g, monkeypatch):
     action = Action(Holstein(8, 1.0, g=g, lattice="square", spinful=True), QMCSettings(beta, 64, mu=0.0), 1.0)
     action.set_mu(action.model.half_filling_mu)
-    u = np.random.default_rng(1).standard_normal(action.phonons.shape)
+    u, momentum = np.random.default_rng(1).standard_normal((2, *action.phonons.shape))
     u[0] += action.model.torus.staggering * action.phonons.well(0)[0]
-    np.testing.assert_allclose(
-        action.potential_and_force(u, exact=False)[1], action.potential_and_force(u)[1], atol=1e-5
+
+    def energy_at_the_end():
+        there, onward, _, potential = integrate(action, u, momentum, 0.25, 6)
+        return np.sum(there**2 + onward**2) / 2 + potential
+
+    rough, exact = energy_at_the_end(), action.densities
+    monkeypatch.setattr(action, "densities", lambda field, _: exact(field))
+    assert rough == pytest.approx(energy_at_the_end(), abs=1e-3)
+
+
+@pytest.mark.long
+def test_a_trajectory_in_legs_keeps_the_distribution(monkeypatch):
+    """Its step is long enough that a wrong acceptance would show."""
+    model, options = Holstein(4, 1.0, g=1.0, lattice="square", spinful=True), {"dynamic": False, "trotter": "off"}
+    monkeypatch.setattr(hmc, "trajectory_stretch", lambda *_: 5)
+    dense, iterative = (
+        qmc.solve(model, 3.0, samples, density=1.0, dtau=0.125, sampler="hmc", fermions=kind, seed=1, **options)
+        for kind, samples in (("dense", 1500), ("iterative", 400))
     )
+    assert iterative.acceptance < 0.95
+    for name in ("staggered_structure_factor", "kinetic_energy", "double_occupancy"):
+        one, other = getattr(dense, name), getattr(iterative, name)
+        assert_within_errors(Estimate(other.mean, np.hypot(one.error, other.error)), one.mean)
 
 
 def test_free_electrons_have_no_noise_in_their_green_function():

@@ -10,13 +10,12 @@ from ...runtime.compiled import kernel
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from . import kernels
+from .dense import LARGE
 from .fields import NO_FIELD, Fields
 from .lattice import Probes, hopping_tables, probes
 from .unpacking import measurement_size
 
 _NO_VALUES = np.empty(0)
-# A force needs few digits. Counting only this share of their growth gives it fewer and longer chunks of slices.
-_ROUGH_GROWTH, _ROUGH_FROM = 0.7, 64  # and the sites from which that pays
 
 
 class Action(Fields):
@@ -30,11 +29,8 @@ class Action(Fields):
         self._plain_probes = tuple(self.probes)
         self._no_electrons = np.tile(-self.phonons.guesses, (settings.slices, 1))
 
-    def _slices(self, field: Array, exact: bool = True) -> tuple[Any, ...]:
+    def _slices(self, field: Array) -> tuple[Any, ...]:
         """What every kernel takes first: the sites' exponents, the factors, how far κ can grow, and its tables."""
-        if not exact and self.model.volume >= _ROUGH_FROM:
-            exponents, factors, growth, tables = self._slices(field)
-            return _ROUGH_GROWTH * exponents, factors, _ROUGH_GROWTH * growth, tables
         if not self.model.modulates_hopping:
             return field, np.exp(field), self._band_step, self._hopping
         on_sites, changes = field[:, : self.model.volume].copy(), field[:, self.model.volume :]
@@ -48,10 +44,10 @@ class Action(Fields):
         densities: Array = NO_FIELD,
         values: Array = _NO_VALUES,
         own: Probes | None = None,
-        exact: bool = True,
+        rough: bool = False,
     ) -> complex:
         fields, with_current = self._plain_probes if own is None else tuple(own), self.settings.conductivity or None
-        return complex(self._kernel(*self._slices(field, exact), fields, densities, values, with_current))
+        return complex(self._kernel(*self._slices(field), fields, densities, values, with_current, rough))
 
     def _bosonic_potential(self, u: Array, s: Array) -> float:
         return self.phonons.potential(u) + (self.alpha * s.sum() if self.model.hubbard_u < 0 else 0)
@@ -62,13 +58,14 @@ class Action(Fields):
 
     def densities(self, field: Array, exact: bool = True) -> tuple[float, Array]:
         """log|det|, and one spin's ⟨n⟩ at the start of each slice and any ⟨K⟩ within it, laid out like a field."""
+        rough = not exact and self.model.volume >= LARGE  # a small lattice gains nothing from longer chunks
         if not self.model.modulates_hopping:
             densities = np.empty_like(field)
-            return self._log_determinant(field, densities, exact=exact).real, densities
+            return self._log_determinant(field, densities, rough=rough).real, densities
         assert self.board is not None
         volume = self.model.volume
         slopes = np.zeros((len(field), volume + len(self.board.weights)))
-        logarithm = kernel(kernels.modulated_slopes)(*self._slices(field, exact), self.probes.waves, slopes)
+        logarithm = kernel(kernels.modulated_slopes)(*self._slices(field), self.probes.waves, slopes, rough)
         slopes[:, :volume] = np.roll(slopes[:, :volume], 1, axis=0)
         slopes[:, volume:] *= self.board.weights
         return logarithm.real, slopes[:, : field.shape[1]]

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...model import Holstein
 from ..settings import QMCSettings
+from .dense import LARGE
 from .lattice import padded
 
 _MARGIN = 2.0
@@ -78,7 +79,9 @@ def _iterative_seconds(model: Holstein, settings: QMCSettings) -> float:
     solve = 150e-6 + numbers * (
         iterations * (0.7e-9 + 0.35e-9 * bonds) + 10e-9 + 40e-9 * bonds * model.modulates_hopping
     )
-    return solve * (2.6 * _forces(model, settings) + 70) + 3e-6 * numbers * (1 + bonds * model.modulates_hopping)
+    forces = _forces(model, settings)
+    solves = 2.6 * forces + 45 if trajectory_stretch(model, settings) == 1 else 3.6 * forces + 90  # in legs
+    return solve * solves + 3e-6 * numbers * (1 + bonds * model.modulates_hopping)
 
 
 def _dense_seconds(model: Holstein, settings: QMCSettings) -> float:
@@ -88,7 +91,8 @@ def _dense_seconds(model: Holstein, settings: QMCSettings) -> float:
     forces = _forces(model, settings)
     moves = 2 + min(volume, 32) * (0.35 * min(model.coupling_ratio, 1) + 0.5 * (model.hubbard_u > 0))
     force, weight = overhead + 3.5 * sweep + 9 * chunks * dense, overhead + sweep + 3 * chunks * dense
-    seconds = 1.3 * ((forces + 1) * force + moves * weight) + current
+    rough = force if volume < LARGE else overhead + 3.5 * sweep + (12 * math.ceil(chunks / 3) - 8) * dense
+    seconds = 1.3 * (2 * force + (forces - 1) * rough + moves * weight) + current
     if model.hubbard_u:
         seconds += settings.slices * (20e-6 + 3 * dense + weight / 6)
     if settings.response:

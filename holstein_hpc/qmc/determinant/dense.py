@@ -239,7 +239,16 @@ def _log_parity(columns: NDArray[np.int64]) -> complex:
 @helper
 def solve(matrix: Matrix, right: Matrix) -> tuple[Matrix, complex]:
     """matrix⁻¹·right, and the logarithm of the determinant."""
-    work = blank(3, matrix)
+    size, work = len(matrix), blank(3, matrix)
+    # LAPACK keeps several more digits of an ill-conditioned matrix, which the long chunks of a force need.
+    if size >= LARGE and matrix.itemsize == 8 and np.isfinite(matrix.sum() + right.sum()):
+        logarithm = log_determinant(matrix)
+        if np.isfinite(logarithm):  # or else LAPACK would raise an error
+            solved = np.linalg.solve(_columns(matrix, np.arange(size)), _columns(right, np.arange(size)))
+            for row in range(size):
+                for column in range(size):
+                    work[2, row, column] = solved[row, column]
+            return work[2], logarithm
     copy(matrix, work[0])
     copy(right, work[1])
     logarithm, columns = reduce_rows(work, 1)

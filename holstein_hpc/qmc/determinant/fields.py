@@ -41,7 +41,7 @@ class Fields(ABC):
         self.set_mu(0.0)
 
     def auxiliary(self, u: Array, s: Array, generator: np.random.Generator) -> Array:
-        """The s for the next trajectory."""
+        """The s for the next leg of a trajectory."""
         return s
 
     @abstractmethod

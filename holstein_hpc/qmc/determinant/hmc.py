@@ -17,6 +17,7 @@ from .fields import NO_FIELD, Fields
 from .jumps import Jumps, tries
 
 _LENGTH = np.pi / 2  # of a trajectory on average: a free mode then forgets its start
+_LEGS = 10  # of a stretched trajectory with pseudofermions
 _MOST_STEPS = 100
 _ACCEPTANCE = 0.8
 _UNEVEN_FROM, _UNEVEN_KICK = 64, 0.772  # sites; Omelyan's share, which on them has two thirds of the leapfrog's error
@@ -56,20 +57,32 @@ class Chain:
     bond_rate: float = 0.1
 
     def _trajectory(self, action: Fields, generator: np.random.Generator, settling: bool) -> tuple[float, float]:
-        """Returns the probability of acceptance, and the potential at the end."""
-        length = _LENGTH * trajectory_stretch(action.model, action.settings)
+        """Returns the probability of acceptance, and the potential at the end.
+
+        Fixed pseudofermions tie a soft mode to its start. So they are drawn anew between the legs of a long trajectory,
+        which keeps its momentum. Each draw obeys detailed balance, so only the legs' errors enter the acceptance.
+        """
+        stretch, dense = trajectory_stretch(action.model, action.settings), isinstance(action, Action)
+        legs = 1 if dense or stretch == 1 else _LEGS
+        length = _LENGTH * stretch / legs
         steps = min(math.ceil(length / self.step), _MOST_STEPS)
-        uneven = isinstance(action, Action) and action.model.volume >= _UNEVEN_FROM  # pseudofermions gain nothing
+        uneven = dense and action.model.volume >= _UNEVEN_FROM  # pseudofermions gain nothing
         steps += steps % 2 * uneven
         step = min(length / steps, self.step) * generator.uniform(0.7, 1.3)
         momentum = generator.standard_normal(self.u.shape)
-        u, final_momentum, before, after = integrate(
-            action, self.u, momentum, step, steps, self.s, _UNEVEN_KICK if uneven else 1.0
-        )
+        s, weak = self.s, _UNEVEN_KICK if uneven else 1.0
+        u, final_momentum, before, after = integrate(action, self.u, momentum, step, steps, s, weak)
+        fall = before - after
+        for _ in range(legs - 1):
+            if not math.isfinite(fall):
+                break
+            s = action.auxiliary(u, s, generator)
+            u, final_momentum, start, after = integrate(action, u, final_momentum, step, steps, s, weak)
+            fall += start - after
         free = np.vdot(self.u, self.u) + np.vdot(momentum, momentum) - np.vdot(u, u)
-        probability = _probability((free - np.vdot(final_momentum, final_momentum)) / 2 + before - after)
-        if generator.random() < probability or (settling and math.isfinite(after)):
-            self.u = u
+        probability = _probability((free - np.vdot(final_momentum, final_momentum)) / 2 + fall)
+        if generator.random() < probability or (settling and math.isfinite(fall)):
+            self.u, self.s = u, s
             return probability, after
         return probability, before
 

@@ -10,7 +10,7 @@ from .dense import LARGE, Matrix, copy, log_determinant, transposed
 from .lattice import Array, Hopping, Probes
 from .measurement import equal_time, measure, measure_current
 from .propagation import propagate, sandwich_slopes
-from .stabilisation import chunk_bounds, chunk_products, identities, pencils_of, resolve
+from .stabilisation import chunk_bounds, chunk_products, identities, pencils_of, resolve, rough_bounds
 
 _COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
 _SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(8, -1, -1))
@@ -89,6 +89,7 @@ def evaluate_field(
     densities: Array,
     values: Array,
     with_current: bool | None,
+    rough: bool,
 ) -> complex:
     """log det(1 + Ω) for factors = e^field. Fills in `densities` [slice, site] and `values`, unless empty.
 
@@ -97,7 +98,7 @@ def evaluate_field(
     The probes arrive as a plain tuple, whose type Numba finds ten times faster.
     """
     probes = Probes(*probe_fields)
-    bounds = chunk_bounds(field, band_step)
+    bounds = rough_bounds(factors, hopping, probes.waves) if rough else chunk_bounds(field, band_step)
     products = chunk_products(factors, bounds, hopping, probes.waves)
     pencils = pencils_of(products, 1.0, len(densities) + len(values) > 0)
     if len(values):
@@ -124,10 +125,10 @@ def evaluate_field(
 
 
 def modulated_slopes(
-    field: Array, factors: Array, band_step: float, hopping: Hopping, like: Array, slopes: Array
+    field: Array, factors: Array, band_step: float, hopping: Hopping, like: Array, slopes: Array, rough: bool
 ) -> complex:
     """log det(1 + Ω). Adds its derivatives to `slopes`, in the order of `sandwich_slopes`."""
-    bounds, log_weight = chunk_bounds(field, band_step), 0j
+    bounds, log_weight = rough_bounds(factors, hopping, like) if rough else chunk_bounds(field, band_step), 0j
     pencils = pencils_of(chunk_products(factors, bounds, hopping, like), 1.0, True)
     for chunk in range(len(bounds) - 2, -1, -1):
         middle, log_weight = resolve(pencils, chunk, pencils.q, pencils.f)

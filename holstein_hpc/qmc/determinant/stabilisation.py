@@ -12,12 +12,26 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...runtime.compiled import helper
-from .dense import LARGE, Matrix, add_product, blank, copy, inverse, product, reduce_rows, solve, transposed
+from .dense import (
+    LARGE,
+    PANEL,
+    Matrix,
+    add_product,
+    blank,
+    copy,
+    inverse,
+    product,
+    reduce_rows,
+    solve,
+    transposed,
+    zeros,
+)
 from .lattice import Hopping
 from .propagation import propagate
 
 _GROWTH = 13.0  # logarithm of the largest norm of a chunk: errors are about e¹³ roundings, or 5e-11
 _GROWTH_OF_WHOLE = 17.0  # up to here one chunk is accurate enough, and much faster
+_ROUGH_GROWTH = 23.0  # of a typical row of a chunk, which leaves the densities of a force good to about 1e-4
 
 
 class Pencils(NamedTuple):
@@ -55,6 +69,27 @@ def chunk_bounds(log_factors: NDArray[np.float64], band_step: float) -> NDArray[
         if chunks == 0:
             break
     bounds[chunks + 1] = slices
+    return bounds[: chunks + 2]
+
+
+@helper
+def rough_bounds(factors: Matrix, hopping: Hopping, like: Matrix) -> NDArray[np.int64]:
+    """The fewest chunks that will do for a force. It follows a few vectors, which grow far less than the bound says."""
+    bounds, chunks = np.zeros(len(factors) + 1, np.int64), 0
+    both = zeros(2, len(like), PANEL // like.itemsize, like)
+    start, vectors, flat = both[0], both[1], both.reshape(2, -1)
+    for index in range(start.size):
+        flat[0, index] = flat[1, index] = 1 - (index * index * 40503 >> 14 & 2)  # signs without a pattern
+    step = 0
+    while step < len(factors):
+        propagate(vectors, factors[step : step + 1], hopping, start, start[:0])
+        if np.dot(flat[1], flat[1]) > start.size * np.exp(2 * _ROUGH_GROWTH) and step > bounds[chunks]:
+            chunks += 1
+            bounds[chunks] = step
+            copy(start, vectors)
+        else:
+            step += 1
+    bounds[chunks + 1] = len(factors)
     return bounds[: chunks + 2]
 
 

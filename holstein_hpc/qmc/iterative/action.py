@@ -1,7 +1,7 @@
 """The weight of a phonon path by pseudofermions (Cohen-Stead et al., Phys. Rev. E 105, 065302).
 
 With spin at U = 0 it is det M² = e^{Σ field} det(AᵀA). Two real Gaussian fields Φ with the action Φ·(AᵀA)⁻¹·Φ/2 stand
-for that determinant. They are drawn anew for each trajectory, and take the place of Hirsch's field s.
+for that determinant. They are drawn anew for each leg of a trajectory, and take the place of Hirsch's field s.
 """
 
 import math
@@ -20,7 +20,7 @@ from .matrix import LANES, Layout, Matrix
 
 # Every solve starts from zero, so a rough force still gives a reversible trajectory, and only lowers the acceptance.
 # The action is evaluated so that its error is of second order.
-_FORCE_TOLERANCE, _ACTION_TOLERANCE = 1e-4, 1e-7
+_FORCE_TOLERANCE, _ACTION_TOLERANCE = 1e-4, 1e-6
 _WORTH_THREADS = 8000  # numbers in a vector
 
 

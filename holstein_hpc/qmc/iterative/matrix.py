@@ -18,6 +18,7 @@ from . import kernels
 from .kernels import LANES, SITES_AT_ONCE
 
 MOST_ITERATIONS = 5000
+_TRUE_RESIDUAL, _MOST_REFINEMENTS = 3e-5, 3  # rounding leaves 10⁻⁶ of the right side, and more at low temperatures
 _LARGEST_EXPONENT = 60  # within single precision
 
 
@@ -64,6 +65,7 @@ class Matrix:
     """Its methods take and give folded vectors."""
 
     def __init__(self, layout: Layout, field: Array, dtype: Any) -> None:
+        self._single = None if dtype is np.float32 else Matrix(layout, field, np.float32)
         self.layout, self.dtype, field = layout, np.dtype(dtype), np.roll(field, 1, axis=0)
         on_sites = np.clip(field[:, : layout.volume], -_LARGEST_EXPONENT, _LARGEST_EXPONENT)
         self.grow = layout.folded(on_sites / 2, dtype)
@@ -87,6 +89,9 @@ class Matrix:
         self._call(kernels.hop_earlier, x, y := np.empty_like(x))
         return y
 
+    def times(self, x: NDArray) -> NDArray:
+        return self.shrink * x - self.grow * self.hopped(x)
+
     def transposed_times(self, x: NDArray) -> NDArray:
         self._call(kernels.subtract_hopped_back, self.grow * x, y := self.shrink * x)
         return y
@@ -97,11 +102,25 @@ class Matrix:
         return slopes
 
     def solved(self, right: NDArray, tolerance: float) -> tuple[NDArray, int]:
-        """(AᵀA)⁻¹·right and its iterations, which are negative if they did not converge."""
-        work, wide = (
-            aligned_zeros((5, *right.shape), self.dtype),
-            self._like * (SITES_AT_ONCE * 4 // self.dtype.itemsize),
-        )
-        work[1] = right
-        solve = kernel(kernels.solve, self.dtype.name)
-        return work[0], solve(work, self._tables, self._decay, tolerance, MOST_ITERATIONS, self._like, wide)
+        """(AᵀA)⁻¹·right and its iterations, which are negative if they did not converge.
+
+        The iterations are in single precision. In double, they are repeated on the true residual if rounding spoilt it.
+        """
+        if self._single is None:
+            work, like = aligned_zeros((5, *right.shape), self.dtype), self._like
+            work[1] = right
+            solve = kernel(kernels.solve)
+            return work[0], solve(
+                work, self._tables, self._decay, tolerance, MOST_ITERATIONS, like, like * SITES_AT_ONCE
+            )
+        x, residual, total = np.zeros_like(right), right, 0
+        for _ in range(_MOST_REFINEMENTS):
+            correction, iterations = self._single.solved(residual, tolerance)
+            x += correction
+            total += abs(iterations)
+            if iterations < 0:
+                break
+            residual = right - self.transposed_times(self.times(x))
+            if np.vdot(residual, residual) <= _TRUE_RESIDUAL**2 * np.vdot(right, right):
+                return x, total
+        return x, -total
