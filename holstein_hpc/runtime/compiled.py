@@ -36,9 +36,10 @@ def called(function: Callable[..., Any]) -> Any:
 
 
 @functools.cache
-def _helpers_checksum(folder: Path) -> str:
+def _helpers_checksum(folders: frozenset[Path]) -> str:
     """Numba renews a cache only when the kernel's own file changes, and not when one of its helpers does."""
-    sources = [path.read_bytes() for path in (Path(__file__).with_name("simd.py"), *sorted(folder.glob("*.py")))]
+    paths = sorted(path for folder in folders for path in folder.glob("*.py"))
+    sources = [path.read_bytes() for path in (Path(__file__).with_name("simd.py"), *paths)]
     return f"{zlib.crc32(b''.join(text for text in sources if re.search(b'@(helper|inlined|intrinsic)', text))):08x}"
 
 
@@ -90,7 +91,9 @@ def kernel(function: Callable[..., Any], variant: str = "") -> Any:
     reason each kind of processor has files of its own.
     """
     named = types.FunctionType(function.__code__, function.__globals__, function.__name__)
-    checksums = f"{_helpers_checksum(Path(function.__code__.co_filename).parent)}_{_processor_checksum()}"
+    helpers = [one.py_func for one in function.__globals__.values() if isinstance(one, registry.CPUDispatcher)]
+    folders = frozenset(Path(one.__code__.co_filename).parent for one in (function, *helpers))
+    checksums = f"{_helpers_checksum(folders)}_{_processor_checksum()}"
     named.__qualname__, named.__doc__ = f"{function.__qualname__}{variant}_{checksums}", function.__doc__
     dispatcher = numba.njit(**dict[str, Any](_OPTIONS, nogil=True))(named)
     with suppress(RuntimeError, OSError):  # no writable folder for the cache

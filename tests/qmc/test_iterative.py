@@ -71,6 +71,24 @@ def test_the_force_is_the_slope_and_on_average_that_of_the_determinant(name):
     assert_within_errors(mean_of(forces), dense.potential_and_force(u)[1][:2])
 
 
+@pytest.mark.parametrize(
+    ("sites", "twist"), [(6, 1), ([4, 6], [0, 1]), ([2, 4], [1, 0]), ([2, 2, 4], [0, 0, 1]), ([4, 3], [1, 0])]
+)
+def test_the_matrix_has_the_determinant_of_the_dense_slices(sites, twist):
+    """Even boxes have a kernel of their own."""
+    model = Holstein(sites, 1.0, g=1.0, dimensions=np.size(sites), twist=twist, spinful=True)
+    dense, action, u, _ = both_actions(model)
+    layout, field = action.layout, action.fields(u, NO_FIELD)[0]
+    sparse, shape = matrix.Matrix(layout, field, float), (layout.strips * matrix.LANES, layout.volume)
+    units = [layout.folded(one.reshape(shape), float) for one in np.eye(np.prod(shape))]
+    forward, backward = (
+        np.array([layout.unfolded(times(one))[:, : layout.volume].ravel() for one in units])
+        for times in (sparse.times, sparse.transposed_times)
+    )
+    np.testing.assert_allclose(forward, backward.T, atol=1e-14)
+    assert np.linalg.slogdet(forward)[1] + field.sum() / 2 == pytest.approx(dense.densities(field)[0], abs=1e-9)
+
+
 @pytest.mark.sampled("all at once")
 @pytest.mark.parametrize("name", MODELS)
 def test_random_vectors_measure_what_the_dense_green_functions_do(name):

@@ -28,24 +28,24 @@ def _move_rows(rows: int, source: int, source_stride: int, target: int, target_s
 
 
 @inlined
-def _hop_on_ring(start: int, size: int, stride: int, ring: Array) -> None:
+def hop_on_ring(source: int, target: int, size: int, stride: int, coefficients: tuple) -> None:
     """The three layers of the checkerboard in one pass, which keeps the rows between them in registers."""
-    half, full, seam = splat(ring[0], _HALF), splat(ring[1], _HALF), splat(ring[2], _HALF)
-    stay, move, last = splat(ring[3], _HALF), splat(ring[4], _HALF), start + stride * (size - 2)
-    first, second = load(start, _HALF), load(start + stride, _HALF)
+    half, full, seam, stay, move = coefficients
+    last = stride * (size - 2)
+    first, second = load(source, half), load(source + stride, half)
     opening, odd = first + half * second, second + half * first
-    even = opening + seam * (load(last + stride, _HALF) + half * load(last, _HALF))
+    even = opening + seam * (load(source + last + stride, half) + half * load(source + last, half))
     for pair in range(size // 2 - 1):
-        here = start + 2 * stride * pair
-        first, second = load(here + 2 * stride, _HALF), load(here + 3 * stride, _HALF)
+        here = 2 * stride * pair
+        first, second = load(source + here + 2 * stride, half), load(source + here + 3 * stride, half)
         following = first + half * second
         mixed = odd + full * following
-        store(here, stay * even + move * mixed)
-        store(here + stride, stay * mixed + move * even)
+        store(target + here, stay * even + move * mixed)
+        store(target + here + stride, stay * mixed + move * even)
         even, odd = following + full * odd, second + half * first
     mixed = odd + seam * opening
-    store(last, stay * even + move * mixed)
-    store(last + stride, stay * mixed + move * even)
+    store(target + last, stay * even + move * mixed)
+    store(target + last + stride, stay * mixed + move * even)
 
 
 @inlined
@@ -53,10 +53,12 @@ def _hop_on_rings(panel: int, end: int, rings: Array) -> None:
     """Every line of an even box, one direction after the other."""
     stride = PANEL
     for direction in range(len(rings)):
-        side = int(rings[direction, 5])
+        side, ring = int(rings[direction, 5]), rings[direction]
+        half, full, seam = splat(ring[0], _HALF), splat(ring[1], _HALF), splat(ring[2], _HALF)
+        coefficients = half, full, seam, splat(ring[3], _HALF), splat(ring[4], _HALF)
         for block in range(panel, end, side * stride):
             for start in range(block, block + stride, PANEL // 2):
-                _hop_on_ring(start, side, stride, rings[direction])
+                hop_on_ring(start, start, side, stride, coefficients)
         stride *= side
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ...runtime.compiled import inlined
 from ...runtime.simd import address_of, folded, lane_sum, load, repeat, size_of, splat, store, turned_by
+from ..determinant.propagation import hop_on_ring
 
 LANES = 8
 SITES_AT_ONCE = 4
@@ -21,11 +22,28 @@ _UP_1, _UP_2, _UP_4, _DOWN_1, _DOWN_2 = (turned_by(distance, LANES) for distance
 
 
 @inlined
-def _hop(strip: int, steps: NDArray, mixing: int, like: tuple) -> None:
-    """strip ← κ·strip. The `steps` are offsets in bytes, of two sites and of their (cosh, sinh)."""
+def _hop(source: int, target: int, strip: int, steps: NDArray, matrix: tuple, like: tuple) -> None:
+    """target ← κ·source on that strip. An even box has `sides`, and any other lattice `steps`.
+
+    Those are offsets in bytes, of two sites and of their (cosh, sinh).
+    """
+    mixing, sides, size = address_of(matrix[2]) + strip * matrix[2].strides[0], matrix[6], LANES * size_of(like[0])
+    end, stride = size * (len(sides) > 0), size
+    for side in sides:
+        end *= side
+    for at in range(end, matrix[0].strides[0] if source != target else 0, size):
+        store(target + at, load(source + at, like))
+    for direction in range(len(sides)):
+        own = mixing + 5 * size * direction
+        half, full, seam = load(own, like), load(own + size, like), load(own + 2 * size, like)
+        coefficients = half, full, seam, load(own + 3 * size, like), load(own + 4 * size, like)
+        for block in range(0, end, sides[direction] * stride):
+            for start in range(block, block + stride, size):
+                hop_on_ring(source + start, target + start, sides[direction], stride, coefficients)
+        source, stride = target, stride * sides[direction]
     for index in range(len(steps)):
-        one, other, factors = strip + steps[index, 0], strip + steps[index, 1], mixing + steps[index, 2]
-        stay, move = load(factors, like), load(factors + LANES * size_of(like[0]), like)
+        one, other, factors = target + steps[index, 0], target + steps[index, 1], mixing + steps[index, 2]
+        stay, move = load(factors, like), load(factors + size, like)
         upper, lower = load(one, like), load(other, like)
         store(one, stay * upper + move * lower)
         store(other, stay * lower + move * upper)
@@ -34,15 +52,12 @@ def _hop(strip: int, steps: NDArray, mixing: int, like: tuple) -> None:
 @inlined
 def _hop_earlier(x: NDArray, strip: int, target: int, matrix: tuple, like: tuple) -> None:
     """target ← κ·S·x on one strip."""
-    _, _, mixing, steps, _, turns = matrix
-    source, size = address_of(x) + (strip - 1) % len(x) * x.strides[0], LANES * size_of(like[0])
-    if strip:
-        for at in range(0, x.strides[0], size):
-            store(target + at, load(source + at, like))
-    else:
-        for at in range(0, x.strides[0], size):
+    _, _, _, steps, _, turns, _ = matrix
+    source = address_of(x) + (strip - 1) % len(x) * x.strides[0]
+    if not strip:
+        for at in range(0, x.strides[0], LANES * size_of(like[0])):
             store(target + at, load(address_of(turns), like) * _UP_1(load(source + at, like), like))
-    _hop(target, steps, address_of(mixing) + strip * mixing.strides[0], like)
+    _hop(source if strip else target, target, strip, steps, matrix, like)
 
 
 @inlined
@@ -61,7 +76,7 @@ def _subtract_later(y: NDArray, strip: int, source: int, turns: NDArray, like: t
 @inlined
 def _normal_product(x: NDArray, y: NDArray, room: NDArray, matrix: tuple, like: tuple, wide: tuple) -> float:
     """y ← AᵀA·x. Returns x·y."""
-    grow, shrink, mixing, _, back, turns = matrix
+    grow, shrink, _, _, back, turns, _ = matrix
     squared = 0.0
     for strip in range(len(x)):
         spare, start, summed = (
@@ -77,7 +92,7 @@ def _normal_product(x: NDArray, y: NDArray, room: NDArray, matrix: tuple, like: 
             store(address_of(y) + start + at, down * image)
             store(spare + at, up * image)
         squared += lane_sum(folded(summed))
-        _hop(spare, back, address_of(mixing) + strip * mixing.strides[0], like)
+        _hop(spare, spare, strip, back, matrix, like)
         if strip:
             _subtract_later(y, strip, spare, turns, like)
     _subtract_later(y, 0, address_of(room), turns, like)
@@ -154,16 +169,16 @@ def hop_earlier(x: NDArray, y: NDArray, matrix: tuple, like: tuple) -> None:
 
 def subtract_hopped_back(x: NDArray, y: NDArray, matrix: tuple, like: tuple) -> None:
     """y ← y − Sᵀ·κᵀ·x. Overwrites x."""
-    _, _, mixing, _, back, turns = matrix
+    _, _, _, _, back, turns, _ = matrix
     for strip in range(len(x)):
         source = address_of(x) + strip * x.strides[0]
-        _hop(source, back, address_of(mixing) + strip * mixing.strides[0], like)
+        _hop(source, source, strip, back, matrix, like)
         _subtract_later(y, strip, source, turns, like)
 
 
 def angle_slopes(left: NDArray, right: NDArray, slopes: NDArray, matrix: tuple, like: tuple) -> None:
     """Add the derivatives of left·κ·v by each bond's angle to `slopes`, given right = κ·v. Overwrites both."""
-    _, _, mixing, _, back, _ = matrix
+    _, _, mixing, _, back, _, _ = matrix
     for strip in range(len(left)):
         y, t = address_of(left) + strip * left.strides[0], address_of(right) + strip * right.strides[0]
         for index in range(len(back)):

@@ -14,6 +14,7 @@ from ...runtime.compiled import kernel
 from ...runtime.records import Array
 from ...runtime.simd import aligned_zeros
 from ..determinant.fields import Fields
+from ..determinant.lattice import hopping_tables
 from . import kernels
 from .kernels import LANES, SITES_AT_ONCE
 
@@ -33,8 +34,12 @@ class Layout:
         self.sites = (
             math.ceil(self.volume / SITES_AT_ONCE) | 1
         ) * SITES_AT_ONCE  # odd, so that strips share no cache set
-        self.steps, self.bare_mixing = board.steps, None
-        if not model.modulates_hopping:  # few of the bonds differ
+        rings = hopping_tables(model, fields.settings.step, "checkerboard")[3]
+        self.steps, self.sides, self.bare_mixing = board.steps, rings[:, 5].astype(np.int64), None
+        self.no_mixing = np.array([0, 0, 0, 1, 0] if len(rings) else [1, 0])  # of the slices that fill up
+        if len(rings):
+            self.steps, self.bare_mixing = board.steps[:0], np.broadcast_to(rings[:, :5], (self.slices, len(rings), 5))
+        elif not model.modulates_hopping:  # few of the bonds differ
             distinct, kinds = np.unique(
                 board.mixing(fields.settings.step * board.hoppings), axis=0, return_inverse=True
             )
@@ -72,13 +77,13 @@ class Matrix:
         self.shrink = np.exp(-self.grow, out=aligned_zeros(self.grow.shape, dtype))
         np.exp(self.grow, out=self.grow)
         mixing = layout.fields.mixing(field) if layout.bare_mixing is None else layout.bare_mixing
-        mixing = layout.folded(mixing, dtype, np.array([1, 0]), mixing.shape[1])
+        mixing = layout.folded(mixing, dtype, layout.no_mixing, mixing.shape[1])
         mass = layout.hopping_mass + float(np.mean(on_sites**2)) + (1 / layout.slices) ** 2
         self._decay = 1 + mass / 2 - math.sqrt(mass + mass**2 / 4)
         around = self._decay**layout.strips  # from one lane to the next
         factors = [(1, 1), (1, 1 / (1 + around**LANES)), (1, around), (2, around**2), (4, around**4)]
         turns = np.array([factor * np.where(np.arange(LANES) < by, -1, 1) for by, factor in factors], dtype)
-        self._tables = self.grow, self.shrink, mixing, *layout.offsets[self.dtype.itemsize], turns
+        self._tables = self.grow, self.shrink, mixing, *layout.offsets[self.dtype.itemsize], turns, layout.sides
         self._like = (self.dtype.type(0),) * LANES
 
     def _call(self, function: Any, *arrays: NDArray) -> None:
