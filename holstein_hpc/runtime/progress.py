@@ -33,13 +33,25 @@ def progress(label: str, work: float, visible: bool) -> Iterator[Callable[[float
             task = bar.add_task("", total=work)
             yield lambda done: bar.update(task, completed=done)
         return
-    start = last_line = time.monotonic()
+    start = since = last_line = time.monotonic()
+    before = latest = 0.0
 
     def line(done: float) -> None:
-        nonlocal last_line
-        if time.monotonic() > last_line + _LINE_INTERVAL:
-            last_line = time.monotonic()
-            left = f", about {duration_text((last_line - start) * (work / done - 1))} left" if done else ""
+        """The pace counts from the first line, which may hold work from a checkpoint, or from a new start."""
+        nonlocal since, before, latest, last_line
+        now = time.monotonic()
+        if done < latest:
+            since, before = now, done
+        latest = done
+        if now > last_line + _LINE_INTERVAL:
+            left = (
+                f", about {duration_text((now - since) * (work - done) / (done - before))} left"
+                if done > before
+                else ""
+            )
             log.info("  %.0f%%%s", 100 * done / work, left)
+            if since == start:
+                since, before = now, done
+            last_line = now
 
     yield line
