@@ -107,7 +107,7 @@ def test_the_two_operators_agree(sites, electrons, boundary):
     y[:] = x[::-1]
     sector.project(y)
     other = y.copy()
-    sums = MatrixFree(sector).step(x, y, 0.3, 0.2, -1)
+    sums = MatrixFree(sector, specialised=True).step(x, y, 0.3, 0.2, -1)
     np.testing.assert_allclose(sums, Assembled(sector, SciPyEngine()).step(x, other, 0.3, 0.2, -1), atol=1e-13)
     np.testing.assert_allclose(y, other, atol=1e-14)
 

@@ -13,6 +13,7 @@ from holstein_hpc.ed.basis.bounds import uniform_mode_shift
 from holstein_hpc.ed.basis.phonons import PhononBasis
 from holstein_hpc.ed.basis.sector import PhononSpace, Sector
 from holstein_hpc.ed.ground.truncation import static_states
+from holstein_hpc.ed.product import any_width
 from holstein_hpc.ed.product.assembly import local_matrix
 from holstein_hpc.ed.product.operators import MatrixFree
 from holstein_hpc.model.cell_table import table_of_cell
@@ -51,6 +52,19 @@ def test_all_sectors_together_are_the_brute_force_spectrum(name, filling, cutoff
     np.testing.assert_allclose(np.sort(levels) + uniform_mode_shift(model, filling), exact, atol=1e-10)
 
 
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-6)])
+@pytest.mark.parametrize("name", KEYS)
+def test_the_kernel_for_any_width_agrees_with_the_assembled_matrix(monkeypatch, name, dtype, tolerance):
+    monkeypatch.setattr(any_width, "_MOST_WORK", np.inf)
+    sector = sector_of(example(name, spinful=True, hubbard_u=1.0), (2, 1), 1, 2)
+    x, y = np.zeros((2, sector.size), dtype)
+    sector.add_noise(x, 1), sector.add_noise(y, 1, draw=1)
+    expected = 0.3 * (local_matrix(sector) @ x - 0.5 * x) - y
+    sums = MatrixFree(sector, dtype).step(x, y, 0.3, 0.5, -1)
+    np.testing.assert_allclose(y, expected, atol=tolerance)
+    np.testing.assert_allclose(sums, [x @ x, x @ expected], atol=tolerance)
+
+
 @pytest.mark.sampled("peierls-float32")
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-6)])
 @pytest.mark.parametrize("name", ["all at once", "peierls", "honeycomb"])
@@ -59,7 +73,7 @@ def test_long_rows_agree_with_the_assembled_matrix(name, dtype, tolerance):
     sector = sector_of(model, (2, 2), 1, 2)
     x, y = np.zeros(sector.size), np.zeros(sector.size, dtype)
     sector.add_noise(x, 1)
-    MatrixFree(sector, dtype).step(x.astype(dtype), y, 1, 0, 0)
+    MatrixFree(sector, dtype, specialised=True).step(x.astype(dtype), y, 1, 0, 0)
     np.testing.assert_allclose(y, local_matrix(sector) @ x, atol=tolerance)
 
 

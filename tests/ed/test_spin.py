@@ -108,7 +108,7 @@ def test_the_two_operators_agree(sites, filling, cutoff, dtype, tolerance):
     sector = sector_of(Holstein(sites, 0.4, g=1.3, spinful=True, hubbard_u=2.5), filling, 1, cutoff)
     x, y, other = np.zeros(sector.size), np.zeros(sector.size, dtype), np.zeros(sector.size)
     sector.add_noise(x, 1)
-    sums = MatrixFree(sector, dtype).step(x.astype(dtype), y, 0.3, 0.2, 0)
+    sums = MatrixFree(sector, dtype, specialised=True).step(x.astype(dtype), y, 0.3, 0.2, 0)
     np.testing.assert_allclose(sums, Assembled(sector, SciPyEngine()).step(x, other, 0.3, 0.2, 0), atol=tolerance)
     np.testing.assert_allclose(y, other, atol=tolerance)
 

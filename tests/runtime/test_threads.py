@@ -86,7 +86,7 @@ def test_the_product_on_threads_is_the_matrix(eager, electrons, cutoff, dtype):
     sector.add_noise(x, 1), sector.add_noise(y, 1, draw=1)
     expected = 0.3 * (local_matrix(sector) @ x - 0.5 * x) - y
     with threads.using(3):
-        sums = operators.MatrixFree(sector, x.dtype).step(x, y, 0.3, 0.5, -1)
+        sums = operators.MatrixFree(sector, x.dtype, specialised=True).step(x, y, 0.3, 0.5, -1)
     np.testing.assert_allclose(y, expected, atol=20 * np.finfo(dtype).eps)
     np.testing.assert_allclose(sums, [x @ x, x @ expected], atol=100 * np.finfo(dtype).eps)
 

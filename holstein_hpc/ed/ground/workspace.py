@@ -20,6 +20,7 @@ from ..basis.sector import PhononSpace, Sector
 from ..basis.terms import hopping_rows
 from ..basis.vectors import Vector
 from ..planner import Planner, searched_sectors
+from ..product import any_width
 from ..product.engines import Engine
 from ..product.operators import Assembled, MatrixFree, Operator
 from ..settings import EDSettings
@@ -103,7 +104,8 @@ class Workspace:
                 sector = Sector(self.model, filling, 0, space)
                 if self.settings.operator == "matrix-free":
                     x, y = np.zeros((2, sector.size), self.planner.precision.recursions)
-                    MatrixFree(sector, x.dtype).step(x, y, 1, 0, 0)
+                    is_large = not any_width.suits(self.basis.rows, self.planner.reals(filling))
+                    MatrixFree(sector, x.dtype, specialised=is_large).step(x, y, 1, 0, 0)
 
         if self.session.comm.size > 1:
             on_root(self.session.comm, exercise)

@@ -14,7 +14,7 @@ from ..basis.phonons import Indices
 from ..basis.sector import Sector
 from ..basis.terms import Terms, hamiltonian
 from ..basis.vectors import Vector, add_scaled, local_dot
-from . import kernel, modulated, one_electron
+from . import any_width, kernel, modulated, one_electron
 from .assembly import local_matrix
 from .ghosts import plan_ghosts, stages_needed
 
@@ -51,11 +51,17 @@ class MatrixFree:
     """Every method is collective, the constructor too."""
 
     def __init__(
-        self, sector: Sector, dtype: Any = np.float64, terms: Terms | None = None, exact: bool = False
+        self,
+        sector: Sector,
+        dtype: Any = np.float64,
+        terms: Terms | None = None,
+        exact: bool = False,
+        specialised: bool = False,
     ) -> None:
         """For vectors of `dtype`. Without `terms` it is the Hamiltonian.
 
-        An `exact` one computes in double precision, whatever the vectors hold.
+        An `exact` one computes in double precision, whatever the vectors hold. A `specialised` one has the kernel of
+        its row width even if the sector is small.
         """
         self.sector = sector
         share, comm = sector.share, sector.comm
@@ -71,10 +77,16 @@ class MatrixFree:
         parts = [self._plan.interior, *(stage.blocks for stage in self._plan.stages)]
         self._pieces = [_pieces(sector, blocks, index < stages) for index, blocks in enumerate(parts)]
         arithmetic = np.float64 if exact else dtype
+        every_link = np.ones(2 * share.basis.modes.count, bool)
+        if any_width.suits(share.basis.rows, sector.size) and not specialised:
+            self._kernel = compile_kernel(any_width.step, np.dtype(dtype).name)
+            operator = any_width.tables_of(terms or hamiltonian(sector), sector.width)
+            self._tables: tuple[Any, ...] = self._phonon_tables(every_link), operator
+            return
         if terms is None and one_electron.suits(sector):
             self._kernel = compile_kernel(one_electron.step, np.dtype(dtype).name + np.dtype(arithmetic).name)
-            self._tables: tuple[Any, ...] = (
-                self._phonon_tables(np.ones(2 * share.basis.modes.count, bool)),
+            self._tables = (
+                self._phonon_tables(every_link),
                 one_electron.polaron_tables(sector, arithmetic),
                 one_electron.widths(dtype, arithmetic),
             )
