@@ -1,6 +1,7 @@
 """Memory and time of a whole ED job, from counting alone."""
 
 from ..model import Holstein
+from ..runtime import checks
 from ..runtime.records import Cost
 from . import twists
 from .basis import counting
@@ -11,13 +12,13 @@ from .warm.planning import WarmPlanner
 
 def plan(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Planner:
     """For one twist."""
-    settings.check_against(model)
+    checks.refuse(settings.refusals(model))
     return (WarmPlanner if settings.beta else Planner)(model, settings, first_cutoff(settings), ranks, memory)
 
 
 def twist_groups(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> int:
     """As many as there are twists to compute, unless one needs the memory of more ranks."""
-    settings.check_against(model)
+    checks.refuse(settings.refusals(model))
     if not settings.twists:
         return 1
     most = min(len(twists.relative_costs(twists.twisted_models(model, settings))), ranks)

@@ -1,12 +1,15 @@
 """What exact diagonalisation is asked to do: the keys of [ed], validated."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..model import Holstein
+from ..model.holstein import missing_sites
 from ..runtime import checks
+from ..runtime.errors import InputError
 
 MOST_PHONONS = 10_000
 _MOST_SITES = 100_000
@@ -120,28 +123,31 @@ class EDSettings:
             return earlier is not None
         return key == "moments" and earlier is not None and self.moments > earlier
 
-    def check_against(self, model: Holstein, others: object = None) -> None:
-        model.require_sites()
+    def refusals(self, model: Holstein, others: object = None) -> Iterator[InputError]:
+        if model.sites is None:
+            yield missing_sites()
+            return
         if model.volume > _MOST_SITES:
-            raise checks.reject(
+            yield checks.reject(
                 "model.sites", checks.as_lists(model.sites), f"[ed] takes {_MOST_SITES:,} sites at most"
             )
         if isinstance(self.electrons, int):
-            checks.integer("ed.electrons", self.electrons, 0, model.spins * model.volume)
+            if self.electrons > (room := model.spins * model.volume):
+                yield checks.reject("ed.electrons", self.electrons, f"give a whole number from 0 to {room}")
         elif not model.spinful:
-            raise checks.reject("ed.electrons", list(self.electrons), "two numbers need model.spinful = true")
+            yield checks.reject("ed.electrons", list(self.electrons), "two numbers need model.spinful = true")
         elif max(self.electrons) > model.volume:
-            raise checks.reject(
+            yield checks.reject(
                 "ed.electrons", list(self.electrons), f"one spin has room for {model.volume}, one a site"
             )
         if isinstance(self.twists, tuple) and len(self.twists) != model.dimensions:
-            raise checks.reject("ed.twists", list(self.twists), f"give one number, or {model.dimensions} of them")
+            yield checks.reject("ed.twists", list(self.twists), f"give one number, or {model.dimensions} of them")
         if self.beta and any(self.filling(model)) and self.beta * model.highest_frequency > _COLDEST:
-            raise checks.reject("ed.beta", self.beta, f"β·ω may be {_COLDEST} at most; for the ground state, remove it")
+            yield checks.reject("ed.beta", self.beta, f"β·ω may be {_COLDEST} at most; for the ground state, remove it")
         for name in ("momentum", "k"):
             if (index := max(self.selected(name, model))) >= model.torus.cells:
                 remedy = f"the torus has no such momentum; they count 0 to {model.torus.cells - 1} (see holstein model)"
-                raise checks.reject(f"ed.{name}", index, remedy)
+                yield checks.reject(f"ed.{name}", index, remedy)
 
     def selected(self, name: str, model: Holstein) -> list[int]:
         """The indices that the key `momentum` or `k` stands for."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..runtime import advice, checks
+from ..runtime.doubts import Code
 from ..runtime.records import Array
 from .alpha import best_fit
 from .data import Data
@@ -12,6 +13,8 @@ from .entropy import Inversion, Solution
 from .result import Fit
 from .settings import MaxentSettings
 
+_UNCONVERGED, _MISSED = Code("the iteration did not converge"), Code("missed by far more than their errors")
+_PILED_UP = Code("weight piles up at the edge")
 _POOR_FIT = 6.0  # χ² a point. Error bars that are too small by a factor of 2 give 4.
 _SURVEY_POINTS = 160
 
@@ -21,7 +24,7 @@ class Spectrum:
     values: Array
     error: Array
     fit: Fit
-    faults: list[str]
+    faults: list[tuple[Code, str]]
 
 
 def _survey(data: Data, omega: Array, default: Array) -> Solution:
@@ -76,15 +79,17 @@ def _wider(data: Data, omega: Array) -> str:
     return advice.rerun({key: f"{value:.3g}" for key, value in ends.items()}, afresh=data.is_table)
 
 
-def _faults(data: Data, omega: Array, weights: Array, chi2: float, converged: bool) -> list[str]:
+def _faults(data: Data, omega: Array, weights: Array, chi2: float, converged: bool) -> list[tuple[Code, str]]:
     rim = max(len(weights) // 100, 1)
     at_rim = weights[-rim:].sum() + (0 if data.bosonic else weights[:rim].sum())
-    tests = {
-        "the iteration did not converge": not converged,
-        "the data are missed by far more than their errors; check them, β and the window": not chi2 < _POOR_FIT,
-        f"weight piles up at the edge of the window; widen it ({_wider(data, omega)})": at_rim > 0.01 * weights.sum(),
-    }
-    return [fault for fault, found in tests.items() if found]
+    faults = []
+    if not converged:
+        faults.append((_UNCONVERGED, "the iteration did not converge"))
+    if not chi2 < _POOR_FIT:
+        faults.append((_MISSED, "the data are missed by far more than their errors; check them, β and the window"))
+    if at_rim > 0.01 * weights.sum():
+        faults.append((_PILED_UP, f"weight piles up at the edge of the window; widen it ({_wider(data, omega)})"))
+    return faults
 
 
 def fit_quality(data: Data, omega: Array, weights: Array, alpha: float, converged: bool) -> Fit:

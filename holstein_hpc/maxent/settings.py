@@ -1,6 +1,7 @@
 """What maximum entropy is asked to do: the keys of [maxent], validated."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -35,14 +36,15 @@ class MaxentSettings:
             check("first_moment", checks.number)
         check("mock_runs", checks.integer, 0, 1000)
 
-    def check_against(self, model: Holstein, others: dict[str, Any]) -> None:
-        if not any(getattr(other, "continuable", False) for other in others.values()):
-            raise InputError(
+    def refusals(self, model: Holstein, others: dict[str, Any]) -> Iterator[InputError]:
+        sampled = others.get("qmc")
+        if not (sampled and sampled.continuable and sampled.electrons is None):
+            yield InputError(
                 "[maxent] continues G(k,τ), so it needs [qmc] with dynamic = true and density or mu. "
                 'For ED, remove it and set ed.reconstruction = "maxent".'
             )
         if not isinstance(self.first_moment, bool):
-            raise checks.reject("maxent.first_moment", self.first_moment, "in a job, give true or false")
+            yield checks.reject("maxent.first_moment", self.first_moment, "in a job, give true or false")
 
     def completed(self, model: Holstein, ranks: int, earlier: object) -> "MaxentSettings":
         return self

@@ -9,6 +9,7 @@ from threadpoolctl import threadpool_limits
 
 from ..model import Holstein
 from ..runtime import checks
+from ..runtime.doubts import Code
 from ..runtime.errors import InputError
 from ..runtime.parallel import Alone, Comm, gathered
 from ..runtime.records import Array, Estimate
@@ -26,7 +27,7 @@ log = logging.getLogger(__name__)
 
 Task = tuple[Array, dict[str, Any]]  # the jackknife samples, and what else is known of the data, with its window
 
-UNTRUSTED = "The spectra rest on Monte Carlo data that carry a warning, and are no better than those."
+UNTRUSTED = Code("no better than those")
 
 
 class Sampled(Protocol):
@@ -102,8 +103,7 @@ def _fits(
             omega = grid(known["window"], float(qmc.tau[-1]), "bosonic" in known, settings)
             mine[name] = omega, fit(_data(qmc, sums, omega[1] - omega[0], **known), omega, settings)
             session.advance(1, alone)
-            if session.save_due(alone):
-                session.stop_if_asked()
+            session.look_for_stop(alone)
     found = {name: spectrum for share in gathered(comm, mine) for name, spectrum in share.items()}
     return {name: found[name] for name in tasks}
 
@@ -152,7 +152,8 @@ def calculate(model: Holstein, settings: MaxentSettings, session: Session, qmc: 
         local = _data(qmc, samples["local_green"], step, norm=1.0, first_moment=moments.mean())
         result = _with_density_of_states(result, model, qmc, local)
     result = with_sum_rules(result, model, settings, float(model.optical_sum(bond_energies)), static_current)
-    return replace(result, warnings=[*result.warnings, UNTRUSTED]) if qmc.warnings else result
+    inherited = UNTRUSTED("The spectra rest on Monte Carlo data that carry a warning, and are no better than those.")
+    return replace(result, warnings=[*result.warnings, inherited]) if qmc.warnings else result
 
 
 def from_qmc(model: Holstein, qmc: Sampled, *, comm: Comm = None, **options: Any) -> MaxentResult:

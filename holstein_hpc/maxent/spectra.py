@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ..runtime import checks
+from ..runtime.doubts import Code, plain
 from ..runtime.errors import InputError
 from ..runtime.records import Array
 from .data import Data
@@ -20,6 +21,7 @@ from .settings import MaxentSettings
 log = logging.getLogger(__name__)
 
 SIGMA = "σ(ω)"
+_WRONG_NORM = Code("The spectrum has the norm")
 _NORM_TOLERANCE = 0.03  # well beyond what noise and a missing end of the data explain
 
 
@@ -43,13 +45,13 @@ def assembled(
     if SIGMA in found:
         omega, sigma = found[SIGMA]
         parts["conductivity"] = OpticalSpectrum(omega, sigma.fit, sigma.values, sigma.error)
-    failures: dict[str, list[str]] = {}
+    failures: dict[tuple[Code, str], list[str]] = {}
     for name, (_, spectrum) in found.items():
         for fault in spectrum.faults:
             failures.setdefault(fault, []).append(name)
-    warnings = [
-        f"Maximum entropy failed for {', '.join(names[:4])}{' and more' if len(names) > 4 else ''}: {fault}."
-        for fault, names in failures.items()
+    warnings: list[str] = [
+        code(f"Maximum entropy failed for {', '.join(names[:4])}{' and more' if len(names) > 4 else ''}: {fault}.")
+        for (code, fault), names in failures.items()
     ]
     used = {key: value for key, value in asdict(settings).items() if value is not None}
     return MaxentResult(beta, used, warnings=warnings, **parts)
@@ -62,15 +64,14 @@ def _norm_warnings(data: Data, norm: float) -> list[str]:
     ends, noise = data.values[0] + data.values[-1], 4 * math.hypot(data.error[0], data.error[-1])
     whole = data.tau[0] == 0 and data.tau[-1] > data.beta * (1 - 1e-6)
     if whole and abs(norm - ends) > _NORM_TOLERANCE * ends + noise:
-        return [
-            f"The spectrum has the norm {norm:.3g}, far from G(0) + G(β) = {ends:.3g}. Check the window and the errors."
-        ]
+        finding = f"The spectrum has the norm {norm:.3g}, far from G(0) + G(β) = {ends:.3g}."
+        return [_WRONG_NORM(finding, "Check the window and the errors.")]
     if abs(norm - 1) <= _NORM_TOLERANCE + noise:
         return []
     cause = "That is right only for a sum over spins or orbitals."
     if not whole:
         cause = f"τ runs from {data.tau[0]:g} and ends at {data.tau[-1]:g}, while β = {data.beta:g}: check β and τ."
-    return [f"The spectrum has the norm {norm:.3g}, far from 1. {cause}"]
+    return [_WRONG_NORM(f"The spectrum has the norm {norm:.3g}, far from 1.", cause)]
 
 
 def from_data(data: Data, settings: MaxentSettings) -> MaxentResult:
@@ -84,7 +85,7 @@ def from_data(data: Data, settings: MaxentSettings) -> MaxentResult:
         name = SIGMA if data.bosonic else "the spectrum"
         spectrum = fit(data, omega, settings)
     result = assembled(data.beta, settings, [] if data.bosonic else [name], {name: (omega, spectrum)})
-    return replace(result, warnings=result.warnings + _norm_warnings(data, spectrum.fit.norm))
+    return replace(result, warnings=plain(result.warnings + _norm_warnings(data, spectrum.fit.norm)))
 
 
 def solve(

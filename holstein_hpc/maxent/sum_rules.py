@@ -7,9 +7,11 @@ import numpy as np
 
 from ..model import Holstein
 from ..runtime import advice
+from ..runtime.doubts import Code
 from .result import MaxentResult
 from .settings import MaxentSettings
 
+_MISPLACED, _ABOVE_SUM = Code("so its weight is misplaced"), Code("above its f-sum")
 _LARGEST_MISS = 0.1
 
 
@@ -18,9 +20,8 @@ def _warning(what: str, misses: Any, index: str, remedy: str) -> list[str]:
     if abs(np.ravel(misses)[worst]) <= _LARGEST_MISS:
         return []
     where = f" at {index} index {worst}" if index else ""
-    return [
-        f"{what} misses its sum rule by {abs(np.ravel(misses)[worst]):.0%}{where}, so its weight is misplaced.{remedy}"
-    ]
+    size = abs(np.ravel(misses)[worst])
+    return [_MISPLACED(f"{what} misses its sum rule by {size:.0%}{where}, so its weight is misplaced.", remedy)]
 
 
 def with_sum_rules(
@@ -29,7 +30,7 @@ def with_sum_rules(
     """`static_current` is ∫Λ dτ. On a finite lattice, the f-sum exceeds π/2 times that by half the stiffness."""
     warnings, remedy = (
         [],
-        f" To impose it, {advice.rerun({'maxent.first_moment': 'true'})}." * (not settings.first_moment),
+        f"To impose it, {advice.rerun({'maxent.first_moment': 'true'})}." * (not settings.first_moment),
     )
     if result.fit and result.a is not None and result.omega is not None:
         spread = np.average((result.omega - result.fit.first_moment[:, None]) ** 2, axis=1, weights=result.a + 1e-300)
@@ -48,9 +49,10 @@ def with_sum_rules(
         )
         warnings += _warning("σ(ω)", miss, "", remedy)
         if optical.fit.norm - optical_sum > _LARGEST_MISS * scale and abs(miss) <= _LARGEST_MISS:
-            warnings.append(
+            finding = (
                 f"σ(ω) has the weight {optical.fit.norm:.3g}, above its f-sum of {optical_sum:.3g}, and a negative "
                 "stiffness makes up for it. That is the mark of an open shell, or of too noisy a Λ(τ), and tells "
-                "nothing of a large lattice. holstein model lists the closed shells."
+                "nothing of a large lattice."
             )
+            warnings.append(_ABOVE_SUM(finding, "holstein model lists the closed shells."))
     return replace(result, warnings=result.warnings + warnings)

@@ -72,7 +72,7 @@ def bytes_per_rank(model: Holstein, settings: QMCSettings, ranks: int) -> float:
 
 def require_fit(model: Holstein, settings: QMCSettings, ranks: int, memory: float) -> None:
     settings = settings.with_step(model)
-    settings.check_against(model)
+    checks.refuse(settings.refusals(model))
     energy = model.half_bandwidth + 2 * model.binding + abs(settings.mu or 0)
     sliced = any(SAMPLERS[name].has_step for name in candidates(model, settings))
     if sliced and settings.step * (energy + abs(model.hubbard_u)) > _LARGEST_EXPONENT:

@@ -2,10 +2,12 @@
 
 import math
 import secrets
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..model import Holstein
+from ..model.holstein import missing_sites
 from ..runtime import checks, threads
 from ..runtime.errors import InputError
 
@@ -77,18 +79,26 @@ class QMCSettings:
             if self.dtau > self.beta:
                 raise checks.reject("qmc.dtau", self.dtau, f"that is above qmc.beta = {self.beta}; lower dtau")
             vars(self)["dtau"] = self.step
-        if self.electrons is not None:
-            self._imply_canonical()
-        elif self.dynamic is None:
-            vars(self)["dynamic"] = True
+        if self.electrons is not None and self.sampler == "auto":
+            vars(self)["sampler"] = "lang-firsov"
+        if self.dynamic is None:
+            vars(self)["dynamic"] = self.electrons is None
 
-    def _imply_canonical(self) -> None:
-        if self.sampler not in ("auto", "lang-firsov") or self.continuable:
-            raise InputError(
+    def _canonical_refusals(self, model: Holstein) -> Iterator[InputError]:
+        if self.sampler != "lang-firsov" or self.continuable:
+            yield InputError(
                 f"qmc.electrons = {self.electrons} selects the canonical ensemble, which has static observables "
                 "only and the Lang–Firsov sampler: remove sampler, dynamic, conductivity and response, or give density."
             )
-        vars(self).update(sampler="lang-firsov", dynamic=False)
+        if model.spinful:
+            yield checks.reject(
+                "qmc.electrons", self.electrons, "the canonical ensemble is spinless; give density or mu"
+            )
+        elif lack := self.lack_of("lang-firsov", model):
+            remedy = f"the canonical ensemble needs the Lang–Firsov sampler, which {lack} with density or mu"
+            yield checks.reject("qmc.electrons", self.electrons, remedy)
+        if (self.electrons or 0) > model.volume:
+            yield checks.reject("qmc.electrons", self.electrons, f"give a whole number from 0 to {model.volume}")
 
     @property
     def slices(self) -> int:
@@ -149,25 +159,20 @@ class QMCSettings:
             return "it needs model.spinful = true and hubbard_u = 0, where the weight is a square"
         return 'it needs qmc.propagator = "checkerboard"' if self.propagator == "exact" else None
 
-    def check_against(self, model: Holstein, others: object = None) -> None:
-        model.require_sites()
+    def refusals(self, model: Holstein, others: object = None) -> Iterator[InputError]:
+        if model.sites is None:
+            yield missing_sites()
+            return
         if not model.torus.is_real:
             remedy = "Monte Carlo takes only 0 and 1, since any other makes its weights complex; [ed] takes them all"
-            raise checks.reject("model.twist", checks.as_lists(model.twist), remedy)
+            yield checks.reject("model.twist", checks.as_lists(model.twist), remedy)
         if self.fermions == "iterative" and (lack := self.lack_of_iterative(model)):
-            raise checks.reject("qmc.fermions", "iterative", f'{lack}; use "dense"')
+            yield checks.reject("qmc.fermions", "iterative", f'{lack}; use "dense"')
         if self.propagator == "exact" and model.modulates_hopping:
-            raise checks.reject("qmc.propagator", "exact", 'phonons on the bonds need the "checkerboard"')
+            yield checks.reject("qmc.propagator", "exact", 'phonons on the bonds need the "checkerboard"')
         if self.density is not None and not 0 < self.density < model.spins:
-            raise checks.reject("qmc.density", self.density, f"give a density strictly between 0 and {model.spins}")
-        if self.electrons is not None and model.spinful:
-            raise checks.reject(
-                "qmc.electrons", self.electrons, "the canonical ensemble is spinless; give density or mu"
-            )
-        if self.sampler != "auto" and (lack := self.lack_of(self.sampler, model)):
-            if self.electrons is not None:
-                remedy = f"the canonical ensemble needs the Lang–Firsov sampler, which {lack} with density or mu"
-                raise checks.reject("qmc.electrons", self.electrons, remedy)
-            raise checks.reject("qmc.sampler", self.sampler, f"it {lack}")
+            yield checks.reject("qmc.density", self.density, f"give a density strictly between 0 and {model.spins}")
         if self.electrons is not None:
-            checks.integer("qmc.electrons", self.electrons, 0, model.volume)
+            yield from self._canonical_refusals(model)
+        elif self.sampler != "auto" and (lack := self.lack_of(self.sampler, model)):
+            yield checks.reject("qmc.sampler", self.sampler, f"it {lack}")

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 
@@ -21,10 +22,24 @@ def rerun(changes: Mapping[str, Any], afresh: bool = False) -> str:
     return " ".join(["run again with", *options, *(["--overwrite"] if afresh else [])])
 
 
-def change(verb: str, key: str, value: Any, afresh: bool = False) -> str:
-    """A whole sentence.
+@dataclass(frozen=True)
+class Remedy:
+    """New values for some keys. It reads as a sentence, which the `aside` follows."""
 
-    >>> change("Raise", "qmc.samples", 8000)
-    'Raise qmc.samples to 8000 (run again with --set qmc.samples=8000).'
+    verb: str
+    changes: Mapping[str, Any]
+    afresh: bool = False
+    aside: str = ""
+
+    def __str__(self) -> str:
+        listed = " and ".join(f"{key} to {value}" for key, value in self.changes.items())
+        return f"{self.verb} {listed} ({rerun(self.changes, self.afresh)}). {self.aside}".rstrip()
+
+
+def change(verb: str, key: str, value: Any, afresh: bool = False, aside: str = "") -> Remedy:
+    """Of one key.
+
+    >>> print(change("Raise", "qmc.samples", 8000))
+    Raise qmc.samples to 8000 (run again with --set qmc.samples=8000).
     """
-    return f"{verb} {key} to {value} ({rerun({key: value}, afresh)})."
+    return Remedy(verb, {key: value}, afresh, aside)

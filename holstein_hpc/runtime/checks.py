@@ -19,6 +19,18 @@ def _malformed(key: str, value: Any, remedy: str) -> InputError:
     return BadValue(f"{key} = {value!r}: {remedy}.", key, plain=True)
 
 
+def all_of(mistakes: Iterable[object]) -> InputError:
+    """One error that lists them."""
+    texts = list(dict.fromkeys(map(str, mistakes)))
+    return InputError("\n  ".join([f"This job has {len(texts)} mistakes:"] * (len(texts) > 1) + texts))
+
+
+def refuse(refusals: Iterable[InputError]) -> None:
+    """Raise them all at once, if there are any."""
+    if found := list(refusals):
+        raise found[0] if len(found) == 1 else all_of(found)
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     known = list(known)
     nearest = difflib.get_close_matches(word, known, n=1, cutoff=0.5)

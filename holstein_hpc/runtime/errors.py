@@ -15,6 +15,10 @@ class BadValue(InputError):
         self.key, self.plain = key, plain
 
 
+class Lacking(InputError):
+    """A result lacks what a picture or an analysis needs."""
+
+
 class Stopped(Exception):
     """The run was asked to stop, and has saved its state."""
 

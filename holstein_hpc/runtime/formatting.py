@@ -14,6 +14,8 @@ _FIRST_ORDER = re.compile("kinetic|double|weight|phonons")  # less exact than th
 def number_text(scalar: tuple[float, ...]) -> str:
     """As a physicist writes it: −0.4450(6), with two digits of an error that begins with 1."""
     value, error, trotter = (*scalar, 0.0, 0.0)[:3]
+    if math.isnan(value):
+        return "undefined"
     text = f"{value:.3g} (error unknown)" if math.isnan(error) or error == math.inf else f"{value:.11g}"
     if _ROUNDING * abs(value) < error < math.inf:
         last = math.floor(math.log10(error / 1.95))  # the place of the last digit

@@ -3,6 +3,7 @@
 import os
 import pickle
 import sys
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -79,6 +80,14 @@ def hidden_from_srun() -> Iterator[None]:
         yield
     finally:
         os.environ.update(hidden)
+
+
+def may_call_mpi() -> bool:
+    """Whether the calling thread may, while no other does. A library need not grant that to any but the main one."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    return (
+        not mpi or threading.current_thread() is threading.main_thread() or mpi.Query_thread() >= mpi.THREAD_SERIALIZED
+    )
 
 
 def broadcast(comm: Comm, value: T, root: int = 0) -> T:

@@ -1,15 +1,16 @@
 """What a solver may ask of its surroundings: ranks, memory, progress and somewhere to save its state."""
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from numpy.typing import NDArray
 
 from . import threads
+from .doubts import plain
 from .memory import memory_per_rank
-from .parallel import Comm, world
+from .parallel import Alone, Comm, on_root, world
 
 State = dict[str, Any]  # numbers, text and small arrays
 Vectors = Mapping[str, NDArray[Any]]  # this rank's parts of distributed vectors
@@ -21,6 +22,7 @@ Outcome = TypeVar("Outcome", bound=Any)
 def handed_over(result: Outcome, model: Any, **settings: Any) -> Outcome:
     """For a result that goes straight to the caller: log its warnings, and note what pictures of it will need."""
     vars(result)["_origin"] = {"model": model, "settings": settings, "sources": {}}
+    result.warnings[:] = plain(result.warnings)
     for warning in result.warnings:
         logging.getLogger(type(result).__module__).warning(warning)
     return result
@@ -63,11 +65,20 @@ class Session:
     def stop_if_asked(self) -> None:
         """Raise Stopped if that is why `save_due` was true."""
 
+    def look_for_stop(self, comm: Comm) -> None:
+        """In work that has nothing to save."""
+        if self.save_due(comm):
+            self.stop_if_asked()
+
     def save(self, name: str, state: State, comm: Comm, vectors: Vectors | None = None, offset: int = 0) -> None:
         """Replace the entry `name`. This rank's parts of the vectors start at element `offset`."""
 
     def load(self, name: str, comm: Comm) -> State | None:
         return None
+
+    def load_all(self, names: Sequence[str], comm: Comm) -> list[State | None]:
+        """Even a million of them take only one message."""
+        return on_root(comm, lambda: [self.load(name, Alone()) for name in names])
 
     def load_vectors(self, name: str, comm: Comm, offset: int, size: int, dtype: Any = float) -> Vectors:
         """Elements offset…offset + size − 1 of the entry's vectors, however they were distributed."""

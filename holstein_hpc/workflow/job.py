@@ -5,6 +5,7 @@ import inspect
 import itertools
 import tomllib
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -54,9 +55,8 @@ class Job:
             model = build("model", tables["model"])
             settings = {name: build(name, tables[name]) for name in SOLVERS if name in tables}
         except InputError:
-            raise _all_of(_mistakes(tables, whole=True)) from None
-        for one in settings.values():
-            one.check_against(model, settings)
+            raise checks.all_of([*_mistakes(tables, whole=True), *_refusals_of_sound_tables(tables)]) from None
+        checks.refuse(_refusals(model, settings))
         name = next(key for key in tables["model"] if f"model.{key}" in COUPLINGS)
         return cls(model, (name, float(tables["model"][name])), settings)
 
@@ -121,8 +121,19 @@ def _mistakes(tables: Tables, whole: bool) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def _all_of(mistakes: list[str]) -> InputError:
-    return InputError("\n  ".join([f"This job has {len(mistakes)} mistakes:"] * (len(mistakes) > 1) + mistakes))
+def _refusals(model: Holstein, settings: dict[str, Any]) -> list[InputError]:
+    return [refusal for one in settings.values() for refusal in one.refusals(model, settings)]
+
+
+def _refusals_of_sound_tables(tables: Tables) -> list[InputError]:
+    """Beside the mistakes in the values of the other tables."""
+    built = {}
+    for name in (name for name in _CLASSES if name in tables):
+        with suppress(InputError):
+            built[name] = build(name, tables[name])
+    model = built.pop("model", None)
+    alone = {name: one for name, one in built.items() if SOLVERS[name].source not in tables.keys() - built.keys()}
+    return _refusals(model, alone) if model else []
 
 
 def chosen_keys(tables: Tables) -> Tables:
@@ -171,7 +182,7 @@ def _known_keys(values: Mapping[str, Any], mistakes: list[str] | None = None) ->
             raise InputError(f"{key} is given twice, as {known[key]!r} and {value!r}. Remove one.")
         known[key] = value
     if unknown and mistakes is None:
-        raise _all_of(unknown)
+        raise checks.all_of(unknown)
     return known
 
 
@@ -196,7 +207,7 @@ def normalise(document: Mapping[str, Any]) -> Tables:
             for dotted, value in _known_keys({name: table}, mistakes).items():
                 _assign(tables, dotted, value)
     if mistakes:
-        raise _all_of(mistakes + _mistakes(tables, whole=False))
+        raise checks.all_of(mistakes + _mistakes(tables, whole=False))
     return tables
 
 

@@ -18,6 +18,7 @@ from ..ed.result import EDResult
 from ..maxent.result import MaxentResult
 from ..polaron.result import PolaronResult
 from ..qmc.result import QMCResult
+from ..runtime.doubts import plain
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_write
 from ..runtime.formatting import html_table
@@ -66,7 +67,7 @@ def job_of(result: Result) -> Job | None:
 
 
 def _texts(values: Any) -> Any:
-    return np.array(values, dtype=h5py.string_dtype())
+    return np.array(plain(values) if isinstance(values, list) else values, dtype=h5py.string_dtype())
 
 
 def _store(group: h5py.Group, name: str, value: Any) -> None:

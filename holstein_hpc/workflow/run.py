@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import __version__
+from ..runtime.doubts import plain
 from ..runtime.errors import InputError
 from ..runtime.files import check_writable, require_shared
 from ..runtime.parallel import Comm, on_root
@@ -84,7 +85,7 @@ class _Run:
             solver = SOLVERS[name]
             sources = [self.result.parts()[solver.source]] if solver.source else []
             part = solver.module("solver").calculate(self.job.model, settings, self.session, *sources)
-            self.result = replace(self.result, **{name: part})
+            self.result = replace(self.result, **{name: replace(part, warnings=plain(part.warnings))})
         self._write(complete=True)
         on_root(self.comm, self.store.clear)
         return self.result

@@ -4,7 +4,7 @@ A solver's folder has `solver.calculate(model, settings, session)`, `planning.co
 and `planning.require_fit` with the same arguments. They are imported only when a job needs them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Protocol
@@ -18,13 +18,14 @@ from ..polaron.result import PolaronResult
 from ..polaron.settings import PolaronSettings
 from ..qmc.result import QMCResult
 from ..qmc.settings import QMCSettings
+from ..runtime.errors import InputError
 
 
 class Settings(Protocol):
     """A frozen dataclass whose fields are the keys of the solver's table in a job."""
 
-    def check_against(self, model: Holstein, others: dict[str, Any]) -> None:
-        """Refuse what does not go with the model, or with the settings of the job's other solvers."""
+    def refusals(self, model: Holstein, others: dict[str, Any]) -> Iterator[InputError]:
+        """All that does not go with the model, or with the settings of the job's other solvers."""
 
     def completed(self, model: Holstein, ranks: int, earlier: Any) -> Any:
         """With every default filled in. A job that is under way keeps those that it began with."""
@@ -73,7 +74,7 @@ SOLVERS = {
             PolaronSettings,
             PolaronResult,
             needs_shared_folder=True,
-            progress=lambda part: part.a is not None,
+            progress=lambda part: part.has_band + (part.a is not None),
         ),
     )
 }
