@@ -7,6 +7,11 @@ def bond(start, end, cell, hopping):
     return {"from": start, "to": end, "cell": cell, "hopping": hopping}
 
 
+def cell_of(vectors, orbitals, *bonds, **more):
+    """Each bond is (from, to, cell, hopping)."""
+    return {"vectors": vectors, "orbitals": orbitals, "bonds": [bond(*one) for one in bonds], **more}
+
+
 # It has no inversion, and its orbitals differ in their energies and in their numbers of neighbours.
 LOPSIDED = {
     "vectors": [[1.0]],

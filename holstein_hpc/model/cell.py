@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..runtime.records import Array
-from .lattices import HYPERCUBIC, LATTICES, Lattice, Rows
+from .lattices import LATTICES, SAME_LENGTH, Rows
+from .special_points import zone_of
 
 Indices = NDArray[np.int64]
 
-SAME_LENGTH = 2e-3  # relative; it forgives a √3/2 that is typed as 0.866
 _EXACT = 1e-9  # a symmetry of the positions must hold to rounding
 
 
@@ -168,28 +168,15 @@ class Cell:
                 found.append((parity, signs))
         return found
 
-    @cached_property
-    def _lookalike(self) -> Lattice:
-        """The named lattice whose zone has our shape; else the hypercubic one, whose points exist in any zone."""
-
-        def shape(vectors: Rows) -> Array:
-            return np.dot(vectors, np.transpose(vectors)) / np.dot(vectors[0], vectors[0])
-
-        for lattice in LATTICES.values():
-            if len(lattice.vectors) == self.dimensions and np.allclose(
-                shape(lattice.vectors), shape(self.vectors), atol=SAME_LENGTH
-            ):
-                return lattice
-        return LATTICES[HYPERCUBIC[self.dimensions - 1]]
-
     @property
     def points(self) -> dict[str, Array]:
         """The special points of the zone, Cartesian."""
-        return {name: place @ self.reciprocal for name, place in self._lookalike.points.items()}
+        return {name: place @ self.reciprocal for name, place in zone_of(self.vectors).points.items()}
 
     @property
-    def path(self) -> str:
-        return self._lookalike.path
+    def path(self) -> tuple[str, ...]:
+        """Through those points, for pictures."""
+        return zone_of(self.vectors).path
 
     def zone_grid(self, points: int) -> Array:
         """Even momenta [k, D], that many along each reciprocal vector."""

@@ -7,7 +7,8 @@ import numpy as np
 
 from ..runtime import checks
 from ..runtime.errors import InputError
-from .cell import SAME_LENGTH, Bond, Cell
+from .cell import Bond, Cell
+from .lattices import SAME_LENGTH
 
 MOST_ORBITALS, MOST_BONDS = 16, 60  # the worm keeps a bond and its direction in one byte
 LONGEST_BOND = 4  # cells along each vector

@@ -13,6 +13,7 @@ from .cell import Cell, Indices, named_cell
 from .cell_table import cell_from_table, table_of_cell
 from .facts import Facts
 from .lattices import HYPERCUBIC, LATTICES
+from .near_misses import near_misses
 from .phonons import Branch, checked_branch
 from .torus import Torus
 
@@ -20,6 +21,10 @@ _LONGEST_SIDE = 100_000
 _MOST_BRANCHES = 8
 _BRANCH_KEYS = ("omega0", "lambda", "g", "polaron_energy", "coupling", "coupling_range", "phonon_hopping")
 Variant = TypeVar("Variant", bound="Holstein")
+
+
+def missing_sites() -> InputError:
+    return InputError("model.sites is missing: add it to [model]. Only [polaron] does without.")
 
 
 def _lattice(lattice: Any, cell: Any, dimensions: Any, hopping: Any, next_hopping: Any) -> dict[str, Any]:
@@ -209,9 +214,15 @@ class Holstein(Facts):
         rest["cell"] = self.cell and table_of_cell(self.cell)
         return keys | {name: value for name, value in rest.items() if value}
 
+    @property
+    def warnings(self) -> list[str]:
+        """About the model itself. Every result repeats them."""
+        shells = max(max(len(branch.coupling_range), bool(branch.phonon_hopping)) for branch in self.branches)
+        return near_misses(self.unit_cell, shells) if self.cell else []
+
     def require_sites(self) -> None:
         if self.sites is None:
-            raise InputError("model.sites is missing: add it to [model]. Only [polaron] does without.")
+            raise missing_sites()
 
     @property
     def lattice_name(self) -> str:

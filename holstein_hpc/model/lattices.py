@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 Rows = tuple[tuple[float, ...], ...]
 
+SAME_LENGTH = 2e-3  # relative; it forgives a √3/2 that is typed as 0.866
+
 
 class Lattice(NamedTuple):
     vectors: Rows

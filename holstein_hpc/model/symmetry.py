@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.records import Array
-from .cell import SAME_LENGTH, Indices
+from .cell import Indices
+from .lattices import SAME_LENGTH
 from .torus import Torus
 
 

@@ -103,6 +103,8 @@ def model_text(model: Holstein) -> str:
             f"Lattice: {model.lattice_name}, in {cell.dimensions} dimension(s), with {cell.size} orbital(s) in a cell",
             f"  z = {_number(cell.coordination)}, t = {_number(model.hopping)}",
             f"  bandwidth W = {_number(highest - lowest)}, from {_number(lowest)} to {_number(highest)}",
+            f"  special points / π: {', '.join(f'{name} {_vector(k / np.pi)}' for name, k in cell.points.items())}",
+            f"  path in pictures: {'–'.join(cell.path)}",
         ],
         [
             "H =",
@@ -113,6 +115,7 @@ def model_text(model: Holstein) -> str:
         ],
         *(list(_branch_numbers(model, *branch)) for branch in branches),
         list(_torus(model)) if model.sites else ["No model.sites: the infinite lattice, which only [polaron] takes."],
+        *([f"warning: {warning}"] for warning in model.warnings),
         list(_cell_table(model)),
     ]
     return "\n\n".join("\n".join(lines) for lines in paragraphs)

@@ -1,0 +1,40 @@
+"""Warnings about a cell whose lengths are nearly equal, as when √3/2 is typed as 0.87."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from ..runtime.doubts import Code
+from .cell import Cell
+from .lattices import SAME_LENGTH
+
+_NEAR_MISS, _NEARLY_SAME = Code("narrowly misses a symmetry"), 0.03
+
+
+def _shell_lengths(cell: Cell, shells: int) -> list[float]:
+    return [float(np.linalg.norm(cell.span(cell.shell(number)[0]))) for number in range(1, shells + 2)]
+
+
+def near_misses(cell: Cell, shells: int) -> list[str]:
+    """For a model whose terms reach over that many `shells` of neighbours."""
+    lengths = np.linalg.norm(cell.spans, axis=1)
+    longer = np.delete(lengths, cell.nearest)
+    bravais = replace(cell, orbitals=cell.orbitals[:1], energies=cell.energies[:1], bonds=())
+    of_bonds = (
+        f"Only the shorter bonds count as nearest, so z = {cell.coordination:g}. That enters λ and SSH couplings."
+    )
+    suspects = {
+        of_bonds: [lengths.min(), longer.min(initial=np.inf)],
+        "They are separate shells, for the range of a term.": _shell_lengths(cell, shells) if shells else [],
+        "The zone has the special points of the lower symmetry.": _shell_lengths(bravais, 1),
+    }
+    for outcome, ascending in suspects.items():
+        for shorter, longer_one in itertools.pairwise(ascending):
+            if longer_one < shorter * (1 + _NEARLY_SAME):
+                finding = (
+                    f"The cell narrowly misses a symmetry: the lengths {shorter:.5g} and {longer_one:.5g} differ by "
+                    f"{longer_one / shorter - 1:.1%}, and only up to {SAME_LENGTH:.1%} they count as equal. {outcome}"
+                )
+                return [_NEAR_MISS(finding, "If they should be equal, give model.cell more digits.")]
+    return []
