@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ..runtime.compiled import helper, kernel
 from ..runtime.records import Array
+from . import pace
 
 Vector = NDArray[np.complex128]
 
@@ -60,10 +61,18 @@ def _restart(terms: tuple, x: Vector, product: Vector, shift: float) -> float:
 
 
 @kernel
-def minimise(terms: tuple, state: Vector, shift: float, goal: float, most_steps: int) -> tuple[float, float]:
+def multiply(terms: tuple, states: Vector, shift: float, products: Vector) -> None:
+    """(H − shift) times each of the `states`."""
+    for index in range(len(states)):
+        _multiply(terms, states[index], shift, products[index])
+
+
+@kernel
+def minimise(terms: tuple, state: Vector, shift: float, goal: float, most_steps: int) -> tuple[float, float, int]:
     """Lower the energy of a state by conjugate gradients, until its squared residual is below `goal`.
 
-    Returns the energy above `shift`, which should be close so that little is lost to rounding, and that square.
+    Returns the energy above `shift`, which should be close so that little is lost to rounding; that square;
+    and the steps that it took.
     """
     work = np.zeros((3, len(state)), np.complex128)
     x, product, direction, turned = (
@@ -74,7 +83,7 @@ def minimise(terms: tuple, state: Vector, shift: float, goal: float, most_steps:
     )
     energy, softening = _restart(terms, state, work[0], shift), np.empty(len(x))
     if not most_steps:
-        return energy, np.inf
+        return energy, np.inf, 0
     for cloud in range(len(state)):
         softening[2 * cloud] = softening[2 * cloud + 1] = 1 / (abs(terms[0][cloud] - shift - energy) + terms[5])
     stay, go, previous, squared = 1.0, 0.0, np.inf, np.inf
@@ -103,25 +112,36 @@ def minimise(terms: tuple, state: Vector, shift: float, goal: float, most_steps:
         energy += math.sin(angle) ** 2 * gap + math.sin(2 * angle) * mixing
         go = math.sin(angle) / math.sqrt(across)
         stay = math.cos(angle) - go * overlap
-    return _restart(terms, state, work[0], shift), squared
+    return _restart(terms, state, work[0], shift), squared, step
 
 
 @kernel
-def chebyshev_moments(terms: tuple, start: Vector, centre: float, half_width: float, count: int) -> Array:
-    """⟨start|T_m((H − centre)/half_width)|start⟩. Two come from each product."""
-    moments, latest, previous, product = (
-        np.zeros(count + count % 2),
-        start.copy(),
-        np.zeros_like(start),
-        np.empty_like(start),
-    )
-    for order in range(0, count, 2):
-        _multiply(terms, latest, centre, product)
-        now, then, image = latest.view(np.float64), previous.view(np.float64), product.view(np.float64)
+def _recur(
+    terms: tuple, vectors: Vector, centre: float, half_width: float, moments: Array, first: int, end: int
+) -> None:
+    """The moments first…end − 1, two from each product. The first two `vectors` take turns as the latest."""
+    for order in range(first, end, 2):
+        latest, previous = vectors[order // 2 % 2], vectors[1 - order // 2 % 2]
+        _multiply(terms, latest, centre, vectors[2])
+        now, then, image = latest.view(np.float64), previous.view(np.float64), vectors[2].view(np.float64)
         same, mixed, scale = 0.0, 0.0, (2 if order else 1) / half_width
         for index in range(len(now)):
             then[index] = scale * image[index] - then[index]
             same, mixed = same + now[index] ** 2, mixed + now[index] * then[index]
         moments[order], moments[order + 1] = (2 * same - moments[0], 2 * mixed - moments[1]) if order else (same, mixed)
-        latest, previous = previous, latest
+
+
+def work_of_product(terms: tuple) -> float:
+    """In edges, of which a cloud's own arithmetic is worth a few."""
+    return float(terms[1][-1] + 4 * len(terms[1]))
+
+
+def chebyshev_moments(terms: tuple, start: Vector, centre: float, half_width: float, count: int) -> Array:
+    """⟨start|T_m((H − centre)/half_width)|start⟩."""
+    moments, vectors = np.zeros(count + count % 2), np.array([start, 0 * start, 0 * start])
+    stride = 2 * pace.items_between_pauses(work_of_product(terms))
+    for first in range(0, count, stride):
+        end = min(first + stride, count)
+        _recur(terms, vectors, centre, half_width, moments, first, end)
+        pace.spend((end - first) / 2 * work_of_product(terms))
     return moments[:count]

@@ -2,32 +2,32 @@
 
 Every neighbour of a cloud whose weight exceeds a threshold joins the basis, until none is left to add; then the
 threshold is lowered. The energy is variational, and falls geometrically from one such *level* to the next.
+
+A heavy band gains more from its phonons than a light one, and can overtake it. So the next few states are *rivals*:
+the basis grows for them too, until what they could still gain no longer brings them down to the lowest.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
-import scipy.special
 
-from ..model import Holstein
-from ..model.cell import Bond
 from ..runtime.records import Array
-from .algebra import Vector, minimise
+from .algebra import Vector
 from .basis import Basis
-from .moves import Pair, moves_of
+from .lowest import lower, lowest_few
 
 FIRST_THRESHOLD = 1e-4
 _LEVEL_FACTOR = 0.1
-_SEED_LEVELS = 4  # after which the large and the small polaron are told apart
 _STEPS_WHILE_GROWING, _MOST_STEPS = 8, 2000
 _SMALL_GROWTH = 0.02  # of the basis and of a level's gain in one round, at which the level ends
 _FASTEST_FALL, _SLOWEST_FALL = 0.2, 0.9  # of the error from level to level, that we believe
 _NEAR_CONTINUUM = 0.003  # in units of ω0
 _SEARCH_FOR_BINDING = 100_000  # states, after which an energy in the continuum counts as unbound
 _SAFETY = 2.0
+_RIVALS_GAIN = 3.0  # what a rival may still gain, over what it did in the last level
+_CLOSE_RIVAL = 0.003  # in units of ω0: so near, it stays, as it would upset the mass
 ROUNDING = 4e-15  # of an energy, relative
 
 
@@ -37,6 +37,9 @@ class Progress:
     levels: Array = field(default_factory=lambda: np.empty(0))  # the energy at the end of each
     reach: int = 0  # the hops by which a round carries on near the continuum
     unheld: float = 0.0  # the weight of the clouds with a neighbour that no row can hold
+    rivals: Array = field(default_factory=lambda: np.empty(0))  # their energies, ascending;
+    rivals_before: Array = field(default_factory=lambda: np.empty(0))  # the same when the level began;
+    undercut: float = 0.0  # and by how much one of them may yet end below the present energy
 
 
 class Polaron:
@@ -45,6 +48,17 @@ class Polaron:
     def __init__(self, basis: Basis, x: Vector, k: Array, progress: Progress) -> None:
         self.basis, self.x, self.k, self.progress = basis, x, k, progress
         self.model, self.continuum = basis.model, math.inf
+        self.rivals: Vector = np.empty((0, len(x)), complex)
+
+    @property
+    def states(self) -> Vector:
+        """x and its rivals, with zeros for the clouds that are new."""
+        return np.pad(np.vstack([self.x, self.rivals]), [(0, 0), (0, self.basis.count - len(self.x))])
+
+    def start_from(self, states: Vector) -> None:
+        """`relax` must follow. How much these rivals gain in the present level is not known."""
+        self.x, self.rivals = states[0], states[1:]
+        self.progress.rivals_before = np.full(len(self.rivals), np.inf)
 
     @property
     def threshold(self) -> float:
@@ -76,22 +90,46 @@ class Polaron:
         if len(gains) < 3 or np.isnan(gains).any():
             return math.inf
         fall = float(np.clip(np.max(gains[1:] / (gains[:-1] + floor)), _FASTEST_FALL, _SLOWEST_FALL))
-        return _SAFETY * max(gains[-1], _FASTEST_FALL * gains[-2] / 2) * fall / (1 - fall) + floor
+        own = _SAFETY * max(gains[-1], _FASTEST_FALL * gains[-2] / 2) * fall / (1 - fall)
+        return max(own, progress.undercut) + floor
 
     def relax(self, goal: float, most_steps: int = _MOST_STEPS) -> float:
         """Until the energy is within about `goal` of the lowest in this basis. Returns what it gained."""
-        self.x = np.concatenate([self.x, np.zeros(self.basis.count - len(self.x))])
-        model, before = self.model, self.progress.energy
+        model, progress = self.model, self.progress
         scale = model.hopping + model.highest_frequency + model.binding
         squared = max(0.05 * goal * min(model.lowest_frequency, model.hopping), (3 * ROUNDING * scale) ** 2)
-        change = minimise(self.basis.terms(self.k), self.x, before, squared, most_steps)[0]
-        self.progress.energy += change
-        return -change
+        states = self.states
+        self.x, self.rivals = states[0], states[1:]
+        changes, states = self.lowest_at(self.k, states, squared, most_steps)
+        self.x, self.rivals = states[0], states[1:]
+        progress.energy, progress.rivals = progress.energy + float(changes[0]), progress.energy + changes[1:]
+        return -float(changes[0])
+
+    def lowest_at(self, k: Array, states: Vector, squared_residual: float, most_steps: int) -> tuple[Array, Vector]:
+        """On this basis, from some `states` that it may overwrite. The energies count from its own."""
+        if len(states) > 1:
+            return lowest_few(self.basis, k, states, self.progress.energy, squared_residual, most_steps)
+        return np.array(
+            [lower(self.basis.terms(k), states[0], self.progress.energy, squared_residual, most_steps)]
+        ), states
+
+    def _judge_rivals(self) -> None:
+        """At the end of a level, drop those that are out of reach."""
+        progress, model = self.progress, self.model
+        gaps = progress.rivals - progress.energy
+        reach = _RIVALS_GAIN * (progress.rivals_before[: len(gaps)] - progress.rivals)
+        left_out = self.threshold * self.basis.count * (model.hopping + model.binding)
+        kept = np.flatnonzero(gaps < reach + left_out + _CLOSE_RIVAL * model.lowest_frequency).max(initial=-1) + 1
+        progress.undercut = float(np.max(reach - gaps, initial=0))
+        self.rivals, progress.rivals = self.rivals[:kept], progress.rivals[:kept]
+        progress.rivals_before = progress.rivals
 
     def finish_level(self, between_rounds: Callable[[], None] = lambda: None) -> None:
         levels, threshold = self.progress.levels, self.threshold
         while True:
-            count, weights = self.basis.count, self.weights
+            count, weights, rivals = self.basis.count, self.weights, self.progress.rivals
+            for rival in self.rivals:
+                weights = np.maximum(weights, np.abs(rival) ** 2)
             self.progress.unheld = float(weights[self.basis.grow(weights > threshold)].sum())
             if (
                 self.model.dimensions == 1
@@ -102,108 +140,16 @@ class Polaron:
             goal = threshold * math.sqrt(count) * self.model.hopping
             settled = self.basis.count - count <= _SMALL_GROWTH * count or self.basis.full
             gain = self.relax(goal, _MOST_STEPS if settled else _STEPS_WHILE_GROWING)
+            if len(rivals) == len(self.rivals) > 0:  # each counts by what it has gained beyond its distance
+                gain = max(gain, np.max(rivals - 2 * self.progress.rivals + self.progress.energy))
             level_gain = levels[-1] - self.progress.energy if len(levels) and not np.isnan(levels[-1]) else math.inf
             negligible = _SMALL_GROWTH * level_gain + goal + self.rounding
             if self.basis.full or self.unbound or (settled and gain <= negligible):
                 break
             between_rounds()
+        self._judge_rivals()
         self.progress.levels, self.progress.reach = np.append(levels, self.progress.energy), 0
 
     def kinetic_energy(self) -> float:
         """⟨H⟩ minus the same without the hopping."""
-        return -minimise(
-            self.basis.terms(self.k, with_hopping=False), self.x.copy(), self.progress.energy, math.inf, 0
-        )[0]
-
-
-def _grown(basis: Basis, amplitudes: Any, k: Array) -> Polaron:
-    polaron = Polaron(basis, amplitudes.astype(complex), k, Progress())
-    polaron.relax(math.inf, 0)
-    if basis.model.orbitals > 1 or isinstance(basis.model, Pair):  # into the lowest band
-        polaron.relax(1e-3 * FIRST_THRESHOLD * basis.model.hopping)
-    for _ in range(_SEED_LEVELS):
-        polaron.finish_level()
-    return polaron
-
-
-def _stirred(basis: Basis, x: Vector) -> Vector:
-    """The minimiser cannot leave the symmetries of its start, so take them away."""
-    index = np.arange(len(x))
-    if (
-        not basis.model.has_nodeless_polaron or basis.model.orbitals > 1 or isinstance(basis.model, Pair)
-    ):  # the bands may have crossed
-        x = x + 0.1 * np.cos(index**2) * (basis.phonons == 0)
-    return x * (1 + 0.3 * np.cos(index) + 0.3j * np.sin(index**2) * ~basis.is_real)
-
-
-def _coherent(g: float, least: int = 0) -> tuple[Any, Array]:
-    """The likely numbers of phonons of an oscillator that is displaced by g, and their amplitudes."""
-    phonons = np.arange(max(int(g**2 - 2 * g), least), int(g**2 + 3 * g) + least)
-    logarithms = phonons * math.log(g) - scipy.special.gammaln(phonons + 1) / 2
-    return phonons, np.exp(logarithms - logarithms.max())
-
-
-def _trapped(model: Holstein, most: int) -> Iterator[tuple[Basis, Array]]:
-    """Starts that have dug their wells: a small polaron; or a pair on one site, and one on two neighbours."""
-    (orbital, place, g), both = moves_of(model).deepest_well(), isinstance(model, Pair) and model.spinful
-
-    def is_deep(electrons: int) -> bool:
-        return electrons**2 * model.cloud_size > 1.5**2 and electrons * model.site_binding > model.half_bandwidth / 2
-
-    if is_deep(1) and not isinstance(model, Pair):
-        basis, (phonons, amplitudes) = Basis(model, most), _coherent(g)
-        basis.add_stack(phonons, orbital, place)
-        yield basis, amplitudes
-    if is_deep(2) and both:
-        basis, (phonons, amplitudes) = Basis(model, most), _coherent(2 * g, 1)
-        basis.add_pairs(Bond(orbital, orbital, (0,) * model.dimensions), {place: phonons})
-        yield basis, amplitudes
-    for bond in model.unit_cell.bonds if is_deep(1) and isinstance(model, Pair) else ():
-        if bond.start == orbital:
-            basis, (phonons, amplitudes) = Basis(model, most), _coherent(g, 1)
-            there = basis.moves.moved_place(place, bond)
-            indices = basis.add_pairs(
-                bond, {place: phonons.repeat(len(phonons)), there: np.tile(phonons, len(phonons))}
-            )
-            yield basis, np.bincount(indices, np.outer(amplitudes, amplitudes).ravel()) / np.sqrt(basis.copies)
-            return
-
-
-def seed(model: Holstein, most: int, k: Array) -> Polaron:
-    """A rough state.
-
-    Near self-trapping a barrier separates the large polaron from the small one, so each grows in a basis of its own.
-    """
-    basis = Basis(model, most // 2)
-    basis.add_bare()
-    large = _grown(basis, _stirred(basis, np.ones(basis.count, complex) * np.where(basis.is_real, 1, 1 + 0.4j)), k)
-    for other, amplitudes in _trapped(model, most // 2):
-        small = _grown(other, amplitudes, k)
-        indices = basis.add(other.rows)
-        x = np.concatenate([large.x, np.zeros(basis.count - len(large.x))])
-        # Mostly the lower one, so that the other is not mistaken for it, yet can take over.
-        x *= 0.1 if small.progress.energy < large.progress.energy else 10
-        x[indices] += small.x * np.linalg.norm(large.x)
-        large.x = x
-        large.relax(large.threshold * model.hopping)
-    basis.most = most
-    return large
-
-
-def moved(rough: Polaron, k: Array) -> Polaron:
-    """A start at momentum k, on a copy of the basis."""
-    basis, elsewhere = Basis(rough.model, rough.basis.most), not np.array_equal(k, rough.k)
-    basis.add(rough.basis.rows)
-    x = _stirred(basis, rough.x) if elsewhere else rough.x.copy()
-    polaron = Polaron(basis, x, k, Progress(rough.progress.energy, rough.progress.levels[: 0 if elsewhere else -1]))
-    polaron.relax(rough.threshold * rough.model.hopping)
-    if elsewhere:  # the basis is far beyond the first levels, which would gain nothing and seem converged
-        polaron.progress.levels = np.full(_SEED_LEVELS - 1, np.nan)
-    return polaron
-
-
-def rough_energy(rough: Polaron, k: Array) -> float:
-    """At any momentum, on the basis of a rough state."""
-    model, shift = rough.model, rough.progress.energy
-    squared = 1e-9 * model.hopping * min(model.lowest_frequency, model.hopping)
-    return shift + minimise(rough.basis.terms(k), _stirred(rough.basis, rough.x), shift, squared, 300)[0]
+        return -lower(self.basis.terms(self.k, with_hopping=False), self.x.copy(), self.progress.energy, math.inf, 0)

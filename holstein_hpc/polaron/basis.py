@@ -1,5 +1,6 @@
 """A basis of clouds that can grow."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,12 +10,13 @@ from numpy.typing import NDArray
 from ..model import Holstein
 from ..model.cell import Bond
 from ..runtime.records import Array
-from . import clouds
+from . import clouds, pace
 from .algebra import Vector
 from .clouds import COUNT_BITS, COUNT_MASK, EDGE, ENTRIES, FACTS, MISSING, Clouds
 from .moves import Pair, moves_of
 
 _FIRST_ROOM = 4096
+_WORK_OF_A_MOVE = 100  # in edges of a product, for a cloud whose neighbours are added
 
 
 def _enlarged(array: NDArray, used: int, room: int) -> NDArray:
@@ -47,7 +49,11 @@ class Basis:
     @property
     def is_real(self) -> NDArray[np.bool_]:
         """Which clouds are their own mirror image, and so have a real amplitude."""
-        return ~self._clouds.facts["paired"][: self.count] & (len(self.moves.tables.mirror) > 0)
+        return ~self._clouds.facts["paired"][: self.count] & self.has_mirror
+
+    @property
+    def has_mirror(self) -> bool:
+        return len(self.moves.tables.mirror) > 0
 
     @property
     def full(self) -> bool:
@@ -106,6 +112,9 @@ class Basis:
             if bond.start != bond.end or any(bond.cell):
                 self.add_pairs(bond, {})
         self.carry_on(0, 2)
+        for start, end in itertools.combinations_with_replacement(range(self.model.orbitals), 2):
+            if self.model.orbitals > 1 and (start < end or self.model.spinful):  # bands need not mix
+                self.add_pairs(Bond(start, end, (0,) * self.model.dimensions), {})
 
     def separations(self) -> Array:
         """The distance between the two electrons of each cloud."""
@@ -124,10 +133,13 @@ class Basis:
         return states
 
     def _add_neighbours(self, chosen: NDArray[np.int64], only_hops: bool) -> None:
+        work = _WORK_OF_A_MOVE * len(self.moves.tables.moves)
         while len(chosen) and not self.full:
             self._make_room(0)
-            self.count, done = clouds.add_neighbours(tuple(self._clouds), self._tables, self.count, chosen, only_hops)
+            some = chosen[: pace.items_between_pauses(work)]
+            self.count, done = clouds.add_neighbours(tuple(self._clouds), self._tables, self.count, some, only_hops)
             chosen = chosen[done:]
+            pace.spend(done * work)
 
     def grow(self, wanted: NDArray[np.bool_]) -> NDArray[np.int64]:
         """Add the neighbours of the `wanted` clouds. Returns those of them that have one which no row can hold."""

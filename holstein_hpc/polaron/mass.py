@@ -2,87 +2,173 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..model import Holstein
 from ..runtime.records import Array
-from .algebra import Vector, minimise
+from . import seeds, zone
 from .band import Polaron
 
 DIGITS = 3e-6  # the relative error that we aim at
 SMALLEST = 1e-9  # below this inverse mass, rounding leaves fewer digits whatever the basis
 _LONGEST_STEP = 0.1  # in k, times the lattice constant
 _RISE = 2e-4  # of the band over that step, in units of ω0: little enough for two terms of a series
+_MOST_NEWTON_STEPS, _MOST_HALVINGS = 20, 7
+_FLAT = 1e-6  # a curvature that counts as none, over the one that the weight Z suggests
+_NO_TENSOR = 1e-3  # by how much the curvature along a skew line may miss the tensor's, relatively
+_SKEW = np.array([0.8, -0.5, 0.33])
+
+
+class Curvature(NamedTuple):
+    tensor: Array  # ∂²E/∂k_a∂k_b; NaN where bands touch so that there is none
+    error: float  # that the steps in k leave in its mean
+
+    @property
+    def mean(self) -> float:
+        """Over the directions."""
+        return float(np.trace(self.tensor)) / len(self.tensor)
 
 
 def _spacing(model: Holstein) -> float:
     return float(np.linalg.norm(model.unit_cell.vectors, axis=1).min())
 
 
-def _derivatives(model: Holstein, k: Array, step: float, rises: Callable[[Array], Array]) -> tuple[Array, Array]:
-    """From rises(d) = E(k + d) − E(k) and E(k + 2d) − E(k).
-
-    We extrapolate in (2 sin(d/2))², which is exact for the cosine band of a small polaron.
-    """
-    spacing, axes = _spacing(model), np.eye(model.dimensions)
-    near, far = ((2 * math.sin(d * spacing / 2) / spacing) ** 2 for d in (step, 2 * step))
-    even = model.unit_cell.is_reciprocal(2 * k)
-
-    def along(direction: Array) -> tuple[float, float]:
-        ahead = rises(step * direction)
-        behind = ahead if even else rises(-step * direction)
-        second = (ahead + behind) / [near, far]
-        return (ahead - behind) @ [8, -1] / (12 * step), (second[0] * far - second[1] * near) / (far - near)
-
-    if model.cell is None and not k.any():  # the named lattices are isotropic there
-        return 0 * k, along(axes[0])[1] * axes
-    slope, diagonal = np.transpose([along(axis) for axis in axes])
-    curvature = np.diag(diagonal)
-    for a, b in itertools.combinations(range(len(axes)), 2):
-        curvature[a, b] = curvature[b, a] = along((axes[a] + axes[b]) / 2**0.5)[1] - (diagonal[a] + diagonal[b]) / 2
-    return slope, curvature
+def _inverse_mass_guess(polaron: Polaron) -> float:
+    """m/m* is Z or a few times more."""
+    return max(polaron.bare_weight, 1e-2 if polaron.model.modulates_hopping else 1e-30)
 
 
-def bare_curvature(model: Holstein, k: Array) -> float:
-    """Of the lowest bare band, averaged over the directions. It is 2t on a hypercubic lattice."""
-
-    def rises(step: Array) -> Array:
-        energies = model.unit_cell.bands(k + np.outer([0, 1, 2], step))[:, 0]
-        return energies[1:] - energies[0]
-
-    return float(np.trace(_derivatives(model, k, 0.01 / _spacing(model), rises)[1])) / model.dimensions
+def flatness(polaron: Polaron) -> float:
+    """The curvature below which its band counts as flat."""
+    return _FLAT * polaron.model.hopping * _inverse_mass_guess(polaron) * _spacing(polaron.model) ** 2
 
 
-def slope_and_curvature(polaron: Polaron) -> tuple[Array, Array]:
-    """On the basis of the polaron's own k.
+class _Differences:
+    """The band around a polaron's k, on its basis, at `share` times the usual step.
 
     The energies are computed as small differences from its own, so a band of width 10⁻⁶ keeps its digits.
     """
-    model, basis = polaron.model, polaron.basis
-    guess = max(polaron.bare_weight, 1e-2 if model.modulates_hopping else 1e-30)  # m/m* is Z or a few times more
-    step = min(_LONGEST_STEP, math.sqrt(_RISE * model.lowest_frequency / (model.hopping * guess)))
-    goal = 0.02 * DIGITS * model.hopping * guess * step**2
-    polaron.relax(goal)
-    squared = max(0.1 * goal * min(model.lowest_frequency, model.hopping), (1e-14 * polaron.progress.energy) ** 2)
 
-    def energy(k: Array, x: Vector) -> float:
-        return minimise(basis.terms(k), x, polaron.progress.energy, squared, 5000)[0]
+    def __init__(self, polaron: Polaron, share: float) -> None:
+        self._polaron, model, guess = polaron, polaron.model, _inverse_mass_guess(polaron)
+        step = share * min(_LONGEST_STEP, math.sqrt(_RISE * model.lowest_frequency / (model.hopping * guess)))
+        goal = 0.02 * DIGITS * model.hopping * guess * step**2
+        polaron.relax(goal)
+        self._step, gap = step / _spacing(model), min(model.lowest_frequency, model.hopping)
+        self._squared = max(0.1 * goal * gap, (1e-14 * polaron.progress.energy) ** 2)
+        energies, self._own = polaron.lowest_at(polaron.k, polaron.states, self._squared, 5000)
+        self._lowest = energies[0]
 
-    own = polaron.x.copy()
-    lowest = energy(polaron.k, own)
+    def _rises(self, offset: Array) -> Array:
+        """E(k + d) − E(k) and E(k + 2d) − E(k)."""
+        polaron, own = self._polaron, self._own
+        near, states = polaron.lowest_at(polaron.k + offset, own.copy(), self._squared, 5000)
+        onward = 2 * states - own if len(own) == 1 else states
+        far = polaron.lowest_at(polaron.k + 2 * offset, onward, self._squared, 5000)[0]
+        return np.array([near[0], far[0]]) - self._lowest
 
-    def rises(offset: Array) -> Array:
-        x = own.copy()
-        return np.array([energy(polaron.k + offset, x), energy(polaron.k + 2 * offset, 2 * x - own)]) - lowest
+    def along(self, direction: Array) -> tuple[float, float]:
+        """The slope and the curvature. We extrapolate in (2 sin(d/2))², which is exact for a cosine band."""
+        model, step = self._polaron.model, self._step
+        near, far = ((2 * math.sin(d * _spacing(model) / 2) / _spacing(model)) ** 2 for d in (step, 2 * step))
+        ahead = self._rises(step * direction)
+        behind = ahead if model.unit_cell.is_reciprocal(2 * self._polaron.k) else self._rises(-step * direction)
+        second = (ahead + behind) / [near, far]
+        return (ahead - behind) @ [8, -1] / (12 * step), (second[0] * far - second[1] * near) / (far - near)
 
-    return _derivatives(model, polaron.k, step / _spacing(model), rises)
+    def slope_and_curvature(self) -> tuple[Array, Array]:
+        k, axes = self._polaron.k, np.eye(len(self._polaron.k))
+        if self._polaron.model.cell is None and not k.any():  # the named lattices are isotropic there
+            return 0 * k, self.along(axes[0])[1] * axes
+        slope, diagonal = np.transpose([self.along(axis) for axis in axes])
+        curvature = np.diag(diagonal)
+        for a, b in itertools.combinations(range(len(axes)), 2):
+            skew = self.along((axes[a] + axes[b]) / 2**0.5)[1]
+            curvature[a, b] = curvature[b, a] = skew - (diagonal[a] + diagonal[b]) / 2
+        return slope, curvature
 
 
-def step_to_bottom(model: Holstein, slope: Array, curvature: Array) -> Array:
+def _step_to_bottom(polaron: Polaron, slope: Array, curvature: Array) -> Array:
     """Newton's, but a short one. From a saddle it goes downhill."""
-    longest, (bends, directions) = _LONGEST_STEP / _spacing(model), np.linalg.eigh(curvature)
-    flat, along = 1e-4 * np.abs(bends).max() + 1e-300, slope @ directions
+    longest, (bends, directions) = _LONGEST_STEP / _spacing(polaron.model), np.linalg.eigh(curvature)
+    flat, along = 1e-4 * np.abs(bends).max() + flatness(polaron), slope @ directions
     steps = np.where(bends < -flat, -np.copysign(longest, along), -along / np.maximum(bends, flat))
     return directions @ np.clip(steps, -longest, longest)
+
+
+def _move(polaron: Polaron, k: Array, goal: float) -> None:
+    polaron.k = k
+    gain, progress = polaron.relax(goal), polaron.progress
+    progress.levels, progress.rivals_before = progress.levels - gain, progress.rivals  # it is no gain of the basis
+
+
+def _descend(polaron: Polaron, step: Array, goal: float) -> bool:
+    """Take as much of a step as does not raise the energy. Returns whether another may gain more."""
+    start, ceiling = polaron.k, polaron.progress.energy + polaron.rounding
+    for _ in range(_MOST_HALVINGS):
+        _move(polaron, start + step, goal)
+        reach = np.abs(step @ polaron.model.unit_cell.spans.T).max()
+        if reach < DIGITS or polaron.progress.energy <= ceiling:
+            return bool(reach >= DIGITS)
+        step = step / 2
+    _move(polaron, start, goal)
+    return False
+
+
+def settle(polaron: Polaron, tolerance: float, share: float = 1.0) -> Array:
+    """Move to the bottom of the band on this basis. Returns the curvature there."""
+    for _ in range(_MOST_NEWTON_STEPS):
+        slope, curvature = _Differences(polaron, share).slope_and_curvature()
+        step = _step_to_bottom(polaron, slope, curvature)
+        if polaron.model.has_nodeless_polaron or not step.any() or not _descend(polaron, step, 1e-3 * tolerance):
+            break
+    return curvature
+
+
+def has_tensor(polaron: Polaron, tensor: Array, share: float = 1.0) -> bool:
+    """Whether it gives the curvature along a skew line too. Where bands touch, it need not."""
+    if len(tensor) == 1 or not len(polaron.rivals):
+        return True
+    direction = _SKEW[: len(tensor)] / np.linalg.norm(_SKEW[: len(tensor)])
+    miss = abs(_Differences(polaron, share).along(direction)[1] - direction @ tensor @ direction)
+    return miss <= _NO_TENSOR * np.abs(tensor).max() + flatness(polaron)
+
+
+def checked(polaron: Polaron, tolerance: float, tensor: Array, digits: float) -> Curvature:
+    """From the `tensor` that `settle` gave. The step is halved until that no longer matters, or rounding does."""
+    model, share, change = polaron.model, 1.0, math.inf
+    if model.cell is None and model.orbitals == 1 and model.has_local_phonons and not model.next_hopping:
+        return Curvature(tensor, 0.0)  # its band is a cosine but for the phonons, for which the usual step is chosen
+    for _ in range(_MOST_HALVINGS):
+        finer = settle(polaron, tolerance, share / 2)
+        size, earlier, change = np.abs(finer).max(), change, float(np.abs(finer - tensor).max())
+        if earlier < change < _NO_TENSOR * size:
+            break
+        tensor, share = finer, share / 2
+        if change <= digits * size + flatness(polaron) / 10:
+            break
+    if not has_tensor(polaron, tensor, share):
+        return Curvature(np.full_like(tensor, np.nan), math.nan)
+    return Curvature(tensor, change)
+
+
+def _bare_at(model: Holstein, k: Array) -> tuple[Polaron, Curvature]:
+    electron, tolerance = seeds.bare(model, k), 1e-12 * model.hopping
+    return electron, checked(electron, tolerance, settle(electron, tolerance), DIGITS / 10)
+
+
+def bare_curvature(model: Holstein) -> Curvature | None:
+    """At the bottom of the lowest bare band: 2t on a hypercubic lattice. None if it has no mass to compare with.
+
+    It may be flat there, or touch another band, or be lowest all along a line on which its curvature changes.
+    """
+    electron, found = _bare_at(model, zone.bare_bottom(model))
+    if not found.mean > flatness(electron):
+        return None
+    bends, directions = np.linalg.eigh(found.tensor)
+    if bends[0] < 1e-4 * bends[-1]:
+        further = _bare_at(model, electron.k + 3 * _LONGEST_STEP / _spacing(model) * directions[:, 0])[1]
+        return found if abs(further.mean - found.mean) < 1e-4 * found.mean else None
+    return found

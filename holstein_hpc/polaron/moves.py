@@ -31,6 +31,11 @@ def electrons_of(model: Holstein) -> int:
     return 2 if isinstance(model, Pair) else 1
 
 
+def has_rivals(model: Holstein) -> bool:
+    """Whether states of different bands or symmetries compete for the lowest energy."""
+    return model.orbitals > 1 or (isinstance(model, Pair) and not model.has_nodeless_polaron)
+
+
 class Tables(NamedTuple):
     """For the kernels. A phonon's own hop has the distance to its new place as PLACE."""
 
@@ -45,6 +50,13 @@ class Tables(NamedTuple):
     margin: int  # no coordinate comes closer to either end of its range
     exchange: int  # the sign when the two electrons change places; 0 if there is only one
     hubbard_u: float
+
+
+class Well(NamedTuple):
+    energy: float  # of an electron at rest in it
+    orbital: int
+    place: int
+    displacement: float  # g
 
 
 class _Move(NamedTuple):
@@ -142,17 +154,18 @@ class Moves:
         """⟨cloud|H|the cloud after each move⟩ at a Cartesian momentum, without the phonons' √n."""
         return self._amplitudes * np.exp(-1j * (self._spans @ k))
 
-    def deepest_well(self) -> tuple[int, int, float]:
-        """The orbital and the place in which an electron at rest gains most, and its displacement g there."""
-        tables, best = self.tables, (0.0, 0, self._origin, 0.0)
+    def wells(self) -> list[Well]:
+        """For each orbital that feels an oscillator at rest, the one from which it gains most. The lowest is first."""
+        tables, found = self.tables, []
         for orbital, hops in enumerate(tables.hops):
+            own = []
             for move in range(tables.first[orbital], hops):
                 place, force = int(tables.moves[move, PLACE]), abs(self._amplitudes[move])
                 omega = tables.energies[len(tables.hops) + (place >> self._kind_shift)]
-                if not self._spans[move].any():
-                    depth = force**2 / omega + np.max(tables.energies[: len(tables.hops)]) - tables.energies[orbital]
-                    best = max(best, (depth, orbital, place, force / omega))
-        return best[1:]
+                if force and not self._spans[move].any():
+                    own.append(Well(tables.energies[orbital] - force**2 / omega, orbital, place, force / omega))
+            found += sorted(own)[:1]
+        return sorted(found)
 
 
 @functools.lru_cache(maxsize=4)

@@ -22,6 +22,8 @@ def of_two(one: Point, other: Point) -> Point:
         tolerance=one.tolerance,
         inverse_masses=one.inverse_masses / 2,
         curvature=curvature,
+        curvature_error=one.curvature_error / 2,
+        is_flat=one.is_flat,
     )
 
 

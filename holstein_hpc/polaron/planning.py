@@ -3,7 +3,7 @@
 import math
 
 from ..model import Holstein
-from ..runtime import threads
+from ..runtime import checks, threads
 from ..runtime.errors import InputError
 from ..runtime.memory import QMC_PROGRAM_BYTES, size_text
 from ..runtime.records import Cost
@@ -11,6 +11,7 @@ from .settings import PolaronSettings
 
 _BYTES_PER_STATE = 420  # with its vectors, and the copy that is made when the arrays grow
 _BYTES_PER_TERM = 30
+_BYTES_OF_RIVALS = 600  # of two or three, with their work vectors
 _FEWEST_STATES = 20_000
 _SECONDS_PER_STATE = 20e-6
 
@@ -18,7 +19,7 @@ _SECONDS_PER_STATE = 20e-6
 def _bytes_per_state(model: Holstein) -> float:
     """More terms in H mean more edges between the clouds."""
     terms = sum(len(one.vertices) + 4 * len(one.links) for one in model.oscillators) / model.orbitals
-    return _BYTES_PER_STATE + _BYTES_PER_TERM * (terms - 1)
+    return _BYTES_PER_STATE + _BYTES_PER_TERM * (terms - 1) + _BYTES_OF_RIVALS * (model.orbitals > 1)
 
 
 def _side_by_side(model: Holstein, settings: PolaronSettings, ranks: int) -> int:
@@ -42,7 +43,7 @@ def cost(model: Holstein, settings: PolaronSettings, ranks: int, memory: float) 
 
 
 def require_fit(model: Holstein, settings: PolaronSettings, ranks: int, memory: float) -> None:
-    settings.check_against(model)
+    checks.refuse(settings.refusals(model))
     if most_states(model, settings, ranks, memory) < _FEWEST_STATES:
         states = _FEWEST_STATES * _side_by_side(model, settings, ranks)
         needed = size_text(QMC_PROGRAM_BYTES + _bytes_per_state(model) * states)

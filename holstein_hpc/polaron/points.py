@@ -1,5 +1,6 @@
 """The lowest state at one momentum, taken to its tolerance between checkpoints."""
 
+import logging
 import math
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,16 +10,18 @@ import numpy as np
 from ..runtime.parallel import Alone
 from ..runtime.records import Array, from_entries
 from ..runtime.session import Session
-from . import band, mass
+from . import mass, pace, seeds
 from .band import Polaron, Progress
 from .basis import Basis
 from .clouds import ENTRIES
 from .moves import Pair
 
+log = logging.getLogger(__name__)
+
 _MASS_FROM = 1e-6  # the error of the energy, in units of t, from which the mass is followed too
 _STATES_FOR_MASS = 1_000_000  # beyond which the basis grows only for the energy
 _LOWEST_THRESHOLD = 1e-27  # weights below it are rounding
-_MOST_NEWTON_STEPS = 20
+_WORK_OF_ACCURACY = 0.5  # the power of the error by which the work grows
 ALONE = Alone()
 
 
@@ -38,6 +41,8 @@ class Point:
     curvature: Any = None
     distances: Any = None  # between the electrons of a pair,
     chances: Any = None  # and how likely each is
+    curvature_error: float = 0.0  # of its mean, from the steps in k
+    is_flat: bool = False
 
 
 def entry_name(k: tuple[float, ...]) -> str:
@@ -53,89 +58,127 @@ def mass_error(inverse_masses: Any) -> float:
     return float(changes.max() / inverse_masses[-1])
 
 
-def _mass_is_done(inverse_masses: list[float], states: int, digits: float) -> bool:
-    """It has its digits, or is too large to get them."""
-    too_heavy = len(inverse_masses) > 2 and abs(inverse_masses[-1]) <= mass.SMALLEST
-    return mass_error(inverse_masses) <= digits or too_heavy or states > _STATES_FOR_MASS
+class _Search:
+    """For the state at one momentum. At the bottom of the band, k is only a start."""
 
+    def __init__(self, session: Session, name: str, tolerance: float, is_bottom: bool) -> None:
+        self.session, self.name, self.tolerance, self.is_bottom = session, name, tolerance, is_bottom
+        self.masses: list[float] = []
+        self.curvature: Array | None = None
+        self.is_level_finished = False  # but not yet judged
+        self._share_done = 0.0
 
-def _resumed(session: Session, name: str, rough: Polaron, k: Array) -> tuple[Polaron, list[float]]:
-    saved = session.load(name, ALONE)
-    vectors = session.load_vectors(name, ALONE, 0, saved["size"]) if saved and "size" in saved else None
-    if not (saved and vectors):
-        return band.moved(rough, k), []
-    packed, basis = vectors["clouds"].reshape(-1, ENTRIES // 2 + 2), Basis(rough.model, rough.basis.most)
-    basis.add(packed[:, 2:].copy().view(np.uint32))
-    x = packed[:, :2].copy().view(complex).ravel() * np.sqrt(basis.copies)
-    return Polaron(basis, x, np.ravel(saved.get("k", k)), from_entries(Progress, saved)), list(saved["inverse_masses"])
+    def begin(self, rough: Polaron, k: Array) -> None:
+        saved = self.session.load(self.name, ALONE)
+        vectors = self.session.load_vectors(self.name, ALONE, 0, saved["size"]) if saved and "size" in saved else None
+        if not (saved and vectors):
+            with pace.pausing(lambda: self.session.look_for_stop(ALONE)):
+                self.polaron = seeds.moved(rough, k)
+            return
+        columns, basis = 2 * int(saved.get("vectors", 1)), Basis(rough.model, rough.basis.most)
+        packed = vectors["clouds"].reshape(-1, columns + ENTRIES // 2)
+        basis.add(packed[:, columns:].copy().view(np.uint32))
+        states = packed[:, :columns].copy().view(complex).T * np.sqrt(basis.copies)
+        self.polaron = Polaron(basis, states[0].copy(), np.ravel(saved.get("k", k)), from_entries(Progress, saved))
+        self.polaron.rivals, self.masses = states[1:], list(saved["inverse_masses"])
+        self.is_level_finished = bool(saved.get("is_level_finished"))
 
+    def checkpoint(self) -> None:
+        if not self.session.save_due(ALONE):
+            return
+        polaron, states = self.polaron, self.polaron.states
+        amplitudes = np.ascontiguousarray((states / np.sqrt(polaron.basis.copies)).T).view(float)
+        packed = np.column_stack([amplitudes, polaron.basis.rows.view(float)]).ravel()
+        state = {"size": len(packed), "vectors": len(states), "inverse_masses": np.array(self.masses), "k": polaron.k}
+        state |= {"is_level_finished": self.is_level_finished, "error_so_far": polaron.error}
+        self.session.save(self.name, vars(polaron.progress) | state, ALONE, {"clouds": packed})
+        self.session.stop_if_asked()
 
-def _settle(polaron: Polaron, tolerance: float) -> Array:
-    """Move to the bottom of the band on this basis. Returns the curvature there."""
-    for _ in range(_MOST_NEWTON_STEPS):
-        slope, curvature = mass.slope_and_curvature(polaron)
-        step = mass.step_to_bottom(polaron.model, slope, curvature)
-        if polaron.model.has_nodeless_polaron or not step.any():
-            break
-        polaron.k = polaron.k + step
-        gain = polaron.relax(1e-3 * tolerance)
-        polaron.progress.levels = polaron.progress.levels - gain  # it is no gain of the basis
-        if np.abs(step @ polaron.model.unit_cell.spans.T).max() < mass.DIGITS:
-            break
-    return curvature
+    def _report(self, error: float) -> None:
+        polaron, share = self.polaron, 0.9 * min(self.tolerance / max(error, 1e-300), 1) ** _WORK_OF_ACCURACY
+        self.advance_to(share)
+        if polaron.basis.count > _STATES_FOR_MASS / 5:
+            energy, where = polaron.progress.energy, ", ".join(f"{part:.3g}" for part in polaron.k / np.pi)
+            log.info("  k/π = %s: energy %.10g, error %.0e, %d states", where, energy, error, polaron.basis.count)
+
+    def advance_to(self, share: float) -> None:
+        self.session.advance(max(share - self._share_done, 0), ALONE)
+        self._share_done = max(share, self._share_done)
+
+    def _follow_mass(self) -> None:
+        model = self.polaron.model
+        self.curvature = mass.settle(self.polaron, self.tolerance)
+        self.masses = [*self.masses[-2:], np.trace(self.curvature) / model.dimensions / (2 * model.hopping)]
+
+    @property
+    def _has_mass(self) -> bool:
+        return self.is_bottom and self.polaron.progress.energy < self.polaron.continuum
+
+    def _is_mass_done(self) -> bool:
+        """It has its digits, or is too large to get them, or does not exist."""
+        polaron, masses, digits = self.polaron, self.masses, mass_digits(self.polaron.model, self.tolerance)
+        least = max(mass.SMALLEST, 10 * mass.flatness(polaron) / polaron.model.hopping)
+        too_heavy = len(masses) > 2 and masses[-1] <= least
+        if mass_error(masses) <= digits or too_heavy or polaron.basis.count > _STATES_FOR_MASS:
+            return True
+        if self.curvature is None or mass.has_tensor(polaron, self.curvature):
+            return False
+        return math.isnan(mass.checked(polaron, self.tolerance, self.curvature, 1e-3).mean)
+
+    def converge(self) -> float:
+        """Returns the error of the energy."""
+        polaron, tolerance, model, error = self.polaron, self.tolerance, self.polaron.model, math.inf
+        while polaron.threshold > _LOWEST_THRESHOLD:
+            before = polaron.progress.energy
+            if not self.is_level_finished:
+                polaron.finish_level(self.checkpoint)
+            self.is_level_finished = True
+            if polaron.basis.full:  # an unfinished level gains too little to judge by
+                return error if error < math.inf else max(polaron.error, before - polaron.progress.energy)
+            error = polaron.error
+            if polaron.unbound and error == math.inf:  # too few levels for a series
+                error = before - polaron.progress.energy
+            self._report(error)
+            if self._has_mass and error < max(_MASS_FROM * model.hopping, 100 * tolerance):
+                self._follow_mass()
+            precise = error <= max(tolerance, 1.5 * polaron.rounding)
+            if polaron.unbound or (precise and (not self._has_mass or self._is_mass_done())):
+                break
+            self.is_level_finished = False
+            self.checkpoint()
+        return error
+
+    def mass_fields(self) -> dict[str, Any]:
+        polaron, model = self.polaron, self.polaron.model
+        if not self._has_mass:
+            return {"inverse_masses": np.array(self.masses)}
+        tensor = mass.settle(polaron, self.tolerance) if self.curvature is None else self.curvature
+        found = mass.checked(polaron, self.tolerance, tensor, mass_digits(model, self.tolerance) / 3)
+        masses = np.array(self.masses or [0.0])
+        return {
+            "inverse_masses": masses - masses[-1] + found.mean / (2 * model.hopping),
+            "curvature": found.tensor,
+            "curvature_error": found.error,
+            "is_flat": found.mean <= mass.flatness(polaron),
+        }
 
 
 def solve_point(
     session: Session, name: str, rough: Polaron, k: Array, tolerance: float, continuum: float, is_bottom: bool
 ) -> Point:
-    """For the bottom of the band, k is only a start."""
-    model, (polaron, masses), curvature = rough.model, _resumed(session, name, rough, k), None
+    search = _Search(session, name, tolerance, is_bottom)
+    search.begin(rough, k)
+    polaron = search.polaron
     polaron.continuum = continuum
-
-    def checkpoint() -> None:
-        if session.save_due(ALONE):
-            amplitudes = (polaron.x / np.sqrt(polaron.basis.copies)).view(float).reshape(-1, 2)
-            packed = np.column_stack([amplitudes, polaron.basis.rows.view(float)]).ravel()
-            state = vars(polaron.progress) | {"size": len(packed), "inverse_masses": np.array(masses), "k": polaron.k}
-            session.save(name, state, ALONE, {"clouds": packed})
-            session.stop_if_asked()
-
-    error = math.inf
-    while polaron.threshold > _LOWEST_THRESHOLD:
-        before = polaron.progress.energy
-        polaron.finish_level(checkpoint)
-        if polaron.basis.full:  # an unfinished level gains too little to judge by
-            error = error if error < math.inf else max(polaron.error, before - polaron.progress.energy)
-            break
-        error = polaron.error
-        if polaron.unbound and error == math.inf:  # too few levels for a series
-            error = before - polaron.progress.energy
-        if (
-            is_bottom
-            and polaron.progress.energy < continuum
-            and error < max(_MASS_FROM * model.hopping, 100 * tolerance)
-        ):
-            curvature = _settle(polaron, tolerance)
-            masses = [*masses[-2:], np.trace(curvature) / model.dimensions / (2 * model.hopping)]
-        precise = error <= max(tolerance, 1.5 * polaron.rounding)
-        done = (
-            not is_bottom
-            or polaron.progress.energy > continuum
-            or _mass_is_done(masses, polaron.basis.count, mass_digits(model, tolerance))
-        )
-        if polaron.unbound or (precise and done):
-            break
-        checkpoint()
-    if not polaron.unbound:
-        polaron.relax(tolerance * 1e-3)  # Z is wrong in first order of the state
-    if is_bottom and curvature is None and polaron.progress.energy < continuum:
-        curvature = _settle(polaron, tolerance)
-        masses = masses or [np.trace(curvature) / model.dimensions / (2 * model.hopping)]
+    with pace.pausing(search.checkpoint):
+        error = search.converge()
+        if not polaron.unbound:
+            polaron.relax(tolerance * 1e-3)  # Z is wrong in first order of the state
+        of_mass = search.mass_fields()
+    search.advance_to(1)
     found = polaron.bare_weight, float(polaron.weights @ polaron.basis.phonons), polaron.kinetic_energy()
-    point = Point(
-        polaron.progress.energy, error, *found, polaron.basis.count, tolerance, np.array(masses), polaron.k, curvature
-    )
-    if not isinstance(model, Pair):
+    point = Point(polaron.progress.energy, error, *found, polaron.basis.count, tolerance, k=polaron.k, **of_mass)
+    if not isinstance(polaron.model, Pair):
         return point
     distances, which = np.unique(polaron.basis.separations().round(6), return_inverse=True)
     return replace(point, distances=distances, chances=np.bincount(which, polaron.weights))

@@ -41,9 +41,16 @@ class PolaronResult(Readable):
     distance: Array | None = None
     distance_distribution: Array | None = dataset("P(r)", "k", "distance")
 
+    @property
+    def has_band(self) -> bool:
+        """A run that was stopped early has only its energies so far."""
+        return bool(np.isfinite(self.weight).all())
+
     def numbers(self) -> dict[str, Any]:
         """Those of the lowest state among its momenta."""
-        lowest = int(np.argmin(self.energy))
+        lowest = int(np.nanargmin(self.energy))
+        if not self.has_band:
+            return {"energy": Estimate(float(self.energy[lowest]), float(self.error[lowest]))}
         of_pair = {}
         if self.binding_energy is not None and self.binding_error is not None and self.radius is not None:
             binding = Estimate(float(self.binding_energy[lowest]), float(self.binding_error[lowest]))

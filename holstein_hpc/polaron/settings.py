@@ -1,14 +1,16 @@
 """What the polaron solver is asked to do: the keys of [polaron], validated."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..model import Holstein
+from ..model.special_points import other_names
 from ..runtime import checks
+from ..runtime.errors import InputError
 from ..runtime.records import Array
 
 _LARGEST_G = 35.0  # the basis counts up to 2047 phonons on a site
@@ -64,27 +66,31 @@ class PolaronSettings:
         if self.moments == 1:
             raise checks.reject("polaron.moments", self.moments, "a spectrum needs at least 2")
 
-    def check_against(self, model: Holstein, others: object = None) -> None:
+    def refusals(self, model: Holstein, others: object = None) -> Iterator[InputError]:
         if not model.hopping:
-            raise checks.reject(
+            yield checks.reject(
                 "model.hopping", model.hopping, "[polaron] needs a band; without one the energy is −E_p"
             )
         if (g := max(branch.g for branch in model.branches)) > _LARGEST_G / self.electrons:
-            raise checks.reject(
+            yield checks.reject(
                 "model.g", g, f"[polaron] takes at most {_LARGEST_G / self.electrons:g}; raise model.omega0"
             )
-        self.vectors(model)
+        try:
+            self.vectors(model)
+        except InputError as error:
+            yield error
 
     def is_along_x(self, model: Holstein) -> bool:
         return model.dimensions == 1 or all(isinstance(k, float) for k in self.k or _default_momenta(model))
 
     def vectors(self, model: Holstein) -> Array:
         """The momenta as [k, D], in units of π."""
-        points, vectors = model.unit_cell.points, []
+        cell, vectors = model.unit_cell, []
+        points = {name: place @ cell.reciprocal for name, place in other_names(cell.dimensions).items()} | cell.points
         for k in self.k or _default_momenta(model):
             if isinstance(k, str) and k not in points:
                 raise checks.reject(
-                    "polaron.k", k, f"give a number without quotes, or one of the points {', '.join(points)}"
+                    "polaron.k", k, f"give a number without quotes, or one of the points {', '.join(cell.points)}"
                 )
             if isinstance(k, tuple) and len(k) != model.dimensions:
                 raise checks.reject("polaron.k", list(k), f"a momentum has {model.dimensions} component(s) here")
@@ -92,8 +98,11 @@ class PolaronSettings:
             vectors.append(k * np.eye(model.dimensions)[0] if isinstance(k, float) else named)
         return np.array(vectors, float)
 
-    def completed(self, model: Holstein, ranks: int, earlier: object) -> "PolaronSettings":
-        return replace(self, k=self.k or _default_momenta(model))
+    def completed(self, model: Holstein, ranks: int, earlier: "PolaronSettings | None") -> "PolaronSettings":
+        """A job that is under way keeps its momenta, unless the default only adds to them."""
+        default = _default_momenta(model)
+        kept = earlier.k if earlier and not set(earlier.k or ()) <= set(default) else default
+        return replace(self, k=self.k or kept)
 
     def extends(self, key: str, earlier: Any) -> bool:
         if earlier is None:

@@ -35,10 +35,10 @@ def _basis(rough: Polaron, most: int) -> Basis:
     model = rough.model
     basis = Basis(model, most)
     basis.add_bare()
-    if model.site_binding > model.half_bandwidth / 2:
-        # A sudden electron makes a Poisson number of phonons on its site, beyond the reach of the generations.
-        orbital, place, g = basis.moves.deepest_well()
-        basis.add_stack(np.arange(int(g**2 + 5 * g) + 1), orbital, place)
+    # A sudden electron makes a Poisson number of phonons on its site, beyond the reach of the generations.
+    for _, orbital, place, g in basis.moves.wells():
+        if model.site_binding > model.half_bandwidth / 2 or model.orbitals > 1:
+            basis.add_stack(np.arange(int(g**2 + 5 * g) + 1), orbital, place)
     known = 0
     while known < basis.count < 0.6 * most:
         known = basis.count

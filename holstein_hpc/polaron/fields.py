@@ -1,0 +1,115 @@
+"""From finished momenta to the fields of a result, with their warnings."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..model import Holstein
+from ..model.valleys import reduced
+from ..runtime import advice
+from ..runtime.doubts import Code
+from ..runtime.records import Array
+from . import mass
+from .moves import Pair, electrons_of
+from .points import Point, mass_digits, mass_error
+
+_LIMITED, _UNDECIDED = Code("ended the search before"), Code("It is undecided whether")
+_UNBOUND, _ROUGH_MASS = Code("No bound state was found"), Code("The effective mass has")
+_NO_MASS = Code("The effective mass is undefined")
+
+
+def listed(momenta: Array) -> str:
+    return ", ".join(f"{k:g}" if k.ndim == 0 else f"({', '.join(f'{part:.4g}' for part in k)})" for k in momenta)
+
+
+def _columns(points: list[Point]) -> dict[str, Any]:
+    names = ("energy", "error", "weight", "phonons", "kinetic_energy", "states")
+    return {name: np.array([getattr(point, name) for point in points]) for name in names}
+
+
+def along_band(model: Holstein, k: Array, tolerance: float, points: list[Point], edges: list[Point]) -> dict[str, Any]:
+    """The fields along k."""
+    columns, edge, warnings = _columns(points), _columns(edges), []
+    above = columns["energy"] - edge["energy"]
+    bound = above < -edge["error"]
+    # In one and two dimensions a local coupling always binds, however weakly.
+    always = model.dimensions < 3 and model.has_local_phonons and model.is_coupled
+    # A wide pair comes down to the continuum so slowly that its basis never rules out a weak binding.
+    always, what = (model.is_coupled or model.hubbard_u < 0, "pair") if isinstance(model, Pair) else (always, "polaron")
+    undecided = ~bound & (always | (above <= columns["error"]))
+    if (limited := bound & ~(columns["error"] <= tolerance)).any():
+        finding = (
+            f"Memory, rounding or the size of a cloud ended the search before polaron.tolerance was met at "
+            f"k/π = {listed(k[limited])}. The energy is up to {columns['error'][limited].max():.1e} too high."
+        )
+        warnings.append(_LIMITED(finding))
+    hidden = np.maximum(np.where(undecided, np.maximum(columns["error"] - above, above), 0), edge["error"])
+    outcome = "The energy there is that of its edge, and the weight is 0."
+    if undecided.any():
+        finding = (
+            f"It is undecided whether the {what} is bound at k/π = {listed(k[undecided])}: a state within "
+            f"{hidden[undecided].max():.1e} of the continuum cannot be told from it. {outcome}"
+        )
+        warnings.append(_UNDECIDED(finding))
+    if (unbound := ~bound & ~undecided).any():
+        finding = f"No bound state was found below the continuum at k/π = {listed(k[unbound])}. {outcome}"
+        warnings.append(_UNBOUND(finding))
+    edge |= {"error": hidden, "weight": 0.0, "states": columns["states"]}
+    columns = {name: np.where(bound, columns[name], edge[name]) for name in columns}
+    return columns | {"bound": bound, "undecided": undecided, "warnings": warnings}
+
+
+def _effective_mass(
+    model: Holstein, bottom: Point, bare: mass.Curvature | None, tolerance: float
+) -> tuple[float, float, list[str]]:
+    """With its error and its warnings."""
+    inverse, undefined = 2 * model.hopping * bottom.inverse_masses[-1], "The effective mass is undefined"
+    if math.isnan(inverse):
+        finding = f"{undefined}: bands touch at the bottom, in such a way that no tensor gives their curvature."
+        return math.nan, math.nan, [_NO_MASS(finding, "Compute the band along the directions that you need.")]
+    if bare is None:
+        finding = f"{undefined}, since the bare band has no mass to compare with: it is flat, or touches another."
+        return math.nan, math.nan, [_NO_MASS(finding, "inverse_mass_tensor holds the curvature itself.")]
+    if bottom.is_flat or inverse <= 0:
+        return math.inf, math.inf, [_NO_MASS(f"{undefined}: the band is flat, as far as rounding lets us tell.")]
+    relative = mass_error(bottom.inverse_masses) + bottom.curvature_error / inverse + bare.error / bare.mean
+    warnings: list[str] = []
+    if not relative <= 3 * (digits := mass_digits(model, tolerance)):
+        remedy: advice.Remedy | str = "The band is too narrow, or the basis too large, for more."
+        enough = bottom.error / model.hopping * max(digits / relative, 1e-4) / 3  # the two errors fall together
+        if bottom.error <= tolerance and inverse > 2 * mass.SMALLEST * model.hopping and enough > 1e-13:
+            remedy = advice.change("For more digits, lower", "polaron.tolerance", f"{enough:.0e}")
+        warnings.append(_ROUGH_MASS(f"The effective mass has a relative error of {relative:.1g}.", remedy))
+    effective = bare.mean / electrons_of(model) / inverse
+    return effective, effective * max(relative, 1e-6 if model.has_nodeless_polaron else 3 * mass.DIGITS), warnings
+
+
+def with_bottom(
+    fields: dict[str, Any], model: Holstein, bottom: Point, bare: mass.Curvature | None, tolerance: float
+) -> dict[str, Any]:
+    effective, error, warnings = _effective_mass(model, bottom, bare, tolerance)
+    isotropic = 2 * model.hopping * bottom.inverse_masses[-1] * np.eye(model.dimensions)
+    k = np.zeros(model.dimensions) if bottom.k is None else bottom.k
+    return fields | {
+        "effective_mass": effective,
+        "effective_mass_error": error,
+        "inverse_mass_tensor": isotropic if bottom.curvature is None else bottom.curvature,
+        "bottom_k": np.pi * reduced(model.unit_cell, k / np.pi),
+        "bottom_energy": bottom.energy,
+        "bottom_error": bottom.error,
+        "warnings": fields["warnings"] + warnings,
+    }
+
+
+def so_far(entries: list[dict[str, Any] | None]) -> dict[str, Any]:
+    """Of a run that was stopped, from the checkpoint of each momentum. What is not known yet is NaN."""
+    unknown = np.full(len(entries), np.nan)
+    return dict.fromkeys(("weight", "phonons", "kinetic_energy", "states"), unknown) | {
+        "energy": np.array([(entry or {}).get("energy", np.nan) for entry in entries]),
+        "error": np.array([(one := entry or {}).get("error", one.get("error_so_far", np.inf)) for entry in entries]),
+        "bound": np.zeros(len(entries), bool),
+        "undecided": np.ones(len(entries), bool),
+        "effective_mass": np.nan,
+        "effective_mass_error": np.nan,
+    }

@@ -1,0 +1,168 @@
+"""Rough states, from which those of band.py start."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from ..model import Holstein
+from ..model.cell import Bond
+from ..runtime.records import Array
+from .algebra import Vector
+from .band import FIRST_THRESHOLD, Polaron, Progress
+from .basis import Basis
+from .moves import Pair, Well, electrons_of, has_rivals, moves_of
+
+_LEVELS = 4  # after which the large and the small polaron are told apart
+_MOST_STATES = 6  # the lowest with its rivals
+_NEUTRAL_CLOUDS, _MOST_CORNERS = 3000, 6
+
+
+def _stirred(basis: Basis, x: Vector) -> Vector:
+    """The minimiser cannot leave the symmetries of its start, so take them away."""
+    index = np.arange(len(x))
+    if not basis.model.has_nodeless_polaron or basis.model.orbitals > 1 or isinstance(basis.model, Pair):
+        x = x + 0.1 * np.cos(index**2) * (basis.phonons == 0)  # the bands may have crossed
+    return x * (1 + 0.3 * np.cos(index) + 0.3j * np.sin(index**2) * ~basis.is_real)
+
+
+def _started(basis: Basis, states: Vector, k: Array) -> Polaron:
+    polaron = Polaron(basis, states[0], k, Progress())
+    polaron.start_from(states)
+    polaron.relax(math.inf, 0)
+    if basis.model.orbitals > 1 or isinstance(basis.model, Pair):  # into the lowest bands
+        polaron.relax(1e-3 * FIRST_THRESHOLD * basis.model.hopping)
+    return polaron
+
+
+def _grown(polaron: Polaron, levels: int) -> Polaron:
+    for _ in range(levels):
+        polaron.finish_level()
+    return polaron
+
+
+def bare(model: Holstein, k: Array) -> Polaron:
+    """One electron on the states that have no phonon, with all its other bands as rivals."""
+    basis = Basis(model, 2 * model.orbitals)
+    basis.add_bare()
+    return _started(basis, np.array(basis.bare_states()[: model.orbitals * (2 - basis.has_mirror)]), k)
+
+
+def _large(model: Holstein, most: int, k: Array) -> Polaron:
+    """From the bare electrons."""
+    basis = Basis(model, most)
+    basis.add_bare()
+    if not has_rivals(model):
+        start = _stirred(basis, np.ones(basis.count, complex) * np.where(basis.is_real, 1, 1 + 0.4j))
+        return _started(basis, start[None], k)
+    # Whole generations of neighbours favour no band. Of them, the lowest states keep what they need.
+    basis.most, known = max(min(most, _NEUTRAL_CLOUDS), basis.count), 0
+    while known < basis.count and not basis.full:
+        known = basis.count
+        basis.grow(np.ones(known, bool))
+    count = min(math.comb(model.orbitals + electrons_of(model) - 1, electrons_of(model)) + 1, _MOST_STATES)
+    noise = np.random.default_rng(0).standard_normal((count, 2 * basis.count)).view(complex)
+    states = _started(basis, noise * 0.1 ** np.minimum(basis.phonons, 3), k).states
+    needed = (np.abs(states) ** 2 > FIRST_THRESHOLD).any(axis=0) | (np.arange(basis.count) < model.orbitals)
+    pruned = Basis(model, most)
+    pruned.add(basis.rows[needed])
+    return _started(pruned, states[:, needed], k)
+
+
+def _coherent(g: float, least: int = 0) -> tuple[Any, Array]:
+    """The likely numbers of phonons of an oscillator that is displaced by g, and their amplitudes."""
+    phonons = np.arange(max(int(g**2 - 2 * g), least), int(g**2 + 3 * g) + least)
+    logarithms = phonons * math.log(g) - scipy.special.gammaln(phonons + 1) / 2
+    return phonons, np.exp(logarithms - logarithms.max())
+
+
+def _trapped(model: Holstein, most: int, well: Well) -> Iterator[tuple[Basis, Array]]:
+    """Starts that have dug this well: a small polaron; or a pair on one site, and one on two neighbours."""
+    _, orbital, place, g = well
+
+    def is_deep(electrons: int) -> bool:
+        if model.orbitals > 1:  # the well may belong to a band that is narrower than the others
+            return electrons * g > 1.2
+        return electrons**2 * model.cloud_size > 1.5**2 and electrons * model.site_binding > model.half_bandwidth / 2
+
+    if not isinstance(model, Pair):
+        if is_deep(1):
+            basis, (phonons, amplitudes) = Basis(model, most), _coherent(g)
+            basis.add_stack(phonons, orbital, place)
+            yield basis, amplitudes
+        return
+    if is_deep(2) and model.spinful:
+        basis, (phonons, amplitudes) = Basis(model, most), _coherent(2 * g, 1)
+        basis.add_pairs(Bond(orbital, orbital, (0,) * model.dimensions), {place: phonons})
+        yield basis, amplitudes
+    bond = next((bond for bond in model.unit_cell.bonds if bond.start == orbital), None)
+    if is_deep(1) and bond:
+        basis, (phonons, amplitudes) = Basis(model, most), _coherent(g, 1)
+        there = basis.moves.moved_place(place, bond)
+        indices = basis.add_pairs(bond, {place: phonons.repeat(len(phonons)), there: np.tile(phonons, len(phonons))})
+        yield basis, np.bincount(indices, np.outer(amplitudes, amplitudes).ravel()) / np.sqrt(basis.copies)
+
+
+def _joined(polaron: Polaron, other: Polaron) -> Vector:
+    """Add the basis of the `other`. Returns its states on the joint basis."""
+    indices = polaron.basis.add(other.basis.rows)
+    states = np.zeros((1 + len(other.rivals), polaron.basis.count), complex)
+    states[:, indices] = other.states
+    return states
+
+
+def _absorb(large: Polaron, small: Polaron) -> None:
+    """The lower of the two comes out on top."""
+    theirs, ours = _joined(large, small), large.states
+    if has_rivals(large.model):  # where an inversion pairs two wells, i times the state is their other mixture
+        large.start_from(np.vstack([ours, theirs, 1j * theirs * ~large.basis.is_real]))
+    else:  # mostly the lower one, so that the other is not mistaken for it, yet can take over
+        large.x = ours[0] * (0.1 if small.progress.energy < large.progress.energy else 10) + theirs[0]
+        large.rivals = ours[1:]
+    large.relax(large.threshold * large.model.hopping)
+    large.rivals, large.progress.rivals = large.rivals[: _MOST_STATES - 1], large.progress.rivals[: _MOST_STATES - 1]
+
+
+def seed(model: Holstein, most: int, k: Array, levels: int = _LEVELS) -> Polaron:
+    """Near self-trapping a barrier separates the large polaron from a small one, so each has a basis of its own."""
+    large = _grown(_large(model, most // 2, k), levels)
+    wells = moves_of(model).wells()[:_MOST_STATES]
+    for basis, amplitudes in itertools.chain.from_iterable(_trapped(model, most // 2, well) for well in wells):
+        _absorb(large, _grown(_started(basis, amplitudes[None].astype(complex), k), levels))
+    large.basis.most = most
+    return large
+
+
+def moved(rough: Polaron, k: Array) -> Polaron:
+    """A start at momentum k, on a basis of its own."""
+    if has_rivals(rough.model):  # another band may be lowest there
+        return seed(rough.model, rough.basis.most, k, _LEVELS - 1)
+    basis, elsewhere = Basis(rough.model, rough.basis.most), not np.array_equal(k, rough.k)
+    basis.add(rough.basis.rows)
+    x = _stirred(basis, rough.x) if elsewhere else rough.x.copy()
+    polaron = Polaron(basis, x, k, Progress(rough.progress.energy, rough.progress.levels[: 0 if elsewhere else -1]))
+    polaron.relax(rough.threshold * rough.model.hopping)
+    if elsewhere:  # the basis is far beyond the first levels, which would gain nothing and seem converged
+        polaron.progress.levels = np.full(_LEVELS - 1, np.nan)
+    return polaron
+
+
+def for_whole_zone(rough: Polaron) -> Polaron:
+    """A basis favours the k at which it grew, so here several have a part. Its x holds some of each band."""
+    model, corners = rough.model, list(rough.model.unit_cell.points.values())[1 : _MOST_CORNERS + 1]
+    wide = Polaron(Basis(model, rough.basis.most), rough.x, rough.k, Progress(rough.progress.energy))
+    wide.basis.add(rough.basis.rows)
+    for k in [*corners, *(corner / 2 for corner in corners)]:
+        theirs = _joined(wide, seed(model, rough.basis.most // (2 * len(corners)), k))
+        wide.x = np.pad(wide.x, (0, wide.basis.count - len(wide.x))) + 0.3 * has_rivals(model) * theirs.sum(axis=0)
+    wide.rivals = np.empty((0, len(wide.x)), complex)
+    return wide
+
+
+def rough_energy(rough: Polaron, k: Array) -> float:
+    """At any momentum, on the basis of a rough state."""
+    squared = 1e-9 * rough.model.hopping * min(rough.model.lowest_frequency, rough.model.hopping)
+    return rough.progress.energy + rough.lowest_at(k, _stirred(rough.basis, rough.x)[None], squared, 300)[0][0]
