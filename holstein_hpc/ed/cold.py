@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ..model import Holstein
-from ..runtime.errors import InputError
 from ..runtime.records import as_stored
 from ..runtime.session import Session
 from .basis import counting
@@ -52,15 +51,11 @@ def _truncations(work: Workspace, own: Truncation) -> dict[Filling, Truncation]:
 
 def _next_planner(work: Workspace, truncations: list[Truncation]) -> Planner | None:
     """For "auto", that of the next cutoff to try; None if the tolerance is met or memory has ended."""
-    settings, session, cutoff = work.settings, work.session, work.basis.max_phonons
+    settings, cutoff = work.settings, work.basis.max_phonons
     if settings.max_phonons != "auto" or all(one.error <= settings.energy_tolerance(work.model) for one in truncations):
         return None
     needed = max([cutoff + max(2, 2 * (cutoff // 30)), *(one.missed.cutoff for one in truncations if one.missed)])
-    try:
-        larger = Planner(work.model, settings, min(needed, MOST_PHONONS), session.comm.size, session.memory)
-    except InputError:  # it fits no computer
-        return None
-    return larger if larger.bytes_per_rank <= session.memory and cutoff < MOST_PHONONS else None
+    return work.planner.fitting_at(min(needed, MOST_PHONONS)) if cutoff < MOST_PHONONS else None
 
 
 def _find_ground_level(work: Workspace) -> tuple[Workspace, Search, dict[Filling, Truncation]]:

@@ -20,12 +20,13 @@ from .ground.accuracy import is_stiff, may_be_degenerate_within
 from .product.choice import engine_name
 from .product.ghosts import GHOST_LIMIT
 from .product.precision import choose_precision
-from .settings import EDSettings
+from .settings import MOST_PHONONS, EDSettings
 
 KRYLOV_SIZES = (6, 4)  # of the libraries' solvers: fewer vectors when memory is short
 DESCENT, LANCZOS = 1, 0  # our own solvers, named in place of such a size by the vectors that they need beyond three
 PRECONDITIONED = -1  # our own too, for a large U. It needs six.
 _FIRST_AUTO_CUTOFF = 4
+_MOST_DIGITS = 17  # of the number of states, which 64 bits must count
 _SECONDS_PER_TERM = 0.26e-9  # one link of one real, on the processor of docs/performance.md
 _LINK_BYTES = 45  # with the temporaries of its table; those of a plan of ghosts double them
 _GHOST_FACE = 0.25  # of a rank's rows
@@ -65,11 +66,11 @@ class Planner:
         self.model, self.settings, self.ranks, self.memory = model, settings, ranks, memory
         self.shares_rows = engine_name(settings.engine) == "petsc"
         self.filling = settings.filling(model)
+        self._refuse_hopeless(max_phonons)
         width = counting.row_layout(model.torus, self.filling)[0]
         self.basis = PhononBasis.for_cutoff(model, max_phonons, width, plain_order)
         self._shares = functools.cache(self.basis.shares)
         self.sectors = len(searched_sectors(model, settings))
-        self._refuse_hopeless()
         # By (spin, change): where the spectra lead.
         self.neighbours = {
             (spin, change): counting.changed(self.filling, spin, change)
@@ -84,21 +85,31 @@ class Planner:
         )
         self._own_solvers = {PRECONDITIONED: 3} if is_stiff(model) else {DESCENT: 1, LANCZOS: 0}  # and their vectors
 
-    def _refuse_hopeless(self) -> None:
-        settings = self.settings
-        if self.reals(self.filling) > 2**59:
-            digits = math.log10(self.reals(self.filling))
-            raise InputError(f"{self._size_keys()} give 10^{digits:.0f} states, which fit no computer. Lower them.")
+    def fitting_at(self, cutoff: int) -> "Planner | None":
+        """That of the same job at another cutoff, if it fits into the memory."""
+        try:
+            other = type(self)(self.model, self.settings, cutoff, self.ranks, self.memory)
+        except InputError:  # it fits no computer
+            return None
+        return other if other.bytes_per_rank <= self.memory and cutoff <= MOST_PHONONS else None
+
+    def _refuse_hopeless(self, cutoff: int) -> None:
+        """Before any table is made, since those of a huge lattice take minutes."""
+        settings, digits = self.settings, counting.rough_digits(self.model, self.filling, cutoff)
+        if digits > _MOST_DIGITS:
+            raise InputError(
+                f"{self._size_keys(cutoff)} give 10^{digits:.0f} states, which fit no computer. Lower them."
+            )
         if not self.shares_rows and self.ranks > 1 and settings.ranks_per_sector not in ("auto", 1):
             raise InputError(
                 f"ed.ranks_per_sector = {settings.ranks_per_sector} needs the PETSc engine. "
                 "Install it (make setup), or remove the key."
             )
 
-    def _size_keys(self) -> str:
+    def _size_keys(self, cutoff: int) -> str:
         return (
             f"model.sites = {checks.as_lists(self.model.sites)}, ed.electrons = {self.settings.electrons} "
-            f"and ed.max_phonons = {self.basis.max_phonons}"
+            f"and ed.max_phonons = {cutoff}"
         )
 
     @property
@@ -250,6 +261,7 @@ class Planner:
             more = "more nodes" if self.shares_rows else "fewer ranks on a node, or PETSc to share a sector"
             hint = ', or operator = "matrix-free"' if self.settings.operator == "assembled" else ""
             raise InputError(
-                f"{self._size_keys()} need {size_text(self.bytes_per_rank)} of memory on each of {self.ranks} "
-                f"rank(s), but only {size_text(self.memory)} is available. Lower ed.max_phonons, or use {more}{hint}."
+                f"{self._size_keys(self.basis.max_phonons)} need {size_text(self.bytes_per_rank)} of memory on each "
+                f"of {self.ranks} rank(s), but only {size_text(self.memory)} is available. Lower ed.max_phonons, or "
+                f"use {more}{hint}."
             )

@@ -1,6 +1,7 @@
 """Where an ED calculation begins: cold or warm, and at one twist or at many."""
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 from threadpoolctl import threadpool_limits
@@ -54,6 +55,8 @@ def calculate(model: Holstein, settings: EDSettings, session: Session) -> EDResu
 
     with threadpool_limits(1):
         if not settings.twists:
-            return at_one_twist(model, settings, session)
-        groups = planning.twist_groups(model, settings, comm.size, session.memory)
-        return twists.calculate(model, settings, session, groups, at_one_twist)
+            result = at_one_twist(model, settings, session)
+        else:
+            groups = planning.twist_groups(model, settings, comm.size, session.memory)
+            result = twists.calculate(model, settings, session, groups, at_one_twist)
+    return replace(result, warnings=model.warnings + result.warnings)

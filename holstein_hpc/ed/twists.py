@@ -1,7 +1,6 @@
 """Spectra at many k from one small lattice: whole calculations at evenly spaced twists, side by side."""
 
 import itertools
-import re
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..kpm.chebyshev import rescaled
 from ..model import Holstein
+from ..runtime.doubts import Code
 from ..runtime.parallel import gathered, share_out, split
 from ..runtime.records import Array, as_stored
 from ..runtime.session import PartSession, Session
@@ -21,20 +21,22 @@ ALIGNMENT = "none: each twist has its ω from its own E(Ne ± 1) − E(Ne), so t
 
 
 def twisted_models(model: Holstein, settings: EDSettings) -> list[Holstein]:
-    """The first is the job's own. One number of twists turns all vectors alike, and a list makes a grid."""
+    """The first is the job's own. One number of twists turns all vectors alike, and a list makes a grid.
+
+    If they are all much alike, one more follows, which serves only to tell their finite-size error.
+    """
     counts = settings.twists if isinstance(settings.twists, tuple) else (settings.twists or 1,)
-    return [model.twisted_by(2 * np.divide(steps, counts)) for steps in itertools.product(*map(range, counts))]
-
-
-def _turns(models: list[Holstein], factor: int, added: float) -> Array:
-    """[i, j] is how far twist j lies from factor × twist i + added."""
-    twists = np.array([one.torus.twist for one in models])
-    return np.abs((twists - factor * twists[:, None] - added + 1) % 2 - 1).sum(axis=-1)
+    models = [model.twisted_by(2 * np.divide(steps, counts)) for steps in itertools.product(*map(range, counts))]
+    contrast = finite_size.contrasting_twist(model)
+    most_unlike = max(finite_size.unlikeness(model, other) for other in models)
+    return models if most_unlike >= finite_size.unlikeness(model, contrast) / 2 else [*models, contrast]
 
 
 def sources_of(models: list[Holstein]) -> list[int]:
     """For each twist, the one that is computed for it. Time reversal turns both the twist and k."""
-    return [min([index, *np.flatnonzero(row < 1e-9).tolist()]) for index, row in enumerate(_turns(models, -1, 0))]
+    twists = np.array([one.torus.twist for one in models])
+    is_reverse = np.abs((twists + twists[:, None] + 1) % 2 - 1).sum(axis=-1) < 1e-9
+    return [min([index, *np.flatnonzero(row).tolist()]) for index, row in enumerate(is_reverse)]
 
 
 def relative_costs(models: list[Holstein]) -> dict[int, float]:
@@ -66,19 +68,31 @@ def _on_one_interval(each: list[Moments], order: Any) -> Moments:
     return replace(each[0], half_width=float(half_width), **fields)
 
 
-def _warnings(twists: Array, results: list[EDResult]) -> list[str]:
-    """Of those that begin with the same words, the one of the twist with the largest truncation error."""
-    kinds: dict[str, str] = {}
+def _warnings(twists: Array, results: list[Any]) -> list[str]:
+    """Of each kind, the one of the twist with the largest truncation error."""
+    kinds: dict[Code, str] = {}
     for index in np.argsort([-np.nan_to_num(one.truncation_error, nan=np.inf) for one in results], kind="stable"):
-        for text in results[index].warnings:
+        for doubt in results[index].warnings:
             where = f"This is at twist = {np.round(twists[index], 6).tolist()}."
-            kinds.setdefault(re.split(r"[:\d]", text)[0], f"{text} {where}")
+            kinds.setdefault(doubt.code, doubt.code(doubt.finding, f"{doubt.remedy} {where}".lstrip()))
     return list(kinds.values())
 
 
-def _combined(models: list[Holstein], results: list[Any]) -> EDResult:
+def _finite_size_errors(models: list[Holstein], results: list[Any], shown: int) -> tuple[Array, float]:
+    """Each twist is held against the one that is least like it."""
+    errors, broadenings = [], []
+    for model, one in zip(models[:shown], results, strict=False):
+        other = results[int(np.argmax([finite_size.unlikeness(model, other) for other in models]))]
+        error, broadening = finite_size.finite_size_error(model, one.k, one.moments, other.k, other.moments)
+        errors.append(error)
+        broadenings.append(broadening)
+    return np.concatenate(errors), max(broadenings)
+
+
+def _combined(models: list[Holstein], results: list[Any], shown: int) -> EDResult:
     """Whatever has no axis of momenta or twists is that of the first twist, but the errors are the largest."""
-    model, partners = models[0], _turns(models, 1, 1).argmin(axis=1)
+    errors, broadening = _finite_size_errors(models, results, shown)
+    model, models, results = models[0], models[:shown], results[:shown]
     k, twists = np.concatenate([one.k for one in results]), np.array([one.torus.twist for one in models])
     order = (
         np.argsort(k % (2 * np.pi / abs(model.unit_cell.vectors[0][0])), kind="stable")
@@ -86,13 +100,6 @@ def _combined(models: list[Holstein], results: list[Any]) -> EDResult:
         else np.arange(len(k))
     )
     twists = twists[:, 0] if (twists == twists[:, :1]).all() else twists
-    errors, broadenings = zip(
-        *(
-            finite_size.finite_size_error(model, one.k, one.moments, results[other].k, results[other].moments)
-            for one, other in zip(results, partners, strict=True)
-        ),
-        strict=True,
-    )
     noise = [one.trace_error["spectra"] for one in results if one.trace_error]
     return replace(
         results[0],
@@ -105,10 +112,10 @@ def _combined(models: list[Holstein], results: list[Any]) -> EDResult:
         twist=np.repeat(twists, model.torus.cells, axis=0)[order],
         twists=twists,
         energy_by_twist=np.array([one.energy for one in results]),
-        finite_size_error=np.concatenate(errors)[order],
-        finite_size_broadening=max(broadenings),
+        finite_size_error=errors[order],
+        finite_size_broadening=broadening,
         alignment=ALIGNMENT,
-        warnings=_warnings(twists, results),
+        warnings=_warnings(twists, results) + finite_size.warnings_of(errors, broadening),
     )
 
 
@@ -134,4 +141,5 @@ def calculate(
     results = [
         found.get(index) or _mirrored(models[index], found[source]) for index, source in enumerate(sources_of(models))
     ]
-    return reconstruct.reconstruct(_combined(models, results), settings.reconstruction, session.comm)
+    combined = _combined(models, results, int(np.prod(settings.twists or 1)))
+    return reconstruct.reconstruct(combined, settings.reconstruction, session.comm)

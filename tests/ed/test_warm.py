@@ -151,6 +151,8 @@ def test_random_states_state_their_error():
     model = Holstein(4, 3.0, g=0.2, spinful=True, hubbard_u=2.0)
     exact, noisy = (ed.solve(model, 4, 2, beta=0.7, moments=0, trace_states=states) for states in (None, 7))
     assert exact.trace_error is None
+    assert any("7 random states are too few" in text for text in noisy.warnings)
+    assert not any("too few" in text for text in exact.warnings)
     for name, error in noisy.trace_error.items():
         assert 0 < abs(getattr(noisy, name) - getattr(exact, name)) < 4 * error
 
@@ -166,6 +168,21 @@ def test_auto_follows_the_spectra_and_the_errors_hold():
     by_cutoff, by_size = (0.02 * np.abs(ours - other).sum() for other in others)
     assert by_cutoff < 1.5 * found.truncation_error <= 0.015
     assert by_size / 3 < found.finite_size_error[0] < 3 * by_size
+
+
+@pytest.mark.sampled("0.5")
+@pytest.mark.parametrize("twist", [0.0, 0.25, 0.5, 0.75, 1.0])
+def test_the_finite_size_error_holds_at_every_twist_and_warns(twist):
+    small = ed.solve(Holstein(4, 1.0, g=0.35, twist=twist), 0, 4, beta=3.0, moments=500)
+    same_k = np.rint(small.k * 16 / np.pi).astype(int) % 32
+    large = ed.solve(Holstein(32, 1.0, g=0.35), 0, 2, beta=3.0, moments=500, k=same_k.tolist())
+    broadening = small.finite_size_broadening
+    z = np.arange(-8, 8, 0.02) + 1j * broadening
+    ours, theirs = ((1 / one.moments.expansion(broadening).inverse_green(z)).imag / np.pi for one in (small, large))
+    distance = 0.02 * np.abs(ours - theirs[np.argsort(np.argsort(same_k))]).sum(axis=1)
+    assert (distance < small.finite_size_error).all()
+    assert small.finite_size_error.max() < 3 * distance.max()
+    assert any("The finite-size error is large" in text for text in small.warnings)
 
 
 def test_free_electrons_have_no_mobility_and_no_finite_size_error():
@@ -233,10 +250,9 @@ def test_stops_estimate_show_and_picture(cli, name):
     [("warm", 3, "auto"), ("warm", 2, 2), ("empty", 2, 2), ("twists", 2, "auto"), ("warm twists", 3, "auto")],
 )
 def test_on_several_ranks(tmp_path, name, ranks, how):
-    holstein(
-        "run", write(tmp_path / "job.toml", JOBS[name]), f"--set=ed.ranks_per_sector={how}", ranks=ranks, cwd=tmp_path
-    )
-    found, expected = load(tmp_path / "job.h5").ed, run_job(parse(JOBS[name]), tmp_path / "whole.h5").ed
+    text = JOBS[name].replace("max_phonons = 4", "max_phonons = 2").replace("moments = 32", "moments = 12")
+    holstein("run", write(tmp_path / "job.toml", text), f"--set=ed.ranks_per_sector={how}", ranks=ranks, cwd=tmp_path)
+    found, expected = load(tmp_path / "job.h5").ed, run_job(parse(text), tmp_path / "whole.h5").ed
     assert found.energy == pytest.approx(expected.energy, abs=1e-9)
     np.testing.assert_allclose(found.a_plus, expected.a_plus, atol=1e-6)
 

@@ -1,5 +1,6 @@
 """Following a warning's advice must work: the command is accepted, and that warning is gone."""
 
+import json
 import re
 from pathlib import Path
 
@@ -8,12 +9,12 @@ import pytest
 import tomli_w
 
 from holstein_hpc import load
-from tests.support import write
+from tests.support import sets, write
 
 RING = {"sites": 4, "omega0": 1.0, "g": 1.0}
 SLOW = {"sites": 8, "omega0": 0.4, "lambda": 1.0}
 QUIET = {"seed": 1, "trotter": "off", "dynamic": False}
-MOTT = {"sites": 4, "omega0": 1.0, "g": 0.5, "spinful": True, "hubbard_u": 1000.0}
+MOTT = {"sites": 4, "omega0": 1.0, "g": 0.5, "spinful": True, "hubbard_u": 1e5}
 PAIRED = {"sites": 4, "omega0": 1.0, "g": 0.0, "twist": 1, "spinful": True, "hubbard_u": -3.0}
 ESTIMATE, WORM_WITH_G = {"trotter": "estimate"}, {"sampler": "worm", "dynamic": True}
 WORM_WITH_CHI = {"sampler": "worm", "response": True}
@@ -38,6 +39,7 @@ CASES = {
     "weight of the spectra is off": ed(FAST | {"g": 0.6}, electrons=0, beta=0.5, max_phonons=6, moments=256, k=0),
     "too short to tell a plateau": ed(FAST, electrons=1, beta=2.0, max_phonons=1, moments=16, k=0, conductivity=True),
     "random states leave": ed(PAIRED, electrons=4, beta=1.0, max_phonons=0, moments=128, k=0, trace_states=4),
+    "random states are too few": ed(PAIRED, electrons=4, beta=1.0, max_phonons=0, trace_states=2),
     "eigensolver reached only": ed(MOTT, electrons=4, max_phonons=4, precision="single"),
     "bins are too short": qmc(SLOW, beta=4.0, mu=-2.3, samples=128, bins=32, sampler="hmc"),
     "warm-up": qmc(SLOW, beta=4.0, mu=-2.3, samples=400, bins=8, warmup=0, sampler="hmc"),
@@ -65,6 +67,16 @@ def test_following_the_advice_ends_the_warning(cli, monkeypatch, words):
     warning = next(text for text in load("job.h5").warnings if words in text)
     cli("run", "job.toml", *advised(warning))
     assert [text for text in load("job.h5").warnings if words.removesuffix(" of 64") in text] == []
+
+
+def test_the_advised_cutoff_fits_the_machine(cli):
+    job = write(Path("job.toml"), tomli_w.dumps(ed(SLOW, electrons=3, max_phonons=10, momentum=0))), "--memory=245M"
+    cli("run", *job)
+    (warning,) = (text for text in load("job.h5").warnings if "truncation error" in text)
+    assert "the most that fits" in warning
+    cutoff = int(advised(warning)[1].partition("=")[2])
+    estimates = (cli("estimate", *job, "--json", *sets(ed__max_phonons=cutoff + more)) for more in (0, 1))
+    assert [json.loads(printed.out)["fits"] for printed in estimates] == [True, False]
 
 
 def test_a_table_gets_a_window_that_holds_it(cli):

@@ -14,7 +14,7 @@ from ...model import Holstein
 from ...model.cell import Indices
 from ...model.torus import Torus
 from ...runtime.records import Array
-from .modes import phonon_modes
+from .modes import count_of_modes, phonon_modes
 
 Filling = tuple[int, ...]  # the number of electrons of each spin; one number without spin
 
@@ -27,10 +27,12 @@ def seamed(torus: Torus) -> Torus:
     return replace(torus, twist=tuple(twist if twist % 2 == 1 else 0.0 for twist in torus.twist))
 
 
+@functools.lru_cache(maxsize=8)
 def seam_shift(torus: Torus) -> Array:
     return torus.twist_vector(seamed(torus).twist)
 
 
+@functools.lru_cache(maxsize=8)
 def bond_shift(torus: Torus) -> Array:
     return torus.twist_vector(torus.twist) - seam_shift(torus)
 
@@ -59,6 +61,17 @@ def _characters(torus: Torus) -> dict[int, Indices]:
 def configurations(modes: int, max_phonons: int) -> int:
     """The number of ways to put at most `max_phonons` phonons into `modes` modes."""
     return math.comb(max_phonons + modes, modes) if max_phonons >= 0 else 0
+
+
+def rough_digits(model: Holstein, filling: Filling, max_phonons: int) -> float:
+    """The decimal logarithm of a sector's dimension, at once for any size."""
+
+    def choices(all_: int, chosen: int) -> float:
+        return (math.lgamma(all_ + 1) - math.lgamma(chosen + 1) - math.lgamma(all_ - chosen + 1)) / math.log(10)
+
+    modes = count_of_modes(model)
+    patterns = sum(choices(model.volume, electrons) for electrons in filling) - math.log10(model.torus.cells)
+    return max(patterns, 0) + choices(max_phonons + modes, modes)
 
 
 def _fixed_patterns(torus: Torus, filling: Filling, order: int) -> int:

@@ -63,6 +63,12 @@ def _uniform_modes(oscillators: Oscillators) -> Array:
     return uniform if all(np.allclose(image, image[0], rtol=1e-12, atol=0) for image in images) else uniform[:, :0]
 
 
+def count_of_modes(model: Holstein) -> int:
+    """Those in the basis, without making them."""
+    real = sum(one.count * model.torus.cells - _uniform_modes(one).shape[1] for one in model.oscillators)
+    return 2 * real if isinstance(model, WithTwins) else real
+
+
 def _diagonalised(oscillators: Oscillators, q: Array, basis: NDArray[np.complex128]) -> tuple[Array, NDArray[Any]]:
     """The frequencies [q, mode] and the modes [q, p, mode] within the span of `basis`."""
     matrix = basis.conj().T @ oscillators.frequency_matrix(q) @ basis

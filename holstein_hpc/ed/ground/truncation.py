@@ -106,10 +106,10 @@ class Truncation:
     missed: StaticState | None = None  # a state that the cutoff is too low for, and that may lie lower
     fall: float = math.nan  # of the error with two more phonons
 
-    def cutoff_for(self, tolerance: float, cutoff: int) -> int | str:
+    def cutoff_for(self, tolerance: float, cutoff: int) -> int | None:
         """One that meets the tolerance if the error goes on falling as it does, with two phonons to spare."""
         if self.missed or not (self.error > 0 and 0 < self.fall < 0.9):
-            return "auto"
+            return None
         return cutoff + 2 * math.ceil(math.log(tolerance / self.error) / math.log(self.fall)) + 2
 
 

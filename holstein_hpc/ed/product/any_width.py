@@ -123,7 +123,7 @@ def step(
                 else:
                     _add_link(tables, momentum, kind, amplitude, ghosts, ~source + row, work, summed)
             for index in range(width):
-                old, new = np.float64(x[start + index]), scale * summed[index]
+                old, new = float(np.float64(x[start + index])), scale * summed[index]
                 if keep != 0:
                     new += keep * y[start + index]
                 y[start + index] = new

@@ -1,15 +1,44 @@
 """The finite-size error of a spectrum, from the self-energy at another twist."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 
 from ...kpm.green import inverse_bare_green
 from ...model import Holstein
+from ...runtime.doubts import Code
 from ...runtime.records import Array
 from ..result import Moments
 
 RESOLUTION = 0.1  # at which spectra are compared, in units of the model's energy scale
+_LARGE_ERROR, _FINITE_SIZE = 0.1, Code("The finite-size error is large")
+
+
+def unlikeness(model: Holstein, other: Holstein) -> float:
+    """How far the bare levels of two twists lie apart. It is 0 if a mirror or a rotation turns one into the other."""
+    return float(np.abs(model.levels - other.levels).mean())
+
+
+def contrasting_twist(model: Holstein) -> Holstein:
+    """The twist of 0 or 1 along each vector that is least like the model's own.
+
+    The size of a lattice enters through paths around it, which these twists give the two extreme signs.
+    """
+    opposite = [int(not round(twist) % 2) for twist in model.torus.twist]
+    twists = (np.add(opposite, turn) % 2 for turn in itertools.product((0, 1), repeat=model.dimensions))
+    others = [model.twisted_by(twist - model.torus.twist) for twist in twists]
+    return max(others, key=lambda other: round(unlikeness(model, other) / model.energy_scale, 9))
+
+
+def warnings_of(error: Array, broadening: float) -> list[str]:
+    if error.max() <= _LARGE_ERROR:
+        return []
+    finding = (
+        f"The finite-size error is large: up to {error.max():.0%} of the weight of A(k,ω) is misplaced, under a "
+        f"broadening of {broadening:.2g}. The spectra are those of this small lattice."
+    )
+    return [_FINITE_SIZE(finding, "For the infinite one, take more sites, or trust only broader features.")]
 
 
 def finite_size_error(

@@ -10,6 +10,7 @@ import scipy.special
 from numpy.typing import NDArray
 
 from ...model import Holstein
+from ...runtime.records import Array
 from ..basis import counting
 from ..basis.bounds import uniform_mode_shift
 from ..basis.modes import phonon_modes
@@ -22,21 +23,52 @@ from .tasks import Eigenstate, Task, momenta_to_compute, moments_of
 
 log = logging.getLogger(__name__)
 
+_RAREST, _MOST_RUNGS = 1e-13, 2048
+_GAUSSIAN_FROM = 1e4  # the mean of a Poisson distribution
 
-def uniform_mode_ladder(model: Holstein, tolerance: float = 1e-13) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+
+def _poisson(mean: float) -> tuple[Array, Array]:
+    """The numbers that matter and their weights. Of a very wide distribution, evenly spaced ones stand for the rest."""
+    reach = 10 * np.sqrt(mean) + 30
+    if mean < _GAUSSIAN_FROM:
+        numbers = np.arange(max(int(mean - reach), 0), int(mean + reach), dtype=float)
+        return numbers, np.exp(scipy.special.xlogy(numbers, mean) - mean - scipy.special.gammaln(numbers + 1))
+    offsets = np.linspace(-reach, reach, _MOST_RUNGS)
+    return mean + offsets, scipy.special.softmax(-(offsets**2) / (2 * mean))
+
+
+def _merged(weights: Array, energies: Array, spacing: float) -> tuple[Array, Array]:
+    """Rungs that lie within one `spacing` become one, with their weight and their mean energy."""
+    group = np.unique(np.rint(energies / spacing), return_inverse=True)[1]
+    summed = np.bincount(group, weights).astype(float)
+    return summed, np.bincount(group, weights * energies) / summed
+
+
+def _with_mode(weights: Array, energies: Array, poisson: Array, steps: Array, resolution: float) -> tuple[Array, Array]:
+    """A ladder on each of whose rungs stands that of a further mode."""
+    if len(weights) * len(steps) <= 50 * _MOST_RUNGS:
+        return np.outer(weights, poisson).ravel(), np.add.outer(energies, steps).ravel()
+    spacing, ladder = max(resolution / 4, float(np.ptp(energies) + np.ptp(steps)) / 2**14), (np.empty(0), np.empty(0))
+    for weight, energy in zip(weights, energies, strict=True):  # all at once, they would be millions
+        ladder = _merged(np.r_[ladder[0], weight * poisson + 1e-100], np.r_[ladder[1], energy + steps], spacing)
+    return ladder
+
+
+def uniform_mode_ladder(model: Holstein, resolution: float) -> tuple[Array, Array]:
     """The weights and energies with which one electron more or fewer excites the separated modes.
 
-    Each has a Poisson distribution, of mean g²/V in the plain model.
+    Each has a Poisson distribution, of mean g²/V in the plain model. A ladder with thousands of rungs keeps only as
+    many as the `resolution` of the spectra can tell apart.
     """
     weights, energies = np.ones(1), np.zeros(1)
     for mode in phonon_modes(model).separated:
-        mean = (mode.coupling / mode.frequency) ** 2
-        j = np.arange(int(mean + 10 * np.sqrt(mean) + 30))
-        poisson = np.exp(scipy.special.xlogy(j, mean) - mean - scipy.special.gammaln(j + 1))
-        weights, energies = np.outer(weights, poisson).ravel(), np.add.outer(energies, j * mode.frequency).ravel()
-        kept = (weights > tolerance) | (energies == abs(mode.frequency) * np.arange(len(energies)))
-        kept[np.flatnonzero(weights > tolerance)[-1] + 1 :] = False
+        numbers, poisson = _poisson((mode.coupling / mode.frequency) ** 2)
+        weights, energies = _with_mode(weights, energies, poisson, numbers * mode.frequency, resolution)
+        kept = (weights > _RAREST) | (energies == abs(mode.frequency) * np.arange(len(energies)))
+        kept[np.flatnonzero(weights > _RAREST)[-1] + 1 :] = False
         weights, energies = weights[kept], energies[kept]
+        if len(weights) > _MOST_RUNGS:
+            weights, energies = _merged(weights + 1e-300, energies, max(resolution / 4, np.ptp(energies) / 2**14))
     return weights, energies
 
 
@@ -89,7 +121,7 @@ def frequency_moments(work: Workspace, moments: NDArray[np.float64], scaling: Sc
         for change, centre in scaling.centres.items()
     }
     either = next(iter(frequencies.values()))
-    ladder, shifts = uniform_mode_ladder(work.model)
+    ladder, shifts = uniform_mode_ladder(work.model, np.pi * scaling.half_width / moments.shape[-1])
     step = float(shifts[1]) if len(shifts) > 1 and shifts[1] > 0 else work.model.omega0
     return Moments(
         plus=moments[0],

@@ -10,10 +10,13 @@ import numpy as np
 
 from ...kpm.chebyshev import SHARPENING, cumulative_weight
 from ...runtime import advice
+from ...runtime.doubts import Code
 from ...runtime.parallel import Comm, shared_map
 from ...runtime.records import Array
 from ..result import Conductivity, EDResult, Moments, Response
 
+_MISSED_SUM, _OPEN_SHELL = Code("so it cannot be trusted"), Code("far above its sum rule")
+_NOT_FITTED = Code("did not fit all the Chebyshev moments")
 _POINTS_PER_WIDTH = 4
 _LARGEST_MISS = 1e-3  # of the optical sum rule
 
@@ -33,8 +36,10 @@ def _spectra(moments: Moments, method: str, comm: Comm) -> tuple[Array, Array, A
         row, centre, direction = task
         below, converged = cumulative_weight(row, method)
         shifts = centre + direction * rungs
-        cells = [np.diff(below((edges - shift) / moments.half_width)) for shift in shifts]
-        return moments.ladder @ np.maximum(cells, 0) / step, converged
+        cells = np.zeros(len(edges) - 1)
+        for weight, shift in zip(moments.ladder, shifts, strict=True):
+            cells += weight * np.maximum(np.diff(below((edges - shift) / moments.half_width)), 0)
+        return cells / step, converged
 
     tasks = [(row, moments.centre_plus, 1) for row in moments.plus]
     tasks += [(row, moments.centre_minus, -1) for row in moments.minus]
@@ -70,20 +75,19 @@ def conductivity(
     return result, converged
 
 
-_OF_SUM_RULE = "The conductivity"  # how its warnings begin
-
-
 def _sum_rule_warnings(optical: Conductivity) -> list[str]:
     assert optical.sum_rule is not None and optical.sum_rule_miss is not None
     if not abs(optical.sum_rule_miss) <= _LARGEST_MISS:
-        return [f"{_OF_SUM_RULE} misses its sum rule by {optical.sum_rule_miss:.2%}, so it cannot be trusted."]
+        miss = optical.sum_rule_miss
+        return [_MISSED_SUM(f"The conductivity misses its sum rule by {miss:.2%}, so it cannot be trusted.")]
     if optical.regular_weight > 2 * abs(optical.sum_rule) + 1e-9 * optical.half_width:
-        return [
-            f"{_OF_SUM_RULE} has the regular weight {optical.regular_weight:.3g}, far above its sum rule of "
+        finding = (
+            f"The conductivity has the regular weight {optical.regular_weight:.3g}, far above its sum rule of "
             f"{optical.sum_rule:.3g}, and a negative Drude weight to make up for it. The current reaches a level just "
-            "above the ground state, as in an open shell, so neither tells of a large lattice. Choose a twist or a "
-            "number of electrons that closes the shell: holstein model lists those."
-        ]
+            "above the ground state, as in an open shell, so neither tells of a large lattice."
+        )
+        remedy = "Choose a twist or a number of electrons that closes the shell: holstein model lists those."
+        return [_OPEN_SHELL(finding, remedy)]
     return []
 
 
@@ -107,9 +111,6 @@ def response(
     )
 
 
-_NOT_CONVERGED = "Maximum entropy did not fit all the Chebyshev moments, so some peaks are broader than they could be."
-
-
 def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
     """The result with its spectra made anew from its moments, by "jackson" or "maxent". Collective."""
     assert result.moments is not None and result.kinetic_energy is not None
@@ -126,10 +127,12 @@ def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
     if (neutral := result.response) is not None:
         neutral, fitted = response(neutral.q, neutral.moments, neutral.centre, neutral.half_width, method, comm)
         converged = converged and fitted
-    warnings = [text for text in result.warnings if not text.startswith((_NOT_CONVERGED, _OF_SUM_RULE))]
+    outdated = _NOT_FITTED, _MISSED_SUM, _OPEN_SHELL
+    warnings = [text for text in result.warnings if not any(code.marks(text) for code in outdated)]
     warnings += _sum_rule_warnings(optical) if optical else []
     if not converged:
-        warnings.append(f"{_NOT_CONVERGED} To compare, {advice.rerun({'ed.reconstruction': 'jackson'})}.")
+        finding = "Maximum entropy did not fit all the Chebyshev moments, so some peaks are broader than they could be."
+        warnings.append(_NOT_FITTED(finding, f"To compare, {advice.rerun({'ed.reconstruction': 'jackson'})}."))
     return replace(
         result,
         omega=omega,

@@ -12,12 +12,14 @@ import scipy.integrate
 from ...kpm import time_series
 from ...model import Holstein
 from ...runtime import advice
+from ...runtime.doubts import Code
 from ...runtime.records import Array
 from ..result import Conductivity
 from ..spectra import reconstruct
 from .planning import frequency_window
 from .trace import Thermal
 
+_TOO_SHORT, _NO_PLATEAU = Code("too short to tell a plateau"), Code("The mobility has no plateau")
 _TIME_STEP = 0.02  # of the stored C(t), in units of the inverse energy scale
 _LONGEST_WAIT = 40.0  # for a plateau, in the same
 _PLATEAU = 0.05  # the largest error of the mobility that counts as one, relative
@@ -70,18 +72,20 @@ def with_mobility(
     parts |= zip(("the cutoff", "the size of the lattice"), np.abs(np.diff(means)), strict=False)
     if "current" in found.errors:
         parts["the random states"] = np.sqrt(np.mean(late_integral(found.errors["current"]).mean(axis=1) ** 2))
-    error, warnings = float(sum(parts.values())), []
+    error, warnings = float(sum(parts.values())), list[str]()
     if optical.time[-1] < plateau_time(model):
         remedy = advice.change(
             "Raise", "ed.moments", advice.round_up(moments_to_reach(plateau_time(model), optical.half_width))
         )
-        warnings.append(f"The time t = {time[-1]:.3g} is too short to tell a plateau of the mobility. {remedy}")
+        finding = f"The time t = {time[-1]:.3g} is too short to tell a plateau of the mobility."
+        warnings.append(_TOO_SHORT(finding, remedy))
     elif not error <= _PLATEAU * abs(means[0]):
         causes = ", ".join(f"{size:.2g} from {cause}" for cause, size in parts.items())
-        warnings.append(
-            f"The mobility has no plateau by t = {time[-1]:.3g}: {means[0]:.3g} is uncertain by {causes}. A larger "
-            "lattice helps, and so does model.phonon_hopping; with one undamped mode a plateau need not exist."
+        finding = f"The mobility has no plateau by t = {time[-1]:.3g}: {means[0]:.3g} is uncertain by {causes}."
+        helps = (
+            "A larger lattice helps, and so does model.phonon_hopping; with one undamped mode a plateau need not exist."
         )
+        warnings.append(_NO_PLATEAU(finding, helps))
     return replace(
         optical, mobility=float(means[0]), mobility_error=error, ac_mobility=model.volume * optical.sigma
     ), warnings

@@ -14,6 +14,8 @@ from ..planner import Placement, Planner
 from ..settings import EDSettings
 
 _CALL_SECONDS = 70e-6  # of a product, however small
+_STATE_SECONDS = 0.01  # for its sector and its checkpoint
+_STATE_BYTES, _COPIES = 12_000, 5  # of a finished state's averages; and of its series, until they are added up
 _COMPARISONS = 1.6  # the whole job over its run at the cutoff itself
 
 
@@ -45,15 +47,15 @@ class WarmPlanner(Planner):
         """All packets of a state evolve together, and are copied once more for a checkpoint."""
         largest, dtype, options = max(self.fillings, key=self.reals), self.precision.recursions, []
         vectors = 4 * sum(map(self.reals, self._packets())) / self.reals(largest) + 4 + 3 * threads.count()
+        samples = time_series.samples_for(self.settings.moments) if self.settings.moments else 0
+        numbers = self.model.torus.cells + self.basis.max_phonons + 2 * samples * len(self._packets())
+        finished = self.states * (_STATE_BYTES + _COPIES * 8 * numbers)
         for groups in self._group_counts(tasks):
             one = self._bytes(self.ranks // groups, largest, 0, dtype) - self._bytes(
                 self.ranks // groups, (0,), 0, dtype
             )
-            options.append(
-                Placement(
-                    groups, 0, self._bytes(self.ranks // groups, largest, vectors, dtype) + len(self._packets()) * one
-                )
-            )
+            working = self._bytes(self.ranks // groups, largest, vectors, dtype) + len(self._packets()) * one
+            options.append(Placement(groups, 0, working + finished))
         return self._first_that_fits(options)
 
     def for_spectra(self, tasks: int) -> Placement:
@@ -79,6 +81,5 @@ class WarmPlanner(Planner):
         terms = 7 + 1.3 * np.pi * half_width / frequency_window(self.model, self.beta)[1]
         step = 2 * terms * sum(self.product_seconds(one) + _CALL_SECONDS for one in self._packets())
         cooling = 3 * self.beta * half_width * (self.product_seconds(self.filling) + _CALL_SECONDS)
-        return (
-            3 + _COMPARISONS * self.states * (cooling + bool(count) * time_series.samples_for(count) * step) / workers
-        )
+        each = _STATE_SECONDS + cooling + bool(count) * time_series.samples_for(count) * step
+        return 3 + _COMPARISONS * self.states * each / workers

@@ -11,16 +11,18 @@ from ...kpm.chebyshev import distance, rescaled
 from ...kpm.green import count_for
 from ...model import Holstein
 from ...runtime import advice
-from ...runtime.records import as_stored
+from ...runtime.doubts import Code, agreed
+from ...runtime.records import Array, as_stored
 from ...runtime.session import PartSession, Session
 from ..basis import counting
 from ..basis.bounds import spectral_bounds
+from ..ground.cutoff_advice import LARGE_TRUNCATION, UNKNOWN_TRUNCATION, cutoff_remedy
 from ..ground.truncation import Truncation
 from ..ground.workspace import Workspace
 from ..planner import first_cutoff
 from ..product.engines import Engine
 from ..result import EDResult, Moments
-from ..settings import MOST_PHONONS, EDSettings
+from ..settings import EDSettings
 from ..spectra import finite_size, reconstruct
 from . import mobility
 from .planning import WarmPlanner, frequency_window
@@ -30,6 +32,8 @@ log = logging.getLogger(__name__)
 
 _SLOWEST_FALL, _FASTEST_FALL, _SAFETY = 0.8, 0.2, 1.3  # of the error with two more phonons, that we believe
 _LARGE_ENERGY_ERROR, _LARGE_TRACE_ERROR = 1e-3, 0.05
+_FEWEST_RANDOM_STATES = 12  # with fewer, chance alone misses by three stated errors more than once in a hundred runs
+_NOISY_TRACE, _FEW_STATES = Code("The random states leave"), Code("random states are too few")
 
 
 class _Runs:
@@ -96,38 +100,36 @@ def _chosen_cutoff(runs: _Runs) -> int:
         found |= {lower: runs.at(lower, to_compare=True) for lower in _cutoffs(cutoff) if lower not in found}
         error = runs.session.comm.bcast(_truncations(runs, [found[lower] for lower in _cutoffs(cutoff)])[0].error)
         log.info("M = %d: truncation error %.2g", cutoff, error)
-        if (
-            error <= tolerance
-            or cutoff + 2 > MOST_PHONONS
-            or runs.planner(cutoff + 2).bytes_per_rank > runs.session.memory
-        ):
+        if error <= tolerance or not runs.planner(cutoff).fitting_at(cutoff + 2):
             break
         cutoff += 2
     return cutoff
 
 
 def _doubts(runs: _Runs, result: EDResult, truncation: Truncation) -> list[str]:
-    settings, warnings, automatic = runs.settings, [], runs.settings.max_phonons == "auto"
+    settings, warnings, automatic = runs.settings, list[str](), runs.settings.max_phonons == "auto"
     large = settings.energy_tolerance(runs.model)
     if not (automatic or settings.moments):
         large = _LARGE_ENERGY_ERROR * runs.model.energy_scale
     if not truncation.error <= large:
-        enough = truncation.cutoff_for(large, result.max_phonons)
-        remedy = advice.change("Set" if enough == "auto" else "Raise", "ed.max_phonons", enough)
-        remedy = (
-            "Memory ended the search for a cutoff: start again on more nodes, with --overwrite."
-            if automatic
-            else remedy
-        )
-        what = "the weight of the spectra" if settings.moments else "the energy"
-        state = "unknown" if math.isnan(truncation.error) else "large"
-        size = "does not yet converge" if state == "unknown" else f"is off by about {truncation.error:.2g}"
-        warnings.append(f"The truncation error is {state}: at M = {result.max_phonons} {what} {size}. {remedy}")
+        what, cutoff = "the weight of the spectra" if settings.moments else "the energy", result.max_phonons
+        remedy = cutoff_remedy(runs.planner(cutoff), [truncation], large)
+        if math.isnan(truncation.error):
+            finding = f"The truncation error is unknown: at M = {cutoff} {what} does not yet converge."
+            warnings.append(UNKNOWN_TRUNCATION(finding, remedy))
+        else:
+            finding = f"The truncation error is large: at M = {cutoff} {what} is off by about {truncation.error:.2g}."
+            warnings.append(LARGE_TRUNCATION(finding, remedy))
+    states = settings.trace_states or 0
     if (noise := np.max((result.trace_error or {}).get("spectra", 0))) > _LARGE_TRACE_ERROR:
-        more = advice.round_up(1.5 * (settings.trace_states or 0) * (noise / _LARGE_TRACE_ERROR) ** 2)
-        remedy = advice.change("Raise", "ed.trace_states", more, afresh=True)
-        warnings.append(f"The random states leave an error of {noise:.2g} in the weight of the spectra. {remedy}")
-    return warnings
+        more = advice.round_up(1.5 * states * (noise / _LARGE_TRACE_ERROR) ** 2)
+        finding = f"The random states leave an error of {noise:.2g} in the weight of the spectra."
+        warnings.append(_NOISY_TRACE(finding, advice.change("Raise", "ed.trace_states", more, afresh=True)))
+    if result.trace_error and states < _FEWEST_RANDOM_STATES:
+        finding = f"{states} random states are too few to tell their own error, which may be far larger than stated."
+        remedy = advice.change("Raise", "ed.trace_states", 2 * _FEWEST_RANDOM_STATES, afresh=True)
+        warnings.append(_FEW_STATES(finding, remedy))
+    return agreed(warnings)
 
 
 def _averages(runs: _Runs, cutoff: int, found: list[Thermal]) -> EDResult:
@@ -159,19 +161,26 @@ def _averages(runs: _Runs, cutoff: int, found: list[Thermal]) -> EDResult:
     return replace(result, warnings=_doubts(runs, result, truncation))
 
 
-def _with_other_twist(runs: _Runs, result: EDResult, same_cutoff: Thermal) -> tuple[EDResult, Thermal]:
-    """The finite-size error, from the opposite twist at a lower cutoff."""
-    model = runs.model.twisted_by(1)
-    assert result.k is not None and same_cutoff.moments is not None
+def _against(runs: _Runs, model: Holstein, name: str, result: EDResult, own: Thermal) -> tuple[Array, float, Thermal]:
+    """The finite-size error by another twist at a lower cutoff, its broadening, and that run."""
+    assert result.k is not None and own.moments is not None
     wanted = np.flatnonzero(finite_size.nearest_among(model, result.k, model.momenta()).any(axis=0))
-    session = PartSession(runs.session, runs.session.comm, "twisted_")
+    # The entries of a checkpoint in format version 2 are those of the opposite twist.
+    session = PartSession(runs.session, runs.session.comm, "twisted_" if model == runs.model.twisted_by(1) else name)
     other = _Runs(model, replace(runs.settings, k=tuple(wanted.tolist())), session, runs.engine)
     found = other.at(int(result.cutoffs[-2:][0]), to_compare=True)
     assert found.moments is not None
-    error, broadening = finite_size.finite_size_error(
-        model, result.k, same_cutoff.moments, model.momenta()[wanted], found.moments
-    )
-    return replace(result, finite_size_error=error, finite_size_broadening=broadening), found
+    return *finite_size.finite_size_error(model, result.k, own.moments, model.momenta()[wanted], found.moments), found
+
+
+def _with_other_twists(runs: _Runs, result: EDResult, same_cutoff: Thermal) -> tuple[EDResult, Thermal]:
+    """A twist between 0 and 1 can resemble either at some k, so it is held against both."""
+    contrast = finite_size.contrasting_twist(runs.model)
+    error, broadening, found = _against(runs, contrast, "contrast_", result, same_cutoff)
+    if not runs.model.torus.is_real:
+        error = np.maximum(error, _against(runs, contrast.twisted_by(1), "beyond_", result, same_cutoff)[0])
+    warnings = result.warnings + finite_size.warnings_of(error, broadening)
+    return replace(result, finite_size_error=error, finite_size_broadening=broadening, warnings=warnings), found
 
 
 def calculate(model: Holstein, settings: EDSettings, session: Session, engine: Engine, alone: bool = True) -> EDResult:
@@ -183,7 +192,7 @@ def calculate(model: Holstein, settings: EDSettings, session: Session, engine: E
     if not settings.moments:
         return result
     if alone:
-        result, twisted = _with_other_twist(runs, result, found[-2:][0])
+        result, twisted = _with_other_twists(runs, result, found[-2:][0])
     if settings.conductivity and settings.beta:
         optical = mobility.conductivity(model, settings.beta, settings.moments, found[-1])
         if sum(settings.filling(model)) == 1:

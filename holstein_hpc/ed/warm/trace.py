@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...kpm import time_series
 from ...kpm.chebyshev import distance
@@ -75,21 +76,26 @@ class _Start(NamedTuple):
     momentum: int
     sectors: list[int]  # itself and any mirror image
     number: int
-    row: Array
-    is_random: bool
+    alive: NDArray[np.bool_]  # the coordinates of its sector that stand for a state
+    random_states: int  # of its sector; 0 if that is traced exactly
+
+    def row(self) -> Array:
+        """The state of the electrons. Random signs on all states of a sector give its trace on average."""
+        if not self.random_states:
+            return 1.0 * (np.flatnonzero(self.alive)[self.number] == np.arange(len(self.alive)))
+        generator, drawn = np.random.default_rng(self.momentum), self.number * len(self.alive)
+        generator.bit_generator.advance(drawn // 2)  # type: ignore[attr-defined]  # a sign takes half of a draw
+        signs = generator.choice([-1.0, 1.0], drawn % 2 + len(self.alive))[drawn % 2 :]
+        return signs * self.alive / np.sqrt(self.random_states)
 
 
 def _starts(work: Workspace) -> list[_Start]:
-    """Random signs on all states of a sector give its trace on average."""
     model, most, found = work.model, work.settings.trace_states or 0, []
     basis, odd = electron_basis(counting.seamed(model.torus), work.filling), sum(work.filling) % 2
     for momentum, sectors in searched_sectors(model, work.settings).items():
         alive = basis.alive(model.torus.wavevectors[momentum] + odd * counting.seam_shift(model.torus))
-        if is_random := alive.sum() > most:
-            rows = np.random.default_rng(momentum).choice([-1.0, 1.0], (most, len(alive))) * alive / np.sqrt(most)
-        else:
-            rows = 1.0 * (np.flatnonzero(alive)[:, None] == np.arange(len(alive)))
-        found += [_Start(momentum, sectors, number, row, is_random) for number, row in enumerate(rows)]
+        random_states = most if alive.sum() > most else 0
+        found += [_Start(momentum, sectors, n, alive, random_states) for n in range(min(alive.sum(), most))]
     return found
 
 
@@ -107,7 +113,7 @@ def _transfers(work: Workspace, start: _Start) -> list[Transfer]:
 def _followed(work: Workspace, planner: WarmPlanner, starts: list[_Start], times: Times) -> list[State]:
     """Collective."""
     session, names = work.session, [work.entry("warm", start.momentum, start.number) for start in starts]
-    saved = [session.load(name, session.comm) for name in names]
+    saved = session.load_all(names, session.comm)
     found = {index: state for index, state in enumerate(saved) if state and len(state["series"]) >= times.samples}
     pending, mine = [index for index in range(len(starts)) if index not in found], {}
     groups = planner.for_states(len(pending)).groups
@@ -117,7 +123,9 @@ def _followed(work: Workspace, planner: WarmPlanner, starts: list[_Start], times
         for index in pending[number::groups]:
             assert space is not None
             start, sector = starts[index], Sector(work.model, work.filling, starts[index].momentum, space)
-            mine[index] = follow(work, sector, start.row, _transfers(work, start), times, names[index])
+            mine[index] = follow(work, sector, start.row(), _transfers(work, start), times, names[index])
+            session.advance(not times.samples, group)
+            session.look_for_stop(group)
     for share in gathered(session.comm, mine):
         found |= share
     return [found[index] for index in range(len(starts))]
@@ -156,7 +164,10 @@ def thermal(work: Workspace) -> Thermal:
     times = Times(np.pi / window[1], time_series.samples_for(count) if count else 0)
     states = _followed(work, planner, starts, times)
     parts = [_contribution(work, start, state, times.samples) for start, state in zip(starts, states, strict=True)]
-    logs, random = np.array([state["log_weight"] for state in states]), np.array([start.is_random for start in starts])
+    logs, random = (
+        np.array([state["log_weight"] for state in states]),
+        np.array([start.random_states > 0 for start in starts]),
+    )
     weights = np.exp(logs - logs.max()) * [len(start.sectors) for start in starts]
 
     def averages(weights: Array) -> dict[str, Any]:
