@@ -83,7 +83,7 @@ def _reach_target(main: Sampling, mu: float, target: float, label: str) -> QMCRe
         result = main.result(_trotter_bins(main))
         error = float(np.max((result.green or result.occupation).error))
         doubts = diagnostics.result_warnings(result, sampler.model, main.settings)
-        if error <= target and not doubts:
+        if main.density_jumps or (error <= target and not doubts):
             return result
         forecast = max(_SPARE * (error / target) ** 2, 2 if doubts else _LEAST_GROWTH)
         if goal > before:

@@ -96,6 +96,10 @@ class Chains(ABC):
         self._cell_count = 2 * math.ceil(self.settings.bins / self._count)
         self._cells = {index: np.zeros((self._cell_count, self._cell_width)) for index in self._chains}
 
+    @property
+    def warmup_left(self) -> int:
+        return self._warmup_left * self._count
+
     def _samples_of(self, index: int, done: int) -> int:
         """Sample i is step i // chains of chain i % chains."""
         return len(range(index, done, self._count))

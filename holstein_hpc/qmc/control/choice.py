@@ -9,11 +9,10 @@ import numpy as np
 from ...model import Holstein
 from ...runtime.session import Session
 from ..determinant.costs import fermions_of
-from ..determinant.tails import worm_is_better
+from ..determinant.tails import HEAVY_TAILS, worm_is_better
 from ..planning import LONG_PILOT, far_slower, working_memory
 from ..result import QMCResult
 from ..settings import QMCSettings
-from ..statistics.diagnostics import HEAVY_TAILS
 from . import filling
 from .samplers import SAMPLERS, candidates
 from .sampling import Sampling
@@ -86,7 +85,7 @@ def _scores(model: Holstein, settings: QMCSettings, session: Session, names: lis
     scores = {name: _variance(pilot, reference) * seconds[name] for name, pilot in pilots.items()}
     strong = worm_is_better(model, settings)  # else more samples cure the tails of so short a run
     for name, pilot in pilots.items():
-        if any(text.startswith(HEAVY_TAILS) for text in pilot.warnings) and len(pilots) > 1 and strong:
+        if any(map(HEAVY_TAILS.marks, pilot.warnings)) and len(pilots) > 1 and strong:
             scores[name] = math.inf
     sliced = [name for name in scores if SAMPLERS[name].has_step and scores[name] < math.inf]
     if not sliced:

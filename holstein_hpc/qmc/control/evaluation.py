@@ -8,12 +8,18 @@ import numpy as np
 
 from ...model import Holstein
 from ...runtime import advice
+from ...runtime.doubts import Code, agreed
 from ...runtime.records import Estimate, as_stored
 from ..result import QMCResult
 from ..settings import QMCSettings
 from ..statistics import diagnostics, trotter
 from ..statistics.bins import Bins, estimate, joined, ratio
+from .filling import DENSITY_JUMPS
 from .samplers import SAMPLERS
+
+_NEVER_MOVED, _RUNS_DISAGREE = Code("never changed, so their error"), Code("The merged runs disagree")
+# The bins alone cannot tell these, so a merge carries them over.
+_CARRIED = diagnostics.CHAINS_DISAGREE, diagnostics.BRIEF_WARMUP, diagnostics.LOST_DIGITS, _RUNS_DISAGREE, DENSITY_JUMPS
 
 
 def _estimates(model: Holstein, settings: QMCSettings, result: QMCResult) -> tuple[dict[str, Any], list[str]]:
@@ -40,8 +46,8 @@ def _with_floors(
         if np.any(unmoved := SAMPLERS[settings.sampler].unmoved(model, name, value)):
             floor = diagnostics.natural_size(model, settings.beta, name) / max(effective, 1)
             floored[name] = replace(value, error=value.error + floor * (unmoved if np.ndim(unmoved) else 1))
-    warning = (
-        f"{diagnostics.NEVER_MOVED} {', '.join(floored)} never changed, so their error is only the bound that "
+    warning = _NEVER_MOVED(
+        f"Some values of {', '.join(floored)} never changed, so their error is only the bound that "
         f"{effective:.3g} independent samples set. That is to be expected far below a gap; else the chain is stuck."
     )
     return values | floored, [warning] * bool(floored)
@@ -91,7 +97,7 @@ def analyse(
     result = replace(result, **values)
     warnings = diagnostics.result_warnings(result, model, settings) + kind.doubts(model, settings, result)
     floored, of_floors = _with_floors(model, settings, values, effective)
-    return replace(result, **dict[str, Any](floored), warnings=warnings + of_step + of_floors)
+    return replace(result, **dict[str, Any](floored), warnings=model.warnings + warnings + of_step + of_floors)
 
 
 def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> QMCResult:
@@ -105,10 +111,9 @@ def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> 
         trotter_bins = {name: joined([one[name] for one in known], same_mu) for name in known[0]} if known else {}
     seeds = [seed for run in runs for seed in run.seeds]
     result = analyse(model, replace(settings, sampler=runs[0].sampler), bins, mu, seeds, trotter_bins)
-    # What can be judged from the bins has been judged afresh; what needed the chains is carried over.
-    carried = [text for run in runs for text in run.warnings if text.startswith(diagnostics.OF_CHAINS)]
+    carried = [text for run in runs for text in run.warnings if any(code.marks(text) for code in _CARRIED)]
     origin = np.repeat(np.arange(len(runs)), [run.bins.count for run in runs])
     if same_mu and diagnostics.groups_differ(bins, bins.sums["kinetic_energy"], origin):
         remedy = advice.change("For each, raise", "qmc.samples", 4 * max(run.samples for run in runs))
-        carried.append(f"The merged runs disagree by more than their error bars. {remedy}")
-    return replace(result, warnings=result.warnings + list(dict.fromkeys(carried)))
+        carried.append(_RUNS_DISAGREE("The merged runs disagree by more than their error bars.", remedy))
+    return replace(result, warnings=agreed(result.warnings + list(dict.fromkeys(carried))))

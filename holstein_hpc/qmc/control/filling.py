@@ -8,9 +8,16 @@ import scipy.optimize
 from scipy.special import expit, logit
 
 from ...model import Holstein
+from ...runtime.doubts import Code
 from ...runtime.records import Estimate
 from ..settings import QMCSettings
 from ..statistics.bins import Bins, ratio
+
+DENSITY_JUMPS = Code("The density jumps")
+_LEAST_JUMP, _FEWEST_JUMPING = 0.15, 3  # in the density, and in electrons
+_STEEPER = 3  # the density rises across a jump by that many times what the slopes on its sides allow
+_NARROW = 2.0  # β·Δμ. A level that fills by itself takes longer.
+_NOISY = 0.04  # an error, as a share of the jump, which means that the chains seldom cross it
 
 
 def _rough_filling(model: Holstein, beta: float, energy: float) -> float:
@@ -47,6 +54,12 @@ def guess_mu(model: Holstein, settings: QMCSettings) -> float:
     return float(scipy.optimize.brentq(excess, centre - reach, centre + reach, xtol=precision))
 
 
+def _compressibility(model: Holstein, beta: float, bins: Bins) -> float:
+    """dn/dμ = βV(⟨n²⟩ − ⟨n⟩²), from the density correlations."""
+    squared = ratio(bins.sums["density_correlation"].mean(axis=1), bins.weight).mean
+    return float(beta * model.volume * (squared - bins.average("density").mean ** 2))
+
+
 @dataclass
 class Search:
     """Newton's method on logit n(μ), within the bracket that the clear misses so far have set."""
@@ -55,19 +68,63 @@ class Search:
     tries: int = 0
     below: float = -math.inf
     above: float = math.inf
+    density_below: float = math.nan
+    density_above: float = math.nan
+    slope_below: float = math.nan  # dn/dμ
+    slope_above: float = math.nan
+    # Chains can stay in the wrong phase. These are the μ at which they were seen to leave one.
+    fell_at: float = -math.inf
+    rose_at: float = math.inf
+    last_density: float = math.nan
+
+    def _suspected_jump(self, model: Holstein) -> float:
+        """The rise of the density across the bracket, if it is large and its two ends show no sign of it. Else 0."""
+        rise = self.density_above - self.density_below
+        is_large = rise > max(_LEAST_JUMP, _FEWEST_JUMPING / model.volume)
+        smooth_rise = max(self.slope_below, self.slope_above) * (self.above - self.below)
+        return rise if is_large and rise > _STEEPER * smooth_rise else 0.0
+
+    def has_found_jump(self, model: Holstein, beta: float) -> bool:
+        return bool(self._suspected_jump(model)) and beta * (self.above - self.below) <= _NARROW
+
+    def is_crossing(self, model: Holstein, density: Estimate) -> bool:
+        """Whether a density is only the mean of a few long stays on the two sides of a jump."""
+        return 0 < _NOISY * self._suspected_jump(model) < density.error
+
+    def jump_warning(self, target: float) -> str:
+        finding = (
+            f"The density jumps from {self.density_below:.2f} to {self.density_above:.2f} somewhere between "
+            f"μ = {self.fell_at:.4g} and μ = {self.rose_at:.4g}, so the search for n = {target:g} has ended. The "
+            "phases separate there, and within that range the chains keep to the one that they come from."
+        )
+        return DENSITY_JUMPS(finding, "Choose a density on either side, or scan qmc.mu.")
+
+    def _narrow(self, mu: float, density: float, slope: float, target: float) -> None:
+        has_moved = abs(density - self.last_density) > _LEAST_JUMP
+        if density < target:
+            self.below, self.density_below, self.slope_below = mu, density, slope
+            self.fell_at = mu if has_moved or math.isinf(self.fell_at) else self.fell_at
+        else:
+            self.above, self.density_above, self.slope_above = mu, density, slope
+            self.rose_at = mu if has_moved or math.isinf(self.rose_at) else self.rose_at
 
     def next_mu(self, model: Holstein, beta: float, target: float, mu: float, density: Estimate, bins: Bins) -> float:
-        """dn/dμ = βV(⟨n²⟩ − ⟨n⟩²) comes from the density correlations."""
+        """After a jump is found, it is that of the side whose density is nearer."""
         self.tries += 1
-        if abs(density.mean - target) > 4 * density.error:
-            self.below, self.above = (mu, self.above) if density.mean < target else (self.below, mu)
+        slope = _compressibility(model, beta, bins)
+        if self.is_crossing(model, density):  # this μ counts for the side on which the chains stayed longer
+            if density.mean < (self.density_below + self.density_above) / 2:
+                self.below = mu
+            else:
+                self.above = mu
+        elif abs(density.mean - target) > 4 * density.error:
+            self._narrow(mu, density.mean, slope, target)
+        self.last_density = density.mean
+        if self.has_found_jump(model, beta):
+            return self.below if target - self.density_below < self.density_above - target else self.above
         found = float(np.clip(density.mean / model.spins, 1e-14, 1 - 1e-14))
-        variance = (
-            ratio(bins.sums["density_correlation"].mean(axis=1), bins.weight).mean / model.spins
-            - model.spins * found**2
-        )
-        slope = beta * float(np.clip(model.volume * variance / (found * (1 - found)), 0.01, 100))
+        logit_slope = float(np.clip(slope / model.spins / (found * (1 - found)), 0.01 * beta, 100 * beta))
         reach = 3 / beta + 0.1 * (model.half_bandwidth + abs(model.hubbard_u))
-        proposal = mu + float(np.clip((logit(target / model.spins) - logit(found)) / slope, -reach, reach))
-        bracketed = math.isfinite(self.above - self.below)
-        return (self.below + self.above) / 2 if bracketed and not self.below < proposal < self.above else proposal
+        proposal = mu + float(np.clip((logit(target / model.spins) - logit(found)) / logit_slope, -reach, reach))
+        astray = math.isfinite(self.above - self.below) and not self.below < proposal < self.above
+        return (self.below + self.above) / 2 if astray or self._suspected_jump(model) else proposal

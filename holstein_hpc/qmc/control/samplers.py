@@ -25,6 +25,10 @@ class Sampler(Protocol):
     mu: float
     done: int  # samples in the bins
 
+    @property
+    def warmup_left(self) -> int:
+        """The steps of all chains before the next sample counts."""
+
     def compile(self) -> None: ...
 
     def restart(self, mu: float) -> None:

@@ -11,12 +11,13 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 
+from ...runtime.doubts import agreed
 from ...runtime.parallel import on_root
 from ...runtime.records import from_entries
 from ...runtime.session import Session, State
 from ..result import QMCResult
 from ..statistics.bins import Bins, ratio, regrouped
-from ..statistics.diagnostics import misses_density
+from ..statistics.diagnostics import MISSED_DENSITY, misses_density
 from . import filling
 from .evaluation import analyse
 from .samplers import Sampler
@@ -42,11 +43,27 @@ class Sampling:
         self._announce: Callable[[], None] | None = None
         on_root(session.comm, sampler.compile)  # the other ranks then load it from the cache
 
+    @property
+    def density_jumps(self) -> bool:
+        """Whether the search for μ has ended, since the density that was asked for lies within a jump."""
+        return self._search.has_found_jump(self.sampler.model, self.settings.beta)
+
+    @property
+    def _position(self) -> int:
+        """For the progress, in which the warm-up counts too."""
+        return self.sampler.done - self.sampler.warmup_left
+
     def result(self, trotter_bins: dict[str, Bins] | None = None) -> QMCResult:
         sampler = self.sampler
         bins, warnings = sampler.bins()
         result = analyse(sampler.model, self.settings, bins, sampler.mu, [self.settings.seed or 0], trotter_bins)
-        return replace(result, warnings=result.warnings + warnings)
+        warnings = result.warnings + warnings
+        if self.density_jumps:
+            others = [warning for warning in warnings if not MISSED_DENSITY.marks(warning)]
+            warnings = [self._search.jump_warning(self._density or 0), *others]
+        asked = self.settings.samples or 0
+        unreached = {"qmc.samples": asked} if result.samples < asked else {}
+        return replace(result, warnings=agreed(warnings, unreached))
 
     def _save(self) -> None:
         self.sampler.save(self.session, self._entry, asdict(self._search) | {"samples": self._goal})
@@ -70,7 +87,7 @@ class Sampling:
     def announced(self, label: str, samples: int) -> Iterator[None]:
         """Shows progress towards that many samples, from when the first is drawn."""
         with ExitStack() as phase:
-            self._announce = lambda: phase.enter_context(self.session.phase(label, max(samples - self.sampler.done, 1)))
+            self._announce = lambda: phase.enter_context(self.session.phase(label, max(samples - self._position, 1)))
             yield
 
     def _sample(self, target: int) -> None:
@@ -79,9 +96,9 @@ class Sampling:
             if self._announce:
                 self._announce()
                 self._announce = None
-            start, before = time.monotonic(), sampler.done
+            start, before = time.monotonic(), self._position
             sampler.advance(self._steps, target)
-            session.advance(sampler.done - before, comm)
+            session.advance(self._position - before, comm)
             elapsed = max(comm.allgather(time.monotonic() - start))
             if sampler.done < target:
                 self._steps = max(int(self._steps * min(_ROUND_SECONDS / (elapsed + 1e-9), 4)), 1)
@@ -97,6 +114,8 @@ class Sampling:
     def _corrected_mu(self, target: float, final: bool) -> bool:
         """Whether the density missed its target, so that the samples start again at a better μ."""
         sampler, search = self.sampler, self._search
+        if self.density_jumps:
+            return False
         bins = sampler.bins()[0]
         density = bins.average("density")
         from_guess = sampler.done <= sampler.first_check
@@ -106,14 +125,21 @@ class Sampling:
             density = regrouped(bins, 16).average("density")
             carriers = min(target, sampler.model.spins - target)
             missed = abs(density.mean - target) > max(0.003 * carriers, min(1.5 * density.error, 0.5 * carriers))
+        missed |= search.is_crossing(sampler.model, density)
         mere_noise = bins.weight.sum() ** 2 < 5 * bins.squared_weight.sum() and not from_guess
-        if not missed or mere_noise or search.tries >= (_TRIES_FROM_GUESS if from_guess else _TRIES_LATER):
+        if not missed or mere_noise:
+            return False
+        if search.tries >= (_TRIES_FROM_GUESS if from_guess else _TRIES_LATER):
+            if from_guess and not final and self.session.comm.rank == 0:
+                log.warning("The search for μ has failed so far: after %d tries n = %.4f.", search.tries, density.mean)
             return False
         mu = search.next_mu(sampler.model, self.settings.beta, target, sampler.mu, density, bins)
-        if not from_guess and self._publish:
-            log.info("n = %.4f after %d samples: starting again at μ = %.5f", density.mean, sampler.done, mu)
-        self.session.advance(-sampler.done, self.session.comm)
+        log.info("  n = %.4f at μ = %.5g after %d samples: next μ = %.5g", density.mean, sampler.mu, sampler.done, mu)
+        if self.density_jumps and self.session.comm.rank == 0:
+            log.warning(search.jump_warning(target))
+        before = self._position
         sampler.restart(mu)
+        self.session.advance(self._position - before, self.session.comm)
         return True
 
     def _settle(self, target: float, samples: int, final: bool) -> None:
@@ -132,9 +158,10 @@ class Sampling:
     def extend(self, samples: int) -> None:
         """Until the bins hold that many samples."""
         self._goal = samples
-        while self._density and self._search.check_at < samples:
+        while self._density and self._search.check_at < samples and not self.density_jumps:
             self._settle(self._density, self._search.check_at, final=False)
-            self._search = filling.Search(4 * self._search.check_at)
+            if not self.density_jumps:
+                self._search = filling.Search(4 * self._search.check_at)
         self._sample(samples)
         self._save()
 
@@ -144,7 +171,7 @@ class Sampling:
         self.start(mu)
         with self.announced(label, samples):
             self.extend(samples)
-            if self._density:
+            if self._density and not self.density_jumps:
                 self._entry += "_corrected"
                 saved = session.load(self._entry, session.comm)
                 self._search = filling.Search(samples)

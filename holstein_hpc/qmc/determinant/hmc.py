@@ -4,6 +4,8 @@ In the principal components of the path the free motion is a rotation, and only 
 """
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,6 +25,13 @@ _ACCEPTANCE = 0.8
 _UNEVEN_FROM, _UNEVEN_KICK = 64, 0.772  # sites; Omelyan's share, which on them has two thirds of the leapfrog's error
 
 
+@contextmanager
+def _flying_off() -> Iterator[None]:
+    """A proposal may lie so far out that its numbers overflow, which LAPACK refuses. It is then rejected."""
+    with np.errstate(over="ignore", invalid="ignore"), suppress(np.linalg.LinAlgError):
+        yield
+
+
 def integrate(
     action: Fields, u: Array, momentum: Array, step: float, steps: int, s: Array = NO_FIELD, weak: float = 1.0
 ) -> tuple[Array, Array, float, float]:
@@ -35,7 +44,9 @@ def integrate(
     for index in range(steps):
         phase_space.imag += force * (step * (2 - weak if index % 2 else weak if index else weak / 2))
         phase_space *= complex(math.cos(step), -math.sin(step))
-        after, force = action.potential_and_force(phase_space.real.copy(), s, exact=index == steps - 1)
+        after = math.nan
+        with _flying_off():
+            after, force = action.potential_and_force(phase_space.real.copy(), s, exact=index == steps - 1)
         if not math.isfinite(after):
             break
     return phase_space.real.copy(), phase_space.imag + force * (step * weak / 2), before, after
@@ -88,7 +99,9 @@ class Chain:
 
     def _try(self, action: Fields, u: Array, s: Array, potential: float, chance: float) -> tuple[float, float]:
         """Metropolis. Returns the probability of acceptance, and the potential at the end."""
-        proposed = action.potential(u, s)
+        proposed = math.nan
+        with _flying_off():
+            proposed = action.potential(u, s)
         probability = _probability((np.vdot(self.u, self.u) - np.vdot(u, u)) / 2 + potential - proposed)
         if chance >= probability:
             return probability, potential

@@ -20,6 +20,7 @@ from ...runtime.session import Session, State
 from ..settings import QMCSettings
 from ..statistics import trotter
 from ..statistics.bins import Bins, widened
+from ..statistics.diagnostics import LOST_DIGITS
 from . import kernels
 from .lattice import hopping_tables, padded, probes
 from .paths import principal_components, variance_slopes
@@ -101,6 +102,10 @@ class LangFirsov:
             self.settings.conductivity or None,
         )  # fmt: skip
 
+    @property
+    def warmup_left(self) -> int:
+        return 0
+
     def compile(self) -> None:
         self._add(self._parts[0], np.empty((0, self.settings.slices, self.model.volume)), np.empty(0), 0)
 
@@ -169,7 +174,7 @@ class LangFirsov:
         )
         if self.settings.electrons is not None and bins.abs_weight.sum() < 1e-9:
             remedy = advice.change("Lower", "qmc.beta", self.settings.beta / 2, afresh=True)
-            return bins, [f"The projection on qmc.electrons has lost most of its digits. {remedy}"]
+            return bins, [LOST_DIGITS("The projection on qmc.electrons has lost most of its digits.", remedy)]
         return bins, []
 
     def short_runs(self) -> dict[str, "LangFirsov"]:

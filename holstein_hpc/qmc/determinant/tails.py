@@ -7,11 +7,15 @@ import numpy as np
 
 from ...model import Holstein, symmetry
 from ...runtime import advice
+from ...runtime.doubts import Code
 from ...runtime.records import Estimate
 from ..result import QMCResult
 from ..settings import QMCSettings
-from ..statistics.diagnostics import HEAVY_TAILS, dominated_by_few, longer_warmup, more_samples, other_sampler
+from ..statistics.diagnostics import dominated_by_few, longer_warmup, more_samples, other_sampler
 
+HEAVY_TAILS, _DOMINATED = Code("A few trajectories dominate G(τ)"), Code("A few trajectories dominate")
+_SELDOM_ACCEPTED, _UNCONVERGED = Code("of the trajectories were accepted"), Code("Conjugate gradients did not converge")
+_INVERTED, _ONE_DIRECTION = Code("turn the sign of the hopping"), Code("keeps to one direction")
 _HEAVY_VARIANCE = 2.5  # from here on, nearly every run of benchmarks/coverage.py warns
 _FEWEST_ACCEPTED = 0.3
 _MOST_INVERTED = 0.01  # of the hoppings
@@ -35,34 +39,38 @@ def _keeps_one_direction(model: Holstein, factor: Estimate) -> bool:
 
 
 def hybrid_doubts(model: Holstein, settings: QMCSettings, result: QMCResult) -> list[str]:
-    doubts, dominated = [], dominated_by_few(result.bins)
+    doubts: list[str] = []
+    dominated = dominated_by_few(result.bins)
     if dominated & {"green", "local_green"}:
         remedy = more_samples(result, 10)
         if worm_is_better(model, settings) and (model.is_chain or expects_heavy_tails(model, settings)):
             remedy = other_sampler("worm")
-        doubts.append(f"{HEAVY_TAILS} near β/2, so its error bars and the spectra near μ are unreliable. {remedy}")
+        finding = "A few trajectories dominate G(τ) near β/2, so its error bars and the spectra near μ are unreliable."
+        doubts.append(HEAVY_TAILS(finding, remedy))
     if others := sorted(dominated - {"green", "local_green"}):
-        remedy = more_samples(result, 10)
-        doubts.append(f"A few trajectories dominate {', '.join(others)}, whose error bars are unreliable. {remedy}")
+        finding = f"A few trajectories dominate {', '.join(others)}, whose error bars are unreliable."
+        doubts.append(_DOMINATED(finding, more_samples(result, 10)))
     if result.acceptance is not None and result.acceptance < _FEWEST_ACCEPTED:
-        doubts.append(f"Only {result.acceptance:.0%} of the trajectories were accepted. {longer_warmup(settings)}")
+        finding = f"Only {result.acceptance:.0%} of the trajectories were accepted."
+        doubts.append(_SELDOM_ACCEPTED(finding, longer_warmup(settings)))
     if result.unconverged_solves:
-        doubts.append(
+        finding = (
             f"Conjugate gradients did not converge {result.unconverged_solves} time(s). A move was then rejected, or a "
-            f"measurement was rough, so the averages may be biased. To check them, "
-            f"{advice.rerun({'qmc.fermions': 'dense'}, afresh=True)}."
+            "measurement was rough, so the averages may be biased."
         )
+        doubts.append(_UNCONVERGED(finding, f"To check them, {advice.rerun({'qmc.fermions': 'dense'}, afresh=True)}."))
     if result.inverted_hoppings and result.inverted_hoppings.mean > _MOST_INVERTED:
-        doubts.append(
+        finding = (
             f"The phonons turn the sign of the hopping in {result.inverted_hoppings.mean:.1%} of the cases. The "
             "numbers are right for this Hamiltonian, but a coupling that is linear in the displacement no longer "
             "describes a solid."
         )
+        doubts.append(_INVERTED(finding))
     if result.bond_structure_factor and _keeps_one_direction(model, result.bond_structure_factor):
-        doubts.append(
-            "The bond order keeps to one direction, although the lattice has none. Average the values of single bonds "
-            "over the directions, and those at single momenta over their images."
+        remedy = (
+            "Average the values of single bonds over the directions, and those at single momenta over their images."
         )
+        doubts.append(_ONE_DIRECTION("The bond order keeps to one direction, although the lattice has none.", remedy))
     return doubts
 
 

@@ -6,15 +6,17 @@ from numpy.typing import NDArray
 
 from ...model import Holstein
 from ...runtime import advice
+from ...runtime.doubts import Code
 from ...runtime.records import Array, Estimate
 from ..control.filling import is_symmetric
 from ..result import QMCResult
 from ..settings import QMCSettings
 from .bins import Bins, ratio
 
-OF_CHAINS = ("The chains disagree", "The warm-up", "The projection", "The merged")  # the bins alone cannot tell
-HEAVY_TAILS = "A few trajectories dominate G(τ)"
-NEVER_MOVED = "Some values of"
+CHAINS_DISAGREE, BRIEF_WARMUP = Code("The chains disagree"), Code("was too brief")
+_FEW_EFFECTIVE, _NO_SIGN = Code("effective samples of"), Code("is within noise of zero")
+_IMAGINARY, _SHORT_BINS = Code("An imaginary part is"), Code("The bins are too short")
+MISSED_DENSITY, LOST_DIGITS = Code("that was asked for"), Code("has lost most of its digits")
 _BIN_LENGTH = 5  # autocorrelation times, from which bins count as independent
 _LARGEST_SKEWNESS = 0.5  # of a mean; 1 if a single bin makes it. Beyond this, benchmarks/coverage.py finds misses.
 _FEWEST_FOR_SKEWNESS = 16  # bins; fewer are that skewed by chance
@@ -37,7 +39,7 @@ def natural_size(model: Holstein, beta: float, name: str) -> float:
     return beta if "susceptibility" in name else model.energy_scale**2 if "current" in name else 1.0
 
 
-def more_samples(result: QMCResult, factor: float) -> str:
+def more_samples(result: QMCResult, factor: float) -> advice.Remedy | str:
     """The advice to take that many times the samples."""
     samples = advice.round_up(factor * result.samples)
     if len(result.seeds) > 1:
@@ -49,13 +51,11 @@ def other_sampler(name: str) -> str:
     return f'Use sampler = "{name}" ({advice.rerun({"qmc.sampler": name}, afresh=True)}).'
 
 
-def longer_warmup(settings: QMCSettings, least: float = 0, samples: int = 0) -> str:
+def longer_warmup(settings: QMCSettings, least: float = 0, samples: int = 0) -> advice.Remedy:
     """The advice to start again with more of it, and with that many `samples` if they are given."""
     changes = {"qmc.warmup": advice.round_up(max(4 * settings.warmup, least, 100))}
     changes |= {"qmc.samples": advice.round_up(samples)} if samples else {}
-    return (
-        f"Raise {' and '.join(f'{key} to {value}' for key, value in changes.items())} ({advice.rerun(changes, True)})."
-    )
+    return advice.Remedy("Raise", changes, afresh=True)
 
 
 def watched_numbers(bins: Bins) -> dict[str, tuple[Array, Array]]:
@@ -97,18 +97,17 @@ def chain_warnings(
     cells: Bins, chain: NDArray[np.int64], position: NDArray[np.int64], settings: QMCSettings
 ) -> list[str]:
     """From consecutive `cells` of each chain."""
-    warnings = []
+    warnings: list[str] = []
     if not len(chain):
         return []
     watched, longest = watched_numbers(cells), max(autocorrelation(cells).values())
     if differing := [name for name, (sums, _) in watched.items() if groups_differ(cells, sums, chain)]:
         remedy = longer_warmup(settings, 10 * longest, 8 * int(cells.samples.sum()))
-        warnings.append(f"The chains disagree on {' and '.join(differing)}. {remedy}")
+        warnings.append(CHAINS_DISAGREE(f"The chains disagree on {' and '.join(differing)}.", remedy))
     early = (position <= position.max() // 16).astype(np.int64)
     if any(groups_differ(cells, sums, early) for sums, _ in watched.values()) or settings.warmup < 3 * longest:
-        warnings.append(
-            f"The warm-up of {settings.warmup} samples was too brief. {longer_warmup(settings, 10 * longest)}"
-        )
+        remedy = longer_warmup(settings, 10 * longest)
+        warnings.append(BRIEF_WARMUP(f"The warm-up of {settings.warmup} samples was too brief.", remedy))
     return warnings
 
 
@@ -144,9 +143,10 @@ def misses_density(density: Estimate, target: float) -> bool:
 
 
 def _of_weights(result: QMCResult, model: Holstein, settings: QMCSettings) -> list[str]:
-    warnings, reweighted, effective = [], bool(result.bins.imaginary), result.effective_samples
+    warnings: list[str] = []
+    reweighted, effective = bool(result.bins.imaginary), result.effective_samples
 
-    def remedy(factor: float) -> str:
+    def remedy(factor: float) -> advice.Remedy | str:
         """Beyond a hundred times the samples, their number can no longer be foretold."""
         if settings.electrons is None and (reweighted or (result.sampler == "worm" and result.sign.mean < 0.5)):
             return other_sampler("hmc")
@@ -157,18 +157,14 @@ def _of_weights(result: QMCResult, model: Holstein, settings: QMCSettings) -> li
     exact = np.max((result.green or result.occupation).error) < _ROUNDING and effective > 0.999 * result.samples
     needed = 1000 if reweighted and effective < 1e-3 * result.samples else 100
     if not exact and not effective >= needed:
-        warnings.append(
-            f"Only {effective:.3g} effective samples of {result.samples}: the values and their error bars "
-            f"cannot be trusted. {remedy(4 * needed / max(effective, 1e-9))}"
-        )
+        finding = f"Only {effective:.3g} effective samples of {result.samples}: the values and their error bars"
+        warnings.append(_FEW_EFFECTIVE(f"{finding} cannot be trusted.", remedy(4 * needed / max(effective, 1e-9))))
     if not result.sign.mean > 3 * result.sign.error:
         sign = f"{result.sign.mean:.2g} ± {result.sign.error:.1g}"
-        warnings.append(f"The sign, {sign}, is within noise of zero. {remedy(np.inf)}")
+        warnings.append(_NO_SIGN(f"The sign, {sign}, is within noise of zero.", remedy(np.inf)))
     if reweighted and imaginary_deviation(result.bins)[1]:
-        warnings.append(
-            f"An imaginary part is {result.imaginary_deviation:.1f} error bars from zero, so the error bars are "
-            f"too small. {more_samples(result, 10)}"
-        )
+        finding = f"An imaginary part is {result.imaginary_deviation:.1f} error bars from zero"
+        warnings.append(_IMAGINARY(f"{finding}, so the error bars are too small.", more_samples(result, 10)))
     return warnings
 
 
@@ -181,15 +177,14 @@ def result_warnings(result: QMCResult, model: Holstein, settings: QMCSettings) -
         if length < _BIN_LENGTH * longest:
             # Bins that are shorter than the autocorrelation hide most of it, so the advice leaves more room.
             remedy = more_samples(result, (8 if length < 2 * longest else 3) * _BIN_LENGTH * longest / length)
-            warnings.append(
+            finding = (
                 f"The bins are too short for honest error bars: they have {length:.3g} samples, and need {_BIN_LENGTH} "
-                f"times the {longest:.3g} or more that an independent value of {slowest} takes. {remedy}"
+                f"times the {longest:.3g} or more that an independent value of {slowest} takes."
             )
+            warnings.append(_SHORT_BINS(finding, remedy))
     if settings.density and not is_symmetric(model, settings):
         density = result.bins.average("density")  # μ was sought at the run's own step
         if misses_density(density, settings.density):
-            warnings.append(
-                f"The density is {density.mean:.4g} ± {density.error:.1g}, not the {settings.density:g} "
-                f"that was asked for. {more_samples(result, 4)}"
-            )
+            finding = f"The density is {density.mean:.4g} ± {density.error:.1g}, not the {settings.density:g}"
+            warnings.append(MISSED_DENSITY(f"{finding} that was asked for.", more_samples(result, 4)))
     return warnings

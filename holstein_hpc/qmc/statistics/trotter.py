@@ -12,12 +12,14 @@ import numpy as np
 
 from ...model import Holstein
 from ...runtime import advice
+from ...runtime.doubts import Code
 from ...runtime.records import Array, Estimate
 from ..settings import QMCSettings, natural_step
 from .bins import estimate
 
 Averages = dict[str, Array]  # by observable: the mean, and then the jackknife samples
 
+_LARGE_ERROR, _LONG_STEP = Code("The Trotter error of"), Code("The step is too long")
 STREAM = 2  # of the short runs' random numbers
 _ERROR_BARS, _SHARE_OF_VALUE = 3, 0.005  # an error above both is worth a warning
 _CLEAR_OF_NOISE = 5  # among the many entries of an array, fewer standard deviations occur by chance
@@ -69,10 +71,10 @@ def _excess(value: Estimate, shift: Array) -> float:
     return float(np.max(excess))
 
 
-def _lower_step(step: float) -> str:
+def _lower_step(step: float, aside: str = "") -> advice.Remedy:
     """Rounded down to two digits."""
     unit = 10 ** (math.floor(math.log10(step)) - 1)
-    return advice.change("Lower", "qmc.dtau", f"{unit * math.floor(step / unit * (1 + 1e-9)):.2g}", afresh=True)
+    return advice.change("Lower", "qmc.dtau", f"{unit * math.floor(step / unit * (1 + 1e-9)):.2g}", True, aside)
 
 
 def step_warnings(model: Holstein, settings: QMCSettings, values: dict[str, Estimate], found: Averages) -> list[str]:
@@ -81,14 +83,12 @@ def step_warnings(model: Holstein, settings: QMCSettings, values: dict[str, Esti
     large = [name for name, ratio in excess.items() if ratio > 1]
     if large:
         step = min(0.8 * settings.step / math.sqrt(max(excess.values())), natural_step(model))  # a fifth to spare
-        other = ' Or use trotter = "extrapolate".' if settings.trotter == "estimate" else ""
-        return [
-            f"The Trotter error of {', '.join(large)} exceeds both three error bars and 0.5% of the value. "
-            f"{_lower_step(step)}{other}"
-        ]
+        other = 'Or use trotter = "extrapolate".' if settings.trotter == "estimate" else ""
+        finding = f"The Trotter error of {', '.join(large)} exceeds both three error bars and 0.5% of the value."
+        return [_LARGE_ERROR(finding, _lower_step(step, other))]
     if settings.slices == 1 or (model.is_coupled and remaining_share(model, settings) == 1):
         step = min(natural_step(model), settings.step / 2)
-        return [f"The step is too long for its Trotter error to be estimated. {_lower_step(step)}"]
+        return [_LONG_STEP("The step is too long for its Trotter error to be estimated.", _lower_step(step))]
     return []
 
 

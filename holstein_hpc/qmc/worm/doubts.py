@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 
 from ...model import Holstein
+from ...runtime.doubts import Code
 from ...runtime.records import Estimate
 from ..result import QMCResult
 from ..settings import QMCSettings
 from ..statistics.diagnostics import dominated_by_few, longer_warmup, more_samples, other_sampler
 
+_SELDOM_REACHED, _RARE_EVENTS = Code("seldom reached some"), Code("A few rare events dominate")
+_PAIRED = Code("The number of electrons never changed")
 _OF_GREEN = {"green", "local_green", "occupation", "orbital_green", "bond_energy"}
 
 
@@ -24,17 +27,19 @@ def unmoved(model: Holstein, name: str, value: Estimate) -> Any:
 
 
 def worm_doubts(model: Holstein, settings: QMCSettings, result: QMCResult) -> list[str]:
-    found, dominated = [], dominated_by_few(result.bins)
+    found: list[str] = []
+    dominated = dominated_by_few(result.bins)
     if "local_green" in dominated or (result.local_green and (result.local_green.mean == 0).any()):
         remedy = longer_warmup(settings, samples=10 * result.samples)
-        found.append(f"The worm has seldom reached some τ, so G(τ) is unreliable there. {remedy}")
+        found.append(_SELDOM_REACHED("The worm has seldom reached some τ, so G(τ) is unreliable there.", remedy))
     if rare := sorted(dominated - _OF_GREEN):
-        remedy = more_samples(result, 20)
-        found.append(f"A few rare events dominate {', '.join(rare)}, whose error bars are unreliable. {remedy}")
+        finding = f"A few rare events dominate {', '.join(rare)}, whose error bars are unreliable."
+        found.append(_RARE_EVENTS(finding, more_samples(result, 20)))
     paired = model.effective_u < 0 and 0 < result.density.mean < 2
     if paired and np.ptp(result.bins.sums["density"] / np.where(result.bins.weight, result.bins.weight, np.nan)) < 1e-9:
-        found.append(
+        finding = (
             "The number of electrons never changed: the worm adds one at a time, and they are bound in pairs. The "
-            f"result belongs to that number, and not to μ. {other_sampler('hmc')}"
+            "result belongs to that number, and not to μ."
         )
+        found.append(_PAIRED(finding, other_sampler("hmc")))
     return found
