@@ -42,10 +42,11 @@ def _attributes(found: Spectrum, doubts: list[str]) -> dict[str, Any]:
 
 def _labelled(found: Spectrum, values: Any, name: str, doubts: tuple[str, ...] = (), **more: Any) -> "xarray.DataArray":
     """Over k, and over omega too if the values have that axis."""
-    import pandas
     import xarray
 
-    k, coordinates = np.round(found.k / np.pi, 13) * np.pi + 0, dict[Any, Any]()  # so that π is found by its name
+    from .indexes import momentum_coordinates
+
+    k, coordinates = np.round(found.k / np.pi, 13) * np.pi + 0, dict[Any, Any]()  # so that equal components are equal
     if values.ndim > 1:
         zero = "μ" if found.mu is not None else "the zero of H"
         coordinates["omega"] = (
@@ -57,9 +58,9 @@ def _labelled(found: Spectrum, values: Any, name: str, doubts: tuple[str, ...] =
         values, coordinates, ("k", "omega")[: values.ndim], name, _attributes(found, list(doubts)) | more
     )
     if k.ndim == 1:
-        return array.assign_coords(k=("k", k, {"units": "rad / lattice constant"})).sortby("k")
-    index = pandas.MultiIndex.from_arrays(k.T, names=["kx", "ky", "kz"][: k.shape[1]])
-    return array.assign_coords(xarray.Coordinates.from_pandas_multiindex(index, "k"))
+        order = np.argsort(k, kind="stable")
+        array, k = array[order], k[order]
+    return array.assign_coords(momentum_coordinates(k))
 
 
 def spectrum(result: Any, solver: str | None = None, part: str = "total") -> "xarray.DataArray":
@@ -102,7 +103,10 @@ def photoemission(
 
 
 def dispersion(result: Any, solver: str | None = None, peak: str = "auto") -> "xarray.Dataset":
-    """The `energy`, the full `width` and the `weight` Z of one peak at each k, and the `gap`, which is NaN without one.
+    """The `energy`, the full `width` and the `weight` Z of one peak at each k, and the `gap` with its `gap_error`.
+
+    The gap is NaN unless it clearly exceeds what the few momenta give a metal, and that is its error. The weight is NaN
+    where a peak may hold its sidebands, as every peak from maximum entropy does.
 
     `peak` is "strongest", or "nearest" to the Fermi level, which for an empty lattice is the lowest. By default it is
     the lowest for one cold polaron, and else the strongest. A width includes the resolution of the spectrum.
@@ -110,10 +114,12 @@ def dispersion(result: Any, solver: str | None = None, peak: str = "auto") -> "x
     import xarray
 
     found = spectra.chosen(as_result(result), solver)
-    columns, gap = peaks.dispersion(found, peak)
+    columns, gap, doubts = peaks.dispersion(found, peak)
+    for doubt in doubts:
+        log.warning(doubt)
     names = ("energy", "width", "weight")
     arrays = {
         name: _labelled(found, column, name).drop_attrs(deep=False)
         for name, column in zip(names, columns.T, strict=True)
     }
-    return xarray.Dataset({**arrays, "gap": gap}, attrs=_attributes(found, []))
+    return xarray.Dataset({**arrays, "gap": gap.size, "gap_error": gap.error}, attrs=_attributes(found, doubts))

@@ -3,14 +3,25 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..runtime import checks
+from ..runtime.doubts import Code
 from ..runtime.records import Array
+from .gaps import finite_size_gap
 from .spectra import Spectrum
 
 _LIGHTEST = 1e-3  # the least weight of a peak
 _SHALLOWEST = 0.02  # the least dip between two peaks, relative to the lower
 _EMPTY = 0.1  # the most that A may have inside a gap, relative to the peaks at its edges
+_CLEAR_GAP = 1.5  # times what the few momenta alone can give
+_RESOLVED = 0.6  # the full width of a peak, in phonon frequencies, up to which a dip parts it from its sideband
+_NO_WEIGHT = Code("The weight Z is left out")
+
+
+class Gap(NamedTuple):
+    size: float = np.nan
+    error: float = np.nan
 
 
 class Peak(NamedTuple):
@@ -50,22 +61,6 @@ def peaks_of(omega: Array, values: Array) -> list[Peak]:
     return [peak for peak in peaks if not any(_is_side_lobe(peak, other) for other in peaks)]
 
 
-def _level_spacing(spectrum: Spectrum) -> float:
-    """The gap that free electrons have only because these momenta are few."""
-    if spectrum.model is None or spectrum.removal is None:
-        return 0.0
-    cell, filling = spectrum.model.unit_cell, spectrum.removal.sum() / spectrum.a.sum()
-    bands = cell.bands(spectrum.k.reshape(len(spectrum.k), -1))
-    levels, below = np.sort(bands.ravel()), round(filling * bands.size)
-    true_gap = max(np.max(bands[:, 1:].min(axis=0) - bands[:, :-1].max(axis=0), initial=0), 0)
-    spacing = levels[below] - levels[below - 1] if 0 < below < len(levels) else 0.0
-    return (
-        0.0
-        if cell.size > 1 and abs(spacing - true_gap) < 1e-9 and true_gap > 0.25 * np.ptp(levels) / cell.size
-        else float(spacing)
-    )
-
-
 def _edges(spectrum: Spectrum, every: list[list[Peak]]) -> tuple[Peak, Peak] | None:
     """The highest peak that is occupied, and the lowest that is empty, over all k."""
     if spectrum.removal is None:
@@ -74,23 +69,38 @@ def _edges(spectrum: Spectrum, every: list[list[Peak]]) -> tuple[Peak, Peak] | N
     for peaks, whole, removal in zip(every, spectrum.a, spectrum.removal, strict=True):
         for peak in peaks:
             top = np.abs(spectrum.omega - peak.energy).argmin()
-            sides[int(removal[top] < whole[top] / 2)].append(peak)
+            for side, share in zip(sides, (removal[top], whole[top] - removal[top]), strict=True):
+                side.extend([peak] * bool(share > whole[top] / 4))  # one at the Fermi level is on both
     return (max(sides[0]), min(sides[1])) if all(sides) else None
 
 
-def _gap(spectrum: Spectrum, edges: tuple[Peak, Peak] | None) -> float:
-    """NaN unless A nearly vanishes between the edges, and they lie further apart than a finite lattice puts them."""
+def _gap(spectrum: Spectrum, edges: tuple[Peak, Peak] | None) -> Gap:
+    """None unless A nearly vanishes between the edges, and they lie clearly further apart than in a finite metal."""
     if edges is None:
-        return np.nan
+        return Gap()
     below, above = edges
     inside = spectrum.a.max(axis=0)[(spectrum.omega > below.energy) & (spectrum.omega < above.energy)]
-    is_empty = inside.min(initial=np.inf) < _EMPTY * min(below.height, above.height)
-    gap = above.energy - below.energy
-    return gap if is_empty and gap > _level_spacing(spectrum) + min(below.width, above.width) / 2 else np.nan
+    if not inside.min(initial=np.inf) < _EMPTY * min(below.height, above.height):
+        return Gap()
+    size, error = above.energy - below.energy, 0.0
+    if spectrum.model and spectrum.filling is not None:
+        error = finite_size_gap(spectrum.model, spectrum.k.reshape(len(spectrum.k), -1), spectrum.filling)
+    return Gap(size, error) if size > _CLEAR_GAP * error + min(below.width, above.width) / 2 else Gap()
 
 
-def dispersion(spectrum: Spectrum, peak: str = "auto") -> tuple[Array, float]:
-    """The chosen peak at each k as [k, (energy, width, weight)], with NaN where there is none; and the gap."""
+def _unresolved(spectrum: Spectrum, widths: Array) -> tuple[NDArray[np.bool_], list[str]]:
+    """Which peaks may hold their sidebands, so that their area is no Z; and the warning about them."""
+    if spectrum.is_envelope:
+        finding = "The weight Z is left out: maximum entropy gives an envelope, whose area holds the sidebands too."
+        return np.ones(len(widths), bool), [_NO_WEIGHT(finding)]
+    model = spectrum.model
+    wide = widths > (_RESOLVED * model.lowest_frequency if model and model.is_coupled else np.inf)
+    finding = f"The weight Z is left out at {wide.sum()} momenta, whose peak is too wide to tell from its sidebands."
+    return wide, [_NO_WEIGHT(finding, "More moments narrow it, unless that is its true width.")] * bool(wide.any())
+
+
+def dispersion(spectrum: Spectrum, peak: str = "auto") -> tuple[Array, Gap, list[str]]:
+    """The chosen peak at each k as [k, (energy, width, weight)], with NaN where there is none; the gap; and doubts."""
     peak = checks.choice("peak", peak, "auto", "strongest", "nearest")
     every = [peaks_of(spectrum.omega, row) for row in spectrum.a]
     edges = _edges(spectrum, every)
@@ -100,5 +110,7 @@ def dispersion(spectrum: Spectrum, peak: str = "auto") -> tuple[Array, float]:
     def rank(one: Peak) -> float:
         return abs(one.energy - level) if nearest else -one.weight
 
-    rows = [min(peaks, key=rank)[:3] if peaks else (np.nan,) * 3 for peaks in every]
-    return np.array(rows), _gap(spectrum, edges)
+    rows = np.array([min(peaks, key=rank)[:3] if peaks else (np.nan,) * 3 for peaks in every])
+    unresolved, doubts = _unresolved(spectrum, rows[:, 1])
+    rows[unresolved, 2] = np.nan
+    return rows, _gap(spectrum, edges), doubts

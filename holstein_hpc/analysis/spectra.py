@@ -1,6 +1,6 @@
 """A(k,ω) of any solver in one form, and what follows from it: the self-energy and the photoemission signal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,15 @@ import scipy.special
 from ..kpm.green import Expansion, count_for, inverse_bare_green
 from ..model import Holstein
 from ..runtime import advice, checks
-from ..runtime.errors import InputError
+from ..runtime.doubts import Code
+from ..runtime.errors import InputError, Lacking
 from ..runtime.records import Array
 from ..workflow.results import Result, job_of
 
 _FULL_WIDTH = float(np.sqrt(8 * np.log(2)))  # of a Gaussian, over its standard deviation
-_ENVELOPE = "Maximum entropy gives only the envelope of A, so this self-energy is only an envelope too."
+_ENVELOPE, _FEW_MOMENTS = Code("only an envelope"), Code("The moments are too few")
+_NO_MOMENTS = Code("This file has no moments")
+_NEGLIGIBLE = 1e-4  # the share of a blur that may come from momenta which were not computed
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,9 @@ class Spectrum:
     removal: Array | None  # the occupied part; None for an empty lattice
     mu: float | None = None  # where ω counts from it
     beta: float | None = None
+    filling: float | None = None  # the share of all states that is occupied
+    is_even: bool = False  # whether A(−k) = A(k)
+    is_envelope: bool = False
 
     def known_model(self, what: str) -> Holstein:
         if self.model is None:
@@ -42,10 +48,17 @@ def spectra_of(result: Result) -> dict[str, Spectrum]:
     if ed and ed.k is not None and ed.omega is not None and ed.a_plus is not None and ed.a_minus is not None:
         removal = ed.a_minus if ed.a_minus.any() else None
         found["ed"] = Spectrum("ed", result, model, ed.k, ed.omega, ed.a_plus + ed.a_minus, removal, beta=ed.beta)
+        if job:
+            settings, torus = job.settings["ed"], job.model.torus
+            filling = sum(settings.filling(job.model)) / (job.model.spins * torus.sites)
+            found["ed"] = replace(found["ed"], filling=filling, is_even=torus.is_real and settings.momentum == "all")
     if maxent and maxent.a is not None and maxent.omega is not None:
         removal = maxent.a * scipy.special.expit(-maxent.beta * maxent.omega)
         k, mu = (qmc.k, qmc.mu) if qmc else (np.full(len(maxent.a), np.nan), 0.0)
-        found["qmc"] = Spectrum("qmc", result, model, k, maxent.omega, maxent.a, removal, mu, maxent.beta)
+        filling = qmc.density.mean / model.spins if qmc and model else None
+        found["qmc"] = Spectrum(
+            "qmc", result, model, k, maxent.omega, maxent.a, removal, mu, maxent.beta, filling, True, True
+        )
     if polaron and polaron.a is not None and polaron.omega is not None:
         found["polaron"] = Spectrum("polaron", result, model, polaron.k, polaron.omega, polaron.a, None)
     return found
@@ -53,8 +66,10 @@ def spectra_of(result: Result) -> dict[str, Spectrum]:
 
 def chosen(result: Result, solver: str | None) -> Spectrum:
     found = spectra_of(result)
+    if not found and not result.complete:
+        raise Lacking("This result has no A(k,ω) yet, since its run is unfinished. Run the job again to resume.")
     if not found:
-        raise InputError("This result has no A(k,ω). That needs ed.moments, polaron.moments, or [qmc] with [maxent].")
+        raise Lacking("This result has no A(k,ω). That needs ed.moments, polaron.moments, or [qmc] with [maxent].")
     if solver is None and len(found) > 1:
         raise InputError(
             f"This result has the spectra of {' and '.join(found)}. Choose one, as in solver={next(iter(found))!r}."
@@ -85,24 +100,45 @@ def self_energy(spectrum: Spectrum, broadening: float) -> tuple[Any, list[str]]:
         spectrum.omega + 1j * checks.number("broadening", broadening, above=0),
     )
     vectors = spectrum.k if spectrum.k.ndim > 1 else np.outer(spectrum.k, np.eye(model.dimensions)[0])
-    bare, doubts = inverse_bare_green(model, vectors, z + (spectrum.mu or 0)), []
+    bare, doubts = inverse_bare_green(model, vectors, z + (spectrum.mu or 0)), list[str]()
     if expansion := _expansion(spectrum, broadening):
         if broadening < expansion.least_broadening:
-            more = advice.change(
-                "Or raise", f"{spectrum.solver}.moments", advice.round_up(count_for(expansion.half_width, broadening))
-            )
-            doubts.append(
+            count = advice.round_up(count_for(expansion.half_width, broadening))
+            finding = (
                 f"The moments are too few for a broadening of {broadening:g}, so this self-energy has false ripples. "
-                f"Use one of {1.01 * expansion.least_broadening:.3g}. {more}"
+                f"Use one of {1.01 * expansion.least_broadening:.3g}."
             )
+            doubts.append(_FEW_MOMENTS(finding, advice.change("Or raise", f"{spectrum.solver}.moments", count)))
         return bare - expansion.inverse_green(z), doubts
     step, weights = spectrum.omega[1] - spectrum.omega[0], spectrum.a / spectrum.a.sum(axis=1, keepdims=True)
     green = np.zeros(bare.shape, complex)
     for part in np.array_split(np.arange(len(z)), len(z) // 512 + 1):  # each cell as a box of its width
         apart = z[part] - spectrum.omega[:, None]
         green[:, part] = weights @ (np.log((apart + step / 2) / (apart - step / 2)) / step)
-    stored = "This file has no moments, so its self-energy also holds the width of its peaks. Run the job again."
-    return bare - 1 / green, [_ENVELOPE if spectrum.solver == "qmc" else stored]
+    if spectrum.is_envelope:
+        doubt = _ENVELOPE("Maximum entropy gives only the envelope of A, so this self-energy is only an envelope too.")
+    else:
+        finding = "This file has no moments, so its self-energy also holds the width of its peaks."
+        doubt = _NO_MOMENTS(finding, "Run the job again.")
+    return bare - 1 / green, [doubt]
+
+
+def _blurred_in_momentum(spectrum: Spectrum, signal: Array, width: float) -> Array:
+    """Under a Gaussian of that standard deviation, over all momenta of the torus, whether computed or not."""
+    model, k = spectrum.known_model("A resolution in momentum"), spectrum.k.reshape(len(spectrum.k), -1)
+    every, rows = k, np.arange(len(k))
+    if len(k) < model.torus.cells:
+        every, rows = model.momenta(), np.full(model.torus.cells, -1)
+        for sign in (-1, 1) if spectrum.is_even else (1,):
+            rows[model.torus.nearest_momentum(sign * k)[0]] = np.arange(len(k))
+    squares = np.array([(model.unit_cell.folded(every - one) ** 2).sum(axis=1) for one in k])
+    mixing = scipy.special.softmax(-squares / (2 * width**2), axis=1)
+    if len(lacking := np.flatnonzero((rows < 0) & (mixing.max(axis=0) > _NEGLIGIBLE))):
+        raise InputError(
+            f"This resolution in momentum mixes in momenta that were not computed, such as that of index {lacking[0]}. "
+            'Run the job with ed.k = "all", or lower the resolution.'
+        )
+    return mixing[:, rows >= 0] @ signal[rows[rows >= 0]]
 
 
 def photoemission(spectrum: Spectrum, energy_resolution: float, momentum_resolution: float) -> Array:
@@ -118,8 +154,4 @@ def photoemission(spectrum: Spectrum, energy_resolution: float, momentum_resolut
     if widths[0]:
         step = spectrum.omega[1] - spectrum.omega[0]
         signal = scipy.ndimage.gaussian_filter1d(signal, widths[0] / step, axis=1, mode="constant", truncate=6)
-    if widths[1]:
-        cell, k = spectrum.known_model("A resolution in momentum").unit_cell, spectrum.k.reshape(len(spectrum.k), -1)
-        mixing = np.exp(-np.array([(cell.folded(k - one) ** 2).sum(axis=1) for one in k]) / (2 * widths[1] ** 2))
-        signal = mixing @ signal / mixing.sum(axis=1, keepdims=True)
-    return signal
+    return _blurred_in_momentum(spectrum, signal, widths[1]) if widths[1] else signal

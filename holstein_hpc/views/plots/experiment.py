@@ -46,20 +46,23 @@ def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     axes.axhline(0, color="grey", linewidth=0.5)
     axes.set_ylabel("Σ(k,ω)" + entry.unit)
     axes.legend()
-    doubt = "; only an envelope" if spectrum.solver == "qmc" else "; too few moments for that" * bool(doubts)
+    doubt = "; only an envelope" if spectrum.is_envelope else "; too few moments for that" * bool(doubts)
     style.explain(axes, f"at ω + {broadening:.2g}i{doubt}")
 
 
 def dispersion(axes: Axes, entry: Entry, view: View) -> None:
     spectrum = _spectrum(entry, view)
-    found, gap = peaks.dispersion(spectrum)
+    found, gap, _ = peaks.dispersion(spectrum)
     frame, rows = frame_of(axes, entry, view, [as_curves(spectrum, spectrum.a)]), as_curves(spectrum, found).rows
     (energy, width, weight), lanes = np.array([rows[k] for k in frame.momenta]).T, np.arange(len(frame.momenta))
     axes.set(ylabel=f"peak at {axes.get_xlabel()}", xlim=(-0.5, len(lanes) - 0.5))
     axes.vlines(lanes, energy - width / 2, energy + width / 2, color=style.BLUE, linewidth=1)
     axes.scatter(lanes, energy, s=min(150, 3000 / len(lanes)) * weight, color=style.BLUE, alpha=0.7, linewidths=0)
+    axes.plot(lanes[np.isnan(weight)], energy[np.isnan(weight)], "x", color=style.BLUE, markersize=4)
     if frame.from_mu:
         axes.axhline(0, color="grey", linewidth=0.5)
     axes.set(ylim=view.window or (None, None))
     frame.label_lanes(axes.xaxis)
-    style.explain(axes, "area: weight Z; bar: full width" + ("" if np.isnan(gap) else f"; gap {gap:.3g}"))
+    remarks = ["area: weight Z"] * (not np.isnan(weight).all()) + ["×: Z not resolved"] * bool(np.isnan(weight).any())
+    remarks += ["bar: full width", *([] if np.isnan(gap.size) else [f"gap {gap.size:.3g} ± {gap.error:.2g}"])]
+    style.explain(axes, "; ".join(remarks))
