@@ -119,10 +119,23 @@ def test_the_table_of_solvers_is_what_the_code_takes():
     assert (columns, rows) == (list(COLUMNS), expected)
 
 
-def test_the_warnings_are_quoted_as_the_code_words_them():
+def source_nodes(kind):
     trees = (ast.parse(path.read_text()) for path in (ROOT / "holstein_hpc").rglob("*.py"))
-    texts = [node.value for tree in trees for node in ast.walk(tree) if isinstance(getattr(node, "value", 0), str)]
-    page = (DOCS / "warnings.md").read_text()
-    quoted = re.findall(r'^\| "(.*?)" \|', page, re.MULTILINE)
-    assert len(quoted) > len(CASES)
+    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kind)]
+
+
+def test_the_manual_has_every_warning_as_the_code_words_it():
+    texts = [node.value for node in source_nodes(ast.Constant) if isinstance(node.value, str)]
+    codes = {call.args[0].value for call in source_nodes(ast.Call) if ast.unparse(call.func) == "Code"}
+    quoted = re.findall(r'^\| "(.*?)" \|', (DOCS / "warnings.md").read_text(), re.MULTILINE)
+    assert len(codes) > len(CASES)
+    assert [code for code in codes if not any(words in code for words in quoted)] == []
     assert [words for words in quoted if not any(words in text for text in texts)] == []
+
+
+def test_no_warning_goes_without_a_code():
+    appended = [
+        call for call in source_nodes(ast.Call) if re.search("(warnings|doubts).append", ast.unparse(call.func))
+    ]
+    assert len(appended) > 10
+    assert [call.lineno for call in appended if isinstance(call.args[0], ast.Constant | ast.JoinedStr)] == []

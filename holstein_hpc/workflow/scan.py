@@ -34,6 +34,8 @@ def point_jobs(tables: Tables) -> dict[str, Job | InputError]:
 
 def group_count(jobs: list[Job], ranks: int, memory: float) -> int:
     """As many groups as there are points, unless a point needs the memory of more ranks."""
+    if min(ranks, len(jobs)) == 1:
+        return 1
     possible = [job for job in jobs if cost(job, ranks, memory).bytes_per_rank <= memory]
     for groups in range(min(ranks, len(jobs)), 1, -1):
         if all(cost(job, ranks // groups, memory).bytes_per_rank <= memory for job in possible):

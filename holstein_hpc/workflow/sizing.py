@@ -19,8 +19,8 @@ def estimate_for(tables: Tables, ranks: int, memory: float) -> dict[str, Any]:
     jobs = [job for job in checked if isinstance(job, Job)]
     groups = group_count(jobs, ranks, memory)
     costs = [cost(job, ranks // groups, memory) for job in jobs]
-    sizes = {ranks // groups, math.ceil(ranks / groups)}  # a larger group has more chains
-    needed = max(cost(job, size, memory).bytes_per_rank for job in jobs for size in sizes)
+    larger = [cost(job, ranks // groups + 1, memory) for job in jobs if ranks % groups]  # it has more chains
+    needed = max(one.bytes_per_rank for one in costs + larger)
     return {
         "points": len(jobs),
         "ranks": ranks,

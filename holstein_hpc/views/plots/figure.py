@@ -17,7 +17,7 @@ from matplotlib.ticker import AutoLocator
 from ...maxent.solver import UNTRUSTED
 from ...qmc.result import OBSERVABLES
 from ...runtime import checks
-from ...runtime.errors import InputError
+from ...runtime.errors import InputError, Lacking
 from ...runtime.files import atomic_write, check_writable
 from . import curves, experiment, spectra, style, zone
 from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, is_scan, labels, varying
@@ -83,11 +83,11 @@ def _natural_kinds(entry: Entry) -> list[str]:
         wanted |= {"occupation-map": planar, "structure-factor-map": planar, "fermi-surface": planar and qmc.green}
     elif ed:
         wanted = {"energies": True, "phonons": ed.phonon_distribution is not None}
-    elif polaron:
+    elif polaron and polaron.has_band:
         pair = polaron.distance is not None
         wanted = {"band": len(polaron.k) > pair, "stack": polaron.a is not None, "pair-distance": pair}
     else:
-        raise InputError(f"{entry.name} has nothing to draw yet. Run the job further.")
+        raise Lacking(f"{entry.name} has nothing to draw yet. Run the job further.")
     return [kind for kind, present in wanted.items() if present]
 
 
@@ -119,8 +119,9 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
     if kind == "observable" and "," in (observable.name or ""):
         each = [replace(observable, name=name.strip()) for name in (observable.name or "").split(",")]
         return [panel for one in each for panel in _panels(groups, kind, view, one)]
-    if kind == "auto" and len(entries) <= _MOST_PANELS and all(map(has_spectra, entries)):
-        kind = _natural_kinds(entries[0])[0]
+    finished = [entry for entry in entries if entry.result.complete] or entries
+    if kind == "auto" and len(entries) <= _MOST_PANELS and all(map(has_spectra, finished)):
+        kind = _natural_kinds(finished[0])[0]
     elif kind == "auto":
         kind = "observable" if entries[0].model else "dos"
     if kind in _OF_ONE:
@@ -145,15 +146,16 @@ def _warnings(entries: list[Entry], width: int) -> list[str]:
     texts = []
     for entry, label in zip(entries, labels(entries), strict=True):
         notes = entry.result.warnings if entry.result.complete else ["The run is unfinished.", *entry.result.warnings]
-        texts += [f"{label}: {note}" if len(entries) > 1 else note for note in notes if note != UNTRUSTED]
+        texts += [f"{label}: {note}" if len(entries) > 1 else note for note in notes if not UNTRUSTED.marks(note)]
     shown = [line for text in texts[:3] for line in textwrap.wrap(f"Warning: {text}", width)]
     return [*shown, f"{len(texts) - 3} more warning(s): see holstein show."] if len(texts) > 3 else shown
 
 
-def _figure(panels: list[Panel], entries: list[Entry]) -> Figure:
+def _figure(panels: list[Panel], entries: list[Entry], left_out: int) -> Figure:
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows, width = math.ceil(len(panels) / columns), 7.5 if len(panels) == 1 else 5.4 * columns
     foot = _warnings(entries, int(15.5 * width))
+    foot += [f"Warning: {left_out} unfinished result(s) are left out."] * bool(left_out)
     figure = Figure(figsize=(width, (5.2 if len(panels) == 1 else 4.3) * rows + 0.15 * len(foot)), layout="constrained")
     for index, (title, draw) in enumerate(panels):
         axes = figure.add_subplot(rows, columns, index + 1)
@@ -166,6 +168,23 @@ def _figure(panels: list[Panel], entries: list[Entry]) -> Figure:
     if foot:
         figure.supxlabel(style.literal("\n".join(foot)), x=0.01, ha="left", fontsize=8, color=style.RED)
     return figure
+
+
+def _drawn(groups: list[list[Entry]], panels_of: Callable[[list[list[Entry]]], list[Panel]]) -> Figure:
+    """Unfinished results are drawn if they can be, and else left out."""
+    entries = [entry for group in groups for entry in group]
+    try:
+        return _figure(panels_of(groups), entries, 0)
+    except Lacking:
+        finished = [kept for group in groups if (kept := [entry for entry in group if entry.result.complete])]
+        if all(entry.result.complete for entry in entries):
+            raise
+        if not finished:
+            raise InputError(
+                "The run is unfinished, and has not reached what this picture needs. Run the job again to resume."
+            ) from None
+    kept = [entry for group in finished for entry in group]
+    return _figure(panels_of(finished), kept, len(entries) - len(kept))
 
 
 def save(figure: Figure, output: Path) -> None:
@@ -218,8 +237,7 @@ def plot(
         style.needed(view.band.result.polaron, "[polaron] in the file of --band")
     number = Observable(observable, against, normalise, q, checks.number("--size-power", size_power))
     with matplotlib.rc_context(style.SETTINGS):
-        panels = [panel for one in kinds for panel in _panels(groups, one, view, number)]
-        figure = _figure(panels, [entry for group in groups for entry in group])
+        figure = _drawn(groups, lambda shown: [panel for one in kinds for panel in _panels(shown, one, view, number)])
         if output is not None:
             save(figure, Path(output))
     return figure

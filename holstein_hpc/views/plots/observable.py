@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from ...analysis.rows import scalars
 from ...qmc.result import OBSERVABLES
 from ...runtime import checks
-from ...runtime.errors import InputError
+from ...runtime.errors import InputError, Lacking
 from ...runtime.records import Scalar
 from ...workflow.job import COUPLINGS
 from . import style
@@ -156,7 +156,7 @@ class Observable:
                 series.setdefault(label, []).append((x, *(*parts, 0, 0)[:3], trusted, uncoupled))
         if not series:
             known = {name for entry in entries for named in scalars(entry.result).values() for name in named}
-            raise InputError(f"--observable {wanted}: no result has it; {checks.suggestion(wanted, sorted(known))}")
+            raise Lacking(f"--observable {wanted}: no result has it; {checks.suggestion(wanted, sorted(known))}")
         return series, "" if mixed or self.normalise else next(iter(extents.values()))
 
     def draw(self, axes: Axes, entries: list[Entry], view: View) -> None:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.errors import InputError
+from ...runtime.errors import Lacking
 
 BLACK, RED, BLUE, GREEN, SKY = "#000000", "#D55E00", "#0072B2", "#009E73", "#56B4E9"
 _COLOURS = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", SKY, BLACK)
@@ -52,7 +52,7 @@ def occupied_range(curves: Sequence[tuple[Any, Any]], tail: float = 0.004) -> tu
 
 def needed(part: Any, what: str) -> Any:
     if part is None:
-        raise InputError(f"This picture needs {what}, which a result lacks. Choose another --kind.")
+        raise Lacking(f"This picture needs {what}, which a result lacks. Choose another --kind.")
     return part
 
 
