@@ -1,7 +1,13 @@
 """Photoemission spectra of the Holstein model: exact diagonalisation, quantum Monte Carlo, maximum entropy."""
 
+import signal
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+if not hasattr(signal, "SIGUSR1"):
+    raise ImportError(
+        "holstein_hpc needs the signals and the limits on memory of Linux or macOS. On Windows, install it under WSL."
+    )
 
 __version__ = "0.1.0"
 __all__ = [

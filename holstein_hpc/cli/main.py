@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from .. import __version__
-from . import estimate, launch, maxent, merge, model, plot, run, show, slurm, table
+from . import estimate, launch, maxent, merge, model, plot, run, show, slurm, spelling, table
 
 _COMMANDS: list[Any] = [run, model, estimate, show, table, plot, maxent, merge, slurm, launch]
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
@@ -36,7 +36,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ[variable] = "1"
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=spelling.ERRORS)
     if options.work in (run, launch):  # held back until they can answer with a checkpoint
         signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGTERM, signal.SIGUSR1, signal.SIGINT))
     from .supervisor import supervise

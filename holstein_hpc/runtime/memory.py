@@ -9,6 +9,7 @@ from pathlib import Path
 
 import psutil
 
+from . import cgroups
 from .errors import InputError
 from .parallel import Comm
 
@@ -22,21 +23,10 @@ def size_text(size: float) -> str:
     return f"{size / 1024**power:.4g} {'MGTP'[power - 2]}iB"
 
 
-def cgroup_limit(membership: Path = Path("/proc/self/cgroup"), root: Path = Path("/sys/fs/cgroup")) -> float:
-    """The tightest limit of this process's control group and its ancestors, in cgroup v1 or v2."""
-    limits = [math.inf]
-    for line in membership.read_text().splitlines() if membership.exists() else []:
-        _, controllers, name = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        base, file = (root / "memory", "memory.limit_in_bytes") if controllers else (root, "memory.max")
-        group = Path(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            try:
-                limits.append(int((base / folder / file).read_text()))
-            except (OSError, ValueError):  # not mounted here, or "max"
-                continue
-    return min(limits)
+def cgroup_limit(membership: Path = cgroups.MEMBERSHIP, root: Path = cgroups.ROOT) -> float:
+    """The tightest limit of this process's control group and its ancestors."""
+    limits = cgroups.settings("memory", ("memory.limit_in_bytes",), "memory.max", membership, root)
+    return min((limit for (limit,) in limits), default=math.inf)
 
 
 def slurm_limit() -> float:

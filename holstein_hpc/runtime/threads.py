@@ -10,14 +10,14 @@ import os
 import socket
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
-from . import checks
+from . import cgroups, checks
 from .parallel import Comm
 
 log = logging.getLogger(__name__)
@@ -30,7 +30,7 @@ _SHORTEST_PART = 1 << 17  # numbers that are worth waking a thread for
 _team: ContextVar[tuple[int, Any]] = ContextVar("team", default=(1, None))
 
 
-def _cores() -> set[str]:
+def allowed_cores() -> set[str]:
     """Those that this process may run on. The hyper-threads of a core count once."""
     allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(os.cpu_count() or 1)
     found = set()
@@ -48,12 +48,10 @@ def _variable(name: str) -> float:
     return int(text) if text.isdecimal() and int(text) else math.inf
 
 
-def _quota() -> float:
+def _quota(membership: Path = cgroups.MEMBERSHIP, root: Path = cgroups.ROOT) -> float:
     """The processors' worth of time that a container is allowed."""
-    with suppress(OSError, ValueError):  # no such limit
-        allowed, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return int(allowed) / int(period)
-    return math.inf
+    limits = cgroups.settings("cpu", ("cpu.cfs_quota_us", "cpu.cfs_period_us"), "cpu.max", membership, root)
+    return min((allowed / period for allowed, period in limits), default=math.inf)
 
 
 def share_of(cores: set[str], on_node: list[set[str]]) -> int:
@@ -70,7 +68,7 @@ def share_of(cores: set[str], on_node: list[set[str]]) -> int:
 
 def own_cores(comm: Comm) -> int:
     """The cores that each rank has to itself, on the tightest node. Collective."""
-    host, cores = socket.gethostname(), _cores()
+    host, cores = socket.gethostname(), allowed_cores()
     on_node = [theirs for name, theirs in comm.allgather((host, cores)) if name == host]
     return min(comm.allgather(share_of(cores, on_node)))
 
@@ -80,7 +78,7 @@ def chosen(wanted: int | None, comm: Comm) -> int:
     if wanted is None:
         return own_cores(comm)
     wanted = checks.integer("threads", wanted, 1, MOST_THREADS)
-    if wanted > (cores := min(comm.allgather(len(_cores())))) and comm.rank == 0:
+    if wanted > (cores := min(comm.allgather(len(allowed_cores())))) and comm.rank == 0:
         log.warning(
             "%d threads share the %d core(s) that a rank may use. If the launcher has bound the ranks, give mpirun "
             "--bind-to none, or srun --cpus-per-task.", wanted, cores,

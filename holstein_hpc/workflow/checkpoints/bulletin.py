@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...runtime.parallel import Comm
+from ...runtime.parallel import Comm, may_call_mpi
 
 
 class Bulletin:
@@ -32,7 +32,7 @@ class Bulletin:
 
     def poll(self) -> list[float]:
         """The latest totals. They lag by some hundredths of a second, or by the slowest rank's next call."""
-        if time.monotonic() > self._next_poll:
+        if time.monotonic() > self._next_poll and (self._comm.size == 1 or may_call_mpi()):
             self._next_poll = time.monotonic() + 0.02
             self._advance()
         return self._totals[:-1].tolist()

@@ -4,6 +4,7 @@ An entry is NAME.npz, which holds its small state and lists the pieces of its ve
 pieces under a fresh name, and the entry is replaced last, so a crash at any moment leaves the old one whole.
 """
 
+import io
 import secrets
 import zipfile
 import zlib
@@ -87,8 +88,10 @@ class Store:
             return pieces
 
         def write_entry() -> None:
+            archive = io.BytesIO()  # after a failed write, a ZipFile would try to finish its file once more
+            np.savez(archive, **state, **{_PIECES: pieces})
             with atomic_write(self.folder / f"{name}.npz") as target:
-                np.savez(target, **state, **{_PIECES: pieces})
+                target.write(archive.getbuffer())
             for path in self.folder.glob(f"{name}.*.npy"):
                 if path.name not in pieces["file"]:
                     path.unlink()

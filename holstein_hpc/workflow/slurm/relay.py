@@ -5,7 +5,9 @@ to SIGTERM, and the launcher gets SIGUSR1 instead, which it passes on.
 """
 
 import ctypes
+import itertools
 import os
+import re
 import shutil
 import signal
 import subprocess
@@ -14,11 +16,16 @@ import time
 from collections.abc import Sequence
 
 from ...runtime.errors import STOPPED, InputError
+from ...runtime.threads import allowed_cores
 
 _START_UP = 3.0  # seconds before which a signal would end the launcher, or ranks that cannot yet catch it
 _LEAST_TURN = 15.0  # of a job that requeues itself, lest a warning that comes at once keep it from ever working
 _PR_SET_PDEATHSIG = 1
 _DAEMONS = {"orted": "OMPI_MCA_orte_launch_agent", "prted": "PRTE_MCA_prte_launch_agent"}  # of Open MPI 4 and 5
+_PLACEMENT = (
+    ("OMPI_MCA_rmaps_base_mapping_policy", "OMPI_MCA_hwloc_base_binding_policy"),
+    ("PRTE_MCA_rmaps_default_mapping_policy", "PRTE_MCA_hwloc_default_binding_policy"),
+)
 
 
 def _detach() -> None:
@@ -37,16 +44,45 @@ def _shield_daemons() -> None:
             os.environ.setdefault(setting, f"{sys.executable} -m holstein_hpc launch {daemon}")
 
 
+def _number(text: str) -> int:
+    """The first in a text such as SLURM's "4(x2),3", or 0."""
+    return int(found[0]) if (found := re.match(r"\d+", text)) else 0
+
+
+def _cores_of_a_rank(words: Sequence[str], cpus: int) -> int:
+    """The whole cores that Open MPI can bind each rank to. It is 0 where it would abort instead.
+
+    SLURM's CPUs may be hardware threads, and the launcher may start more ranks than the job has tasks.
+    """
+    asked = [_number(count) for flag, count in itertools.pairwise(words) if flag in ("-n", "-np", "--n", "--np")]
+    on_nodes = [_number(part) for part in os.environ.get("SLURM_TASKS_PER_NODE", "").split(",")]
+    tasks = _number(os.environ.get("SLURM_NTASKS", "")) or on_nodes[0] * _number(os.environ.get("SLURM_NNODES", "1"))
+    if not on_nodes[0] or asked[:1] > [tasks]:
+        return 0
+    return min(cpus, len(allowed_cores()) // on_nodes[0])
+
+
+def _is_placed_by_user(words: Sequence[str]) -> bool:
+    """A mapping policy that is only a modifier, such as ":oversubscribe", places nothing."""
+    settings = ("-bind-to", "-map-by", "hwloc_base_binding_policy", "hwloc_default_binding_policy", "mapping_policy")
+    variables = [name for name, value in os.environ.items() if not value.startswith(":")]
+    return any(word.partition("=")[0].endswith(settings) for word in (*words, *variables))
+
+
 def _pass_on_cores(words: Sequence[str]) -> None:
     """Give each rank the cores of --cpus-per-task. Open MPI would bind it to one, and srun 22.05 forgets them."""
-    cores = os.environ.get("SLURM_CPUS_PER_TASK", "")
-    if not cores.isdecimal() or int(cores) < 2:
+    cpus = _number(os.environ.get("SLURM_CPUS_PER_TASK", ""))
+    if cpus < 2 or os.path.basename(words[0]) in _DAEMONS:
         return
-    os.environ.setdefault("SRUN_CPUS_PER_TASK", cores)
-    settings = ("hwloc_base_binding_policy", "hwloc_default_binding_policy", "mapping_policy")
-    if not any(word.endswith(("-bind-to", "-map-by", *settings)) for word in (*words, *os.environ)):
-        for name in ("OMPI_MCA_rmaps_base_mapping_policy", "PRTE_MCA_rmaps_default_mapping_policy"):
-            os.environ[name] = f"slot:PE={cores}"
+    if os.path.basename(words[0]) == "srun":  # under mpirun, it would confine each node's daemon with all its ranks
+        os.environ.setdefault("SRUN_CPUS_PER_TASK", str(cpus))
+    elif not _is_placed_by_user(words):
+        cores = _cores_of_a_rank(words, cpus)
+        for mapping, binding in _PLACEMENT:
+            if cores > 1:
+                os.environ[mapping] = f"slot:PE={cores}{os.environ.get(mapping, '')}"
+            else:
+                os.environ[binding] = "none"
 
 
 def _requeue() -> None:
