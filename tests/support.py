@@ -5,9 +5,12 @@ import os
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+
+from holstein_hpc.runtime.records import Estimate
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -36,6 +39,7 @@ bins = 16
 seed = 3
 sampler = "lang-firsov"
 """
+WORM_CURRENT = 0.5  # the ceiling for its ⟨J(τ)J⟩, whose noise comes from the number of hops and is worst at τ = 0
 # PETSc starts MPI inside the test process too, and the traces of that would confuse a launcher.
 ENVIRONMENT = dict(os.environ, OMPI_MCA_mpi_yield_when_idle="1")
 
@@ -80,9 +84,27 @@ def wait_for(condition, seconds=150):
         time.sleep(0.02)
 
 
-def assert_within_errors(estimate, exact, systematic=0.0):
-    """Four error bars, and what the Trotter step or the reference may add."""
-    np.testing.assert_array_less(np.abs(estimate.mean - np.asarray(exact)), 4 * estimate.error + systematic + 1e-12)
+def assert_within_errors(estimate, exact, systematic=0.0, ceiling=0.0):
+    """Four error bars, and what the Trotter step or the reference may add.
+
+    So that this can fail, that allowance must stay below a quarter of the largest exact value, or below the `ceiling`.
+    A stated Trotter error counts towards it, even where it is not allowed for.
+    """
+    exact, stated = np.asarray(exact), 0.0 if estimate.trotter_error is None else estimate.trotter_error
+    assert all(np.isfinite(part).all() for part in (estimate.mean, estimate.error, exact, systematic, stated))
+    assert np.size(estimate.mean) > 0
+    allowance, size = np.max(4 * estimate.error + np.maximum(systematic, stated)), np.abs(exact).max()
+    assert allowance <= max(size / 4, ceiling), f"An allowance of {allowance:.2g} tells nothing about {size:.2g}."
+    np.testing.assert_array_less(np.abs(estimate.mean - exact), 4 * estimate.error + systematic + 1e-12)
+
+
+def assert_agree(one, other, systematic=0.0, ceiling=0.0):
+    """Two independent estimates."""
+    assert_within_errors(replace(one, error=np.hypot(one.error, other.error)), other.mean, systematic, ceiling)
+
+
+def part_of(estimate, index):
+    return Estimate(*(None if part is None else np.asarray(part)[index] for part in vars(estimate).values()))
 
 
 def assert_same_ed(result, expected):

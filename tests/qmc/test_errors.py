@@ -12,10 +12,9 @@ import pytest
 
 from holstein_hpc import Holstein, Stopped, load, maxent, plot, qmc, run_job
 from holstein_hpc.runtime.parallel import Alone
-from holstein_hpc.runtime.records import Estimate
 from holstein_hpc.workflow.job import Job, changed, parse
 from holstein_hpc.workflow.run import run_one
-from tests.support import DATA, QMC_JOB, assert_same_qmc, assert_within_errors, reference, sets, write
+from tests.support import DATA, QMC_JOB, assert_same_qmc, assert_within_errors, part_of, reference, sets, write
 from tests.workflow.test_checkpoints import stop_after
 
 SAMPLES = {"lang-firsov": 40_000, "hmc": 4000}
@@ -25,8 +24,7 @@ TARGET_JOB = QMC_JOB.replace("samples = 2000", "target_error = 4e-3")
 
 
 def at_reference_times(green, momenta):
-    sampled = np.s_[:momenta, :: (green.mean.shape[1] - 1) // 10]
-    return Estimate(*(None if part is None else part[sampled] for part in vars(green).values()))
+    return part_of(green, np.s_[:momenta, :: (green.mean.shape[1] - 1) // 10])
 
 
 @pytest.mark.sampled
@@ -78,10 +76,14 @@ def test_hard_cases_are_right_or_warn(case, sampler):
         model, case["beta"], SAMPLES[sampler], mu=case["mu"], dtau=case["beta"] / slices, sampler=sampler, seed=1
     )
     for name in ("density", "kinetic_energy"):
-        assert_within_errors(getattr(result, name), case[name], getattr(result, name).trotter_error)
-    if not any("dominate G" in text for text in result.warnings):
-        green = at_reference_times(result.green, len(case["green"]))
-        assert_within_errors(green, case["green"], green.trotter_error + 1e-5)
+        value = getattr(result, name)
+        assert_within_errors(value, case[name], value.trotter_error, ceiling=0.01)  # one ring is nearly empty
+    # Hybrid Monte Carlo cannot get the middle of G(τ) at this strong a coupling. It says so, and the ends still hold.
+    heavy_tails = sampler == "hmc" and case["sites"] in (2, 4)
+    assert any("dominate G" in text for text in result.warnings) == heavy_tails
+    times = np.s_[:, [0, -1]] if heavy_tails else ...
+    green = part_of(at_reference_times(result.green, len(case["green"])), times)
+    assert_within_errors(green, np.array(case["green"])[times], green.trotter_error + 1e-5)
 
 
 @pytest.mark.parametrize("unit", [20.0, 11604.5, 4e-20])

@@ -1,6 +1,7 @@
 """Hybrid Monte Carlo with conjugate gradients, against determinants and exact values."""
 
 import contextlib
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ from holstein_hpc.runtime.records import Estimate
 from holstein_hpc.workflow.job import Job, parse
 from holstein_hpc.workflow.run import run_one
 from tests.models import LOPSIDED, SSH_BRANCHES, model_of
-from tests.support import assert_same_qmc, assert_within_errors, reference, sets, write
+from tests.support import assert_agree, assert_same_qmc, assert_within_errors, reference, sets, write
 from tests.workflow.test_checkpoints import stop_after
 
 MODELS = {
@@ -67,7 +68,7 @@ def test_the_force_is_the_slope_and_on_average_that_of_the_determinant(name):
     s, change = action.auxiliary(u, NO_FIELD, generator), 1e-4 * generator.standard_normal(u.shape)
     slope = (action.potential(u + change, s) - action.potential(u - change, s)) / 2
     assert -np.vdot(action.potential_and_force(u, s)[1], change) == pytest.approx(slope, rel=1e-4)
-    forces = [action.potential_and_force(u, action.auxiliary(u, s, generator), exact=False)[1][:2] for _ in range(300)]
+    forces = [action.potential_and_force(u, action.auxiliary(u, s, generator), exact=False)[1][:2] for _ in range(600)]
     assert_within_errors(mean_of(forces), dense.potential_and_force(u)[1][:2])
 
 
@@ -102,6 +103,7 @@ def test_random_vectors_measure_what_the_dense_green_functions_do(name):
     for observable, value in exact.unpack(expected[None], np.ones(1)).items():
         mean = mean_of(found[observable])
         assert np.all(np.abs(mean.mean - value[0]) < 4.5 * mean.error + 1e-6), observable
+        assert np.max(mean.error) < 0.1 * max(np.abs(value).max(), 0.1), observable
 
 
 def test_a_trajectory_is_reversible_despite_its_rough_forces():
@@ -142,6 +144,34 @@ def test_rough_dense_forces_leave_the_acceptance_as_it_is(beta, g, monkeypatch):
     assert rough == pytest.approx(energy_at_the_end(), abs=1e-3)
 
 
+@pytest.mark.parametrize("legs", [1, hmc._LEGS])
+def test_a_trajectory_is_accepted_by_the_errors_of_its_legs(monkeypatch, legs):
+    """Each leg has pseudofermions of its own, and takes over the path and the momentum of the last."""
+    _, action, u, generator = both_actions(MODELS["square"])
+    monkeypatch.setattr(hmc, "trajectory_stretch", lambda *_: 1 if legs == 1 else 5)
+    seen = []
+
+    def watched(action, u, momentum, step, steps, s, weak):
+        ends = integrate(action, u, momentum, step, steps, s, weak)
+        seen.append(((u, momentum), ends[:2], s))
+        return ends
+
+    def energy(u, momentum, s):
+        return np.sum(u**2 + momentum**2) / 2 + action.potential(u, s)
+
+    monkeypatch.setattr(hmc, "integrate", watched)
+    chain, found, expected = hmc.Chain(u, NO_FIELD, step=0.7), [], []
+    for _ in range(8):
+        chain.s = action.auxiliary(chain.u, NO_FIELD, generator)
+        seen.clear()
+        found.append(chain._trajectory(action, generator, settling=False)[0])
+        expected.append(min(np.exp(sum(energy(*start, s) - energy(*end, s) for start, end, s in seen)), 1))
+        assert len({s.tobytes() for _, _, s in seen}) == legs
+        assert all(np.array_equal(earlier[1], later[0]) for earlier, later in itertools.pairwise(seen))
+    np.testing.assert_allclose(found, expected, rtol=1e-3)
+    assert min(expected) < 0.9
+
+
 @pytest.mark.long
 def test_a_trajectory_in_legs_keeps_the_distribution(monkeypatch):
     """Its step is long enough that a wrong acceptance would show."""
@@ -153,8 +183,8 @@ def test_a_trajectory_in_legs_keeps_the_distribution(monkeypatch):
     )
     assert iterative.acceptance < 0.95
     for name in ("staggered_structure_factor", "kinetic_energy", "double_occupancy"):
-        one, other = getattr(dense, name), getattr(iterative, name)
-        assert_within_errors(Estimate(other.mean, np.hypot(one.error, other.error)), one.mean)
+        ceiling = 0.6 * (name == "staggered_structure_factor")
+        assert_agree(getattr(iterative, name), getattr(dense, name), ceiling=ceiling)
 
 
 def test_free_electrons_have_no_noise_in_their_green_function():
@@ -191,7 +221,7 @@ def test_reference_values(case, allowed):
             case[name] if isinstance(case[name], dict) else {"mean": case[name], "error": 0},
         )
         systematic = allowed * abs(theirs["mean"]) + ours.trotter_error
-        assert_within_errors(Estimate(ours.mean, np.hypot(ours.error, theirs["error"])), theirs["mean"], systematic)
+        assert_agree(ours, Estimate(theirs["mean"], theirs["error"]), systematic, ceiling=abs(theirs["mean"]) / 3)
 
 
 @pytest.mark.long

@@ -14,10 +14,11 @@ from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.records import Estimate
 from tests.brute_force import BruteForce
 from tests.models import KEYS, LOPSIDED, SSH_BRANCHES, example, model_of
-from tests.support import assert_within_errors, reference
+from tests.support import WORM_CURRENT, assert_agree, assert_within_errors, part_of, reference
 
 SAMPLES = {"lang-firsov": 30_000, "hmc": 3000, "worm": 20_000}
 long = pytest.mark.long
+WITH_SIGN = reference("lattice_thermal")[:2]  # for the worm, as in all of peer_thermal
 
 
 def able(model):
@@ -31,8 +32,8 @@ def solved(model, beta, sampler, **options):
 def reference_cases():
     for name in ("lattice_thermal", "coupling_thermal", "peer_thermal"):
         for index, case in enumerate(reference(name)):
-            peer = name == "peer_thermal"  # where the worm has a sign problem
-            for sampler in ["hmc"] if peer else able(model_of(case["model"])):
+            peer = name == "peer_thermal"
+            for sampler in ["hmc"] if peer or case in WITH_SIGN else able(model_of(case["model"])):
                 yield pytest.param(case, sampler, 0.005 * peer, id=f"{name}-{index}-{sampler}")
 
 
@@ -41,10 +42,20 @@ def reference_cases():
 def test_reference_values(case, sampler, allowed):
     result = solved(model_of(case["model"]), case["beta"], sampler, mu=case["mu"], dtau=case["beta"] / 40)
     for name in case.keys() - {"model", "beta", "mu"}:
-        ours, part = getattr(result, name), np.s_[::4] if name == "local_green" else ()
-        error = np.hypot(np.array(ours.error)[part], case[name]["error"])
-        systematic = allowed * np.abs(case[name]["mean"]) + np.array(ours.trotter_error)[part] + 1e-5
-        assert_within_errors(Estimate(np.array(ours.mean)[part], error), case[name]["mean"], systematic)
+        ours = part_of(getattr(result, name), np.s_[::4] if name == "local_green" else ())
+        systematic = allowed * np.abs(case[name]["mean"]) + ours.trotter_error + 1e-5
+        assert_agree(ours, Estimate(case[name]["mean"], case[name]["error"]), systematic)
+
+
+@long
+@pytest.mark.parametrize("case", WITH_SIGN, ids=lambda case: case["model"]["lattice"])
+def test_the_worm_warns_of_its_sign_and_is_right_where_that_is_mild(case):
+    model = model_of(case["model"])
+    cold = qmc.solve(model, case["beta"], 2000, mu=case["mu"], sampler="worm", dynamic=False, seed=1)
+    assert any("cannot be trusted" in text for text in cold.warnings)
+    worm, hybrid = (solved(model, 0.6, sampler, mu=case["mu"], dtau=0.06) for sampler in ("worm", "hmc"))
+    for name in case.keys() - {"model", "beta", "mu"}:
+        assert_agree(getattr(worm, name), getattr(hybrid, name), getattr(hybrid, name).trotter_error + 1e-5)
 
 
 SMALL = {
@@ -71,10 +82,11 @@ SMALL = {
 @pytest.mark.parametrize(("name", "sampler"), [(name, sampler) for name in SMALL for sampler in able(SMALL[name][0])])
 def test_brute_force(name, sampler):
     model, cutoff = SMALL[name]
-    result = solved(model, 2.0, sampler, mu=-0.9, dtau=0.25 if sampler == "worm" else 0.04, conductivity=True)
-    for observable, exact in BruteForce(model, cutoff).thermal(2.0, -0.9, result.tau).items():
-        ours = getattr(result, observable)
-        assert_within_errors(ours, exact, ours.trotter_error + 2e-4)
+    beta, mu = (1.0, -4.0) if (name, sampler) == ("tilted", "worm") else (2.0, -0.9)  # where its sign allows
+    result = solved(model, beta, sampler, mu=mu, dtau=0.25 if sampler == "worm" else 0.04, conductivity=True)
+    for observable, exact in BruteForce(model, cutoff).thermal(beta, mu, result.tau).items():
+        ours, is_noisy = getattr(result, observable), (sampler, observable) == ("worm", "current_correlation")
+        assert_within_errors(ours, exact, ours.trotter_error + 2e-4, WORM_CURRENT if is_noisy else 0.04)
 
 
 @pytest.mark.sampled("kagome")
@@ -116,7 +128,7 @@ def test_inverted_hoppings_are_counted_and_told(g, warns):
     from scipy.special import ndtr
 
     result = qmc.solve(Holstein(4, 1.0, g=g, coupling="bond"), 2.0, 1000, mu=-12.0, dynamic=False, seed=1)
-    assert_within_errors(result.inverted_hoppings, ndtr(-np.sqrt(np.tanh(1.0)) / g))
+    assert_within_errors(result.inverted_hoppings, ndtr(-np.sqrt(np.tanh(1.0)) / g), ceiling=1e-6)
     assert any("turn the sign" in text for text in result.warnings) == warns
 
 

@@ -13,11 +13,10 @@ from holstein_hpc.qmc.determinant.lang_firsov import LangFirsov
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.qmc.statistics import bins, diagnostics
 from holstein_hpc.runtime.parallel import Alone
-from holstein_hpc.runtime.records import Estimate
 from tests.brute_force import BruteForce
 from tests.models import example
 from tests.plain_qmc import checkerboard_step, hopping_step, weights_and_green
-from tests.support import assert_within_errors, reference
+from tests.support import assert_agree, assert_within_errors, part_of, reference
 
 SAMPLES = {"lang-firsov": 40_000, "hmc": 5_000}
 both_samplers = pytest.mark.parametrize("sampler", SAMPLES)
@@ -37,7 +36,7 @@ def test_grand_canonical_reference(case, point, sampler):
     assert_within_errors(result.density, point["density"], TROTTER)
     assert_within_errors(result.kinetic_energy, point["kinetic_energy"], TROTTER)
     sampled = np.s_[:3, :: (len(result.tau) - 1) // 10]
-    assert_within_errors(Estimate(result.green.mean[sampled], result.green.error[sampled]), point["green"], TROTTER)
+    assert_within_errors(part_of(result.green, sampled), point["green"], TROTTER)
     np.testing.assert_allclose(result.green.mean[:, 0] + result.green.mean[:, -1], 1, atol=1e-8)
     np.testing.assert_allclose(result.green.mean[:, -1], result.occupation.mean, atol=1e-8)
 
@@ -73,7 +72,7 @@ def test_brute_force(model, sampler, propagator):
     result = qmc.solve(model, 2.0, SAMPLES[sampler] // 2, seed=1, **options)
     exact = BruteForce(model, 6).thermal(2.0, -1.6, result.tau)
     for name, values in exact.items():
-        assert_within_errors(getattr(result, name), values, 2 * TROTTER)
+        assert_within_errors(getattr(result, name), values, 2 * TROTTER, ceiling=0.01)  # a current may vanish
     connected = exact["density_correlation"] - exact["density"] ** 2
     phases = 2 * np.pi / model.sites * model.coordinates() @ model.coordinates().T
     assert_within_errors(result.structure_factor, np.cos(phases) @ connected, TROTTER)
@@ -201,12 +200,15 @@ def test_density_finds_mu(sampler, density):
 @pytest.mark.long
 @pytest.mark.parametrize(("sampler", "samples", "seeds"), [("lang-firsov", 800, 150), ("hmc", 480, 80)])
 def test_error_bars_cover_68_percent(sampler, samples, seeds):
-    options = {"mu": -1.5, "dtau": 0.2, "bins": 16, "warmup": 30, "sampler": sampler}
+    options = {"mu": -1.5, "dtau": 0.2, "bins": 16, "warmup": 30, "sampler": sampler, "trotter": "off"}
     runs = [qmc.solve(SMALL, 2.0, samples, seed=seed, **options) for seed in range(seeds)]
     for name in ("density", "kinetic_energy", "local_green"):
         means, errors = (np.array([getattr(getattr(run, name), part) for run in runs]) for part in ("mean", "error"))
         covered = np.mean(np.abs(means - means.mean(axis=0)) < errors)
         assert abs(covered - 0.68) < 3 * np.sqrt(0.68 * 0.32 / seeds)
+        # The scatter is the sharper test: it tells bars that are 30% too small.
+        scatter = np.log(means.var(axis=0, ddof=1).sum() / (errors**2).mean(axis=0).sum()) / 2
+        assert abs(scatter) < 3 / np.sqrt(2 * seeds) < scatter - np.log(0.7)
 
 
 @pytest.mark.long
@@ -215,8 +217,7 @@ def test_the_samplers_agree():
     runs = [qmc.solve(model, 8.0, 50_000, density=0.2, sampler="lang-firsov", seed=1)]
     runs.append(qmc.solve(model, 8.0, 5000, mu=runs[0].mu, sampler="hmc", seed=1))
     for name in ("density", "kinetic_energy", "local_green", "structure_factor"):
-        first, second = (getattr(run, name) for run in runs)
-        assert_within_errors(Estimate(first.mean, np.hypot(first.error, second.error)), second.mean, 4 * TROTTER)
+        assert_agree(*(getattr(run, name) for run in runs), 4 * TROTTER)
 
 
 @pytest.mark.long

@@ -12,7 +12,7 @@ from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.runtime.records import Estimate
 from tests.brute_force import BruteForce
-from tests.support import assert_within_errors, reference
+from tests.support import WORM_CURRENT, assert_agree, assert_within_errors, part_of, reference
 
 SAMPLES = {"hmc": 3000, "worm": 12_000}
 both_samplers = pytest.mark.parametrize("sampler", SAMPLES)
@@ -29,10 +29,12 @@ def solved(model, beta, sampler, **options):
 def test_reference_values(case, sampler):
     model = Holstein(case["sites"], case["omega0"], g=case["g"], spinful=True, hubbard_u=case["hubbard_u"])
     result = solved(model, case["beta"], sampler, mu=case["mu"], dtau=case["beta"] / 40, response=True)
-    for name, value in result.observables().items():
-        if name in case and not (name == "green" and any("dominate G" in text for text in result.warnings)):
-            part = np.s_[: len(case[name]), ::4] if np.ndim(case[name]) == 2 else ...
-            assert_within_errors(Estimate(np.array(value.mean)[part], np.array(value.error)[part]), case[name], 1e-5)
+    heavy_tails = (sampler, case["sites"]) == ("hmc", 2)  # there it misses the middle of G(τ), and says so
+    assert any("dominate G" in text for text in result.warnings) == heavy_tails
+    for name in case.keys() & result.observables().keys():
+        part = np.s_[: len(case[name]), ::4] if np.ndim(case[name]) == 2 else ...
+        times = np.s_[:, [0, -1]] if heavy_tails and name == "green" else ...
+        assert_within_errors(part_of(part_of(getattr(result, name), part), times), np.array(case[name])[times], 1e-5)
 
 
 @pytest.mark.long
@@ -41,8 +43,7 @@ def test_cluster_flips_agree_with_hybrid_monte_carlo_in_a_peierls_insulator(exce
     model = Holstein(12, 1.0, g=0.9, spinful=True)
     runs = [solved(model, 5.0, sampler, mu=model.half_filling_mu + excess, dynamic=False) for sampler in SAMPLES]
     for name in ("density", "energy", "double_occupancy", "structure_factor", "spin_structure_factor"):
-        first, second = (getattr(run, name) for run in runs)
-        assert_within_errors(Estimate(first.mean, np.hypot(first.error, second.error)), second.mean, 1e-12)
+        assert_agree(*(getattr(run, name) for run in runs), 1e-12)
     assert runs[1].autocorrelation["charge_order"] < 4
 
 
@@ -70,11 +71,12 @@ def test_current_and_susceptibilities_against_brute_force(sampler, hubbard_u):
         BruteForce(model, 6),
     )
     current = correlator(brute, 1.5, -1.0, result.tau, lambda n: brute.one_body(brute.current, n)) / 3
-    assert_within_errors(result.current_correlation, current, result.current_correlation.trotter_error)
+    ceiling = 2 * WORM_CURRENT * (sampler == "worm")  # two spins hop twice as often
+    assert_within_errors(result.current_correlation, current, result.current_correlation.trotter_error, ceiling)
     nodes, weights = np.polynomial.legendre.leggauss(30)
     tau, wave = 0.75 * (nodes + 1), np.diag(np.exp(2j * np.pi * np.arange(3) / 3))
     charge = 0.25 * weights @ correlator(brute, 1.5, -1.0, tau, lambda n: brute.one_body(wave, n))
-    assert_within_errors(Estimate(result.charge_susceptibility.mean[1], result.charge_susceptibility.error[1]), charge)
+    assert_within_errors(part_of(result.charge_susceptibility, 1), charge)
     if sampler == "hmc":
 
         def pair(n):

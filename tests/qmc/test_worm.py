@@ -9,10 +9,11 @@ from scipy.special import expit
 from holstein_hpc import Holstein, maxent, polaron, qmc
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.qmc.worm import sampler
+from holstein_hpc.qmc.worm.observables import Observables
 from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.runtime.records import Estimate
 from tests.brute_force import BruteForce
-from tests.support import assert_within_errors, reference
+from tests.support import WORM_CURRENT, assert_agree, assert_within_errors, part_of, reference
 
 CASES = [case | point for case in reference("thermal") for point in case["points"]] + reference("thermal_hard")
 
@@ -31,10 +32,9 @@ def test_reference_values(case):
         mu=case["mu"],
         dtau=case["beta"] / 10,
     )
-    assert_within_errors(result.density, case["density"])
-    assert_within_errors(result.kinetic_energy, case["kinetic_energy"])
-    known = len(case["green"])
-    assert_within_errors(Estimate(result.green.mean[:known], result.green.error[:known]), case["green"])
+    for name in ("density", "kinetic_energy"):
+        assert_within_errors(getattr(result, name), case[name], ceiling=0.003)  # one ring is nearly empty
+    assert_within_errors(part_of(result.green, np.s_[: len(case["green"])]), case["green"])
     np.testing.assert_allclose(result.green.mean[:, 0] + result.green.mean[:, -1], 1, atol=1e-10)
     assert not result.green.trotter_error.any()
 
@@ -51,7 +51,17 @@ def test_reference_values(case):
 def test_brute_force(model):
     result = worm(model, 2.0, 20_000, mu=-1.6, dtau=0.25, conductivity=True)
     for name, values in BruteForce(model, 7).thermal(2.0, -1.6, result.tau).items():
-        assert_within_errors(getattr(result, name), values)
+        assert_within_errors(getattr(result, name), values, ceiling=WORM_CURRENT * (name == "current_correlation"))
+
+
+def test_the_current_of_pairs_of_hops_with_a_known_distribution():
+    """Where opposite hops lie τ apart with a cubic density, the estimator gives that cubic, up to both ends."""
+    observables = Observables(Holstein(4, 1.0, g=0.5), QMCSettings(2.0, 64, mu=0.0, dtau=0.25, conductivity=True))
+    count = observables.current_times
+    tau = np.arange(count) * 2.0 / count
+    pairs = -(1 + (tau - 1) ** 2) * 2.0**2 * 4 / count + 7 * (tau == 0)  # each hop also pairs with itself
+    found = observables._current_correlation(np.fft.rfft(pairs).real[None])
+    np.testing.assert_allclose(found[0], 1 + (np.linspace(0, 2, 9) - 1) ** 2, atol=1e-10)
 
 
 @pytest.mark.sampled
@@ -74,8 +84,7 @@ def test_atomic_limit_also_at_huge_frequency_and_when_empty_or_full(omega0, beta
     level, tau = -omega0 - mu, result.tau
     cloud = np.expm1(-omega0 * tau) * np.expm1(-omega0 * (beta - tau)) / np.expm1(-beta * omega0)
     exact = np.exp(cloud - tau * level) * expit(beta * level)
-    assert_within_errors(Estimate(result.local_green.mean / exact, result.local_green.error / exact), 1, 1e-9)
-    assert (result.local_green.error < 0.15 * exact).all()
+    assert_within_errors(Estimate(result.local_green.mean / exact, result.local_green.error / exact), 1, 1e-9, 0.4)
 
 
 @given(st.integers(2, 4), st.integers(1, 2), st.booleans(), st.floats(0.2, 3), st.integers(0, 99))
@@ -94,7 +103,8 @@ def test_world_lines_stay_whole(sites, dimensions, spinful, omega0, seed):
 
 def test_too_brief_a_warm_up_ends_with_a_warning():
     options = {"density": 0.1, "dtau": 1.0, "bins": 4, "warmup": 4, "chains": 2}
-    assert worm(Holstein(8, 0.4, lambda_=1.0), 32.0, 16, **options).warnings
+    warnings = worm(Holstein(8, 0.4, lambda_=1.0), 32.0, 16, **options).warnings
+    assert any("seldom reached" in text and "--set qmc.warmup=" in text for text in warnings)
 
 
 @pytest.mark.long
@@ -106,8 +116,7 @@ def test_it_agrees_with_hybrid_monte_carlo_on_a_long_ring():
     )
     assert runs[0].sign.mean == 1
     for name in ("density", "kinetic_energy", "energy", "structure_factor", "local_green"):
-        first, second = (getattr(run, name) for run in runs)
-        assert_within_errors(Estimate(first.mean, np.hypot(first.error, second.error)), second.mean)
+        assert_agree(*(getattr(run, name) for run in runs))
 
 
 @pytest.mark.long
@@ -116,8 +125,7 @@ def test_a_nearly_empty_ring_has_the_polaron():
     exact, result = polaron.solve(model, k=[0.0], moments=0), worm(model, 20.0, 20_000, mu=mu, dtau=2.0)
     late = np.s_[4:9]
     assert_within_errors(
-        Estimate(result.green.mean[0, late], result.green.error[0, late]),
-        exact.weight * np.exp((mu - exact.energy) * result.tau[late]),
+        part_of(result.green, (0, late)), exact.weight * np.exp((mu - exact.energy) * result.tau[late])
     )
     assert (result.green.error[0, late] < 0.03 * result.green.mean[0, late]).all()
 

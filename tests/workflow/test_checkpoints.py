@@ -18,7 +18,6 @@ import pytest
 from holstein_hpc import Holstein, Stopped, load, run_job
 from holstein_hpc.ed.basis.phonons import PhononBasis
 from holstein_hpc.runtime.parallel import Alone
-from holstein_hpc.runtime.records import Estimate
 from holstein_hpc.workflow.checkpoints.batch_session import Conditions
 from holstein_hpc.workflow.job import Job, changed, parse
 from holstein_hpc.workflow.run import run_one
@@ -26,9 +25,9 @@ from tests.support import (
     DATA,
     ED_JOB,
     QMC_JOB,
+    assert_agree,
     assert_same_ed,
     assert_same_qmc,
-    assert_within_errors,
     command,
     holstein,
     sets,
@@ -238,7 +237,10 @@ def test_checkpoints_with_spin_and_of_the_polaron_resume(tmp_path, name):
     shutil.copytree(DATA / "format_1" / "with_spin", tmp_path, dirs_exist_ok=True)
     stored = load(tmp_path / f"{name}.h5")
     assert not stored.complete
-    resumed, expected = (run_job(parse(stored.job), tmp_path / file) for file in (f"{name}.h5", "whole.h5"))
+    tables = parse(stored.job)
+    if "qmc" in tables:  # long enough to tell
+        tables["qmc"]["samples"] = {"hmc": 1200, "worm": 2400, "square": 10_000}[name]
+    resumed, expected = (run_job(tables, tmp_path / file) for file in (f"{name}.h5", "whole.h5"))
     if expected.ed:
         assert_same_ed(resumed.ed, expected.ed)
         np.testing.assert_allclose(resumed.ed.response.phonon, expected.ed.response.phonon, atol=1e-6)
@@ -246,8 +248,7 @@ def test_checkpoints_with_spin_and_of_the_polaron_resume(tmp_path, name):
         np.testing.assert_allclose(resumed.polaron.energy, expected.polaron.energy, atol=1e-7, rtol=0)
         assert resumed.polaron.effective_mass == pytest.approx(expected.polaron.effective_mass, rel=1e-5)
     for observable, value in expected.qmc.observables().items() if expected.qmc else ():
-        ours = getattr(resumed.qmc, observable)
-        assert_within_errors(Estimate(ours.mean, np.hypot(ours.error, value.error)), value.mean)
+        assert_agree(getattr(resumed.qmc, observable), value, ceiling=0.4)
 
 
 @pytest.mark.parametrize("name", ["finished", "ed", "lang-firsov", "hmc"])
