@@ -31,7 +31,7 @@ test: $(WITH_PETSC)
 	$(IN_VENV) pytest -n 2
 
 test-long: $(WITH_PETSC)
-	$(IN_VENV) pytest -n 2 -m long $(OPTIONS)
+	$(IN_VENV) pytest -n 2 -m long
 
 test-slurm: $(WITH_PETSC)
 	$(IN_VENV) scripts/with_slurm.sh pytest -m slurm -n 2

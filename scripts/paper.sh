@@ -23,6 +23,8 @@ run() {
     if [ "$setting" = tiny ] && grep -q '^sites = [0-9]\{3\}' "$job"; then changes+=(--set=model.sites=8); fi
     case $setting/$1 in tiny/large_square | tiny/charge_order | tiny/honeycomb) changes+=(--set=model.sites=4) ;; esac
     if grep -q '^\[maxent\]' "$job"; then changes+=("${maxent[@]/#/--set=maxent.}"); fi
+    if [ "$setting" = tiny ] && grep -q '^\[polaron\]' "$job"; then changes+=(--set=polaron.tolerance=0.03); fi
+    case $setting/$1 in tiny/polaron) changes+=(--set=polaron.moments=16 "--set=polaron.k=[0.0,0.25]") ;; esac
     # shellcheck disable=SC2086
     ${LAUNCHER-mpirun -n 2} holstein run "$job" -o "$results/$2" "${changes[@]}"
 }

@@ -1,7 +1,6 @@
 import logging
 import os
 import signal
-import time
 
 import pytest
 from hypothesis import settings
@@ -10,16 +9,10 @@ os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 os.environ.setdefault("SLURM_CONF", os.devnull)  # or SLURM's commands would seek a cluster on the network
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
-_START = time.monotonic()
 
 
-def pytest_addoption(parser):
-    parser.addoption("--seconds", type=float, default=float("inf"), help="skip the tests that would start later")
-    parser.addoption("--rotate", type=int, default=0, help="start this many tests further on, and wrap around")
-
-
-@pytest.hookimpl(wrapper=True)
-def pytest_collection_modifyitems(config, items):
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
     """Of a test that is marked `sampled`, only some cases are quick: those whose id has a given text, or the first."""
     seen = set()
     for item in items:
@@ -28,14 +21,6 @@ def pytest_collection_modifyitems(config, items):
             seen.add(item.function)
             if not quick:
                 item.add_marker(pytest.mark.long)
-    yield
-    first = config.getoption("rotate") % max(len(items), 1)
-    items[:] = items[first:] + items[:first]
-
-
-def pytest_runtest_setup(item):
-    if time.monotonic() - _START > item.config.getoption("seconds"):
-        pytest.skip("out of time")
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -8,6 +8,8 @@ import tempfile
 import venv
 from pathlib import Path
 
+import matplotlib.image
+import numpy as np
 import pytest
 
 from holstein_hpc import load
@@ -76,7 +78,10 @@ def test_plain_pip_install_runs_the_quick_start(tmp_path):
 )
 def test_every_figure_at_a_tiny_size(tmp_path, figures):
     execute([ROOT / "scripts/paper.sh", "tiny", *figures.split()], env={"RESULTS": str(tmp_path), "LAUNCHER": ""})
-    assert len(list((tmp_path / "tiny").glob("*.png"))) == len(figures.split())
+    pictures = [matplotlib.image.imread(path)[..., :3] for path in (tmp_path / "tiny").glob("*.png")]
+    assert len(pictures) == len(figures.split())
+    assert all((np.ptp(picture, axis=-1) > 0.1).mean() > 2e-4 for picture in pictures)  # only data have a colour
+    assert all(load(path).complete for path in tmp_path.rglob("*.h5"))
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "jobs").rglob("*.toml")), ids=lambda path: path.stem)

@@ -8,6 +8,7 @@ from holstein_hpc.runtime.formatting import number_text
 
 MODEL = {"sites": 4, "omega0": 1.0, "g": 0.7, "spinful": True}
 QMC = {"beta": 1.0, "density": 1.0, "samples": 128, "warmup": 20, "bins": 16, "response": True, "seed": 1}
+QMC["sampler"] = "hmc"
 
 
 @pytest.fixture(scope="module")
