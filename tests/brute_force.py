@@ -20,35 +20,58 @@ class Hop(NamedTuple):
     matrix: np.ndarray  # of c†_start c_end, with its twist
 
 
+class Branch(NamedTuple):
+    places: np.ndarray
+    frequencies: np.ndarray  # Ω
+    terms: np.ndarray  # [oscillator, (in H, in the current), site, site]: what each X multiplies
+    uniform: np.ndarray  # the modes that separate, as columns
+    kinds: np.ndarray
+
+
 class Geometry:
     def __init__(self, model, flux=0.0):
-        cell, self.twist = model.unit_cell, model.torus.twist
+        self.cell = cell = model.unit_cell
+        self.twist, self.flux, self.sides = model.torus.twist, flux, np.diag(model.torus.vectors)
+        self.is_open = np.resize(np.array(model.boundary or "") == "open", model.dimensions)
         self.places, self.periods = model.torus.positions, np.array(model.torus.vectors) @ cell.vectors
-        self.volume, self.hops, self.orbitals = len(self.places), [], len(cell.orbitals)
-        for bond, origin in itertools.product(cell.bonds, range(0, self.volume, self.orbitals)):
-            span = (np.add(bond.cell, cell.orbitals[bond.end]) - cell.orbitals[bond.start]) @ cell.vectors
-            end, phase = self.site_at(self.places[origin + bond.start] + span)
-            matrix = np.zeros((self.volume, self.volume), complex)
-            matrix[origin + bond.start, end] = phase * np.exp(1j * flux * span[0])
-            self.hops.append(Hop(origin + bond.start, end, span, bond.hopping, matrix))
-        shortest = min(np.linalg.norm(hop.span) for hop in self.hops)
-        self.nearest = [hop for hop in self.hops if np.linalg.norm(hop.span) < 1.001 * shortest]
-        steps = itertools.product(range(-4, 5), repeat=model.dimensions)
-        self.around = np.array([np.add(step, place) for step in steps for place in cell.orbitals]) @ cell.vectors
+        self.volume, self.orbitals = len(self.places), len(cell.orbitals)
+        self.origins = self.places[:: self.orbitals] - np.dot(cell.orbitals[0], cell.vectors)
+        self.bonds = cell.bonds[: len(cell.bonds) - cell.carriers]
+        every = [(self.hop(origin, *bond), number) for number, bond in enumerate(self.bonds) for origin in self.origins]
+        self.hops = [hop for hop, _ in every if hop]
+        lengths = np.array([np.linalg.norm(hop.span) if hop else np.nan for hop, _ in every])
+        is_nearest = np.abs(lengths / np.nanmin(lengths[lengths > 1e-6]) - 1) < 1e-3
+        self.nearest, self.nearest_kinds = zip(*itertools.compress(every, is_nearest), strict=True)
 
-    def site_at(self, place):
-        turns = (place - self.places) @ np.linalg.inv(self.periods)
-        site = np.abs(turns - np.rint(turns)).sum(axis=1).argmin()
-        return site, np.exp(1j * np.pi * np.rint(turns[site]) @ self.twist)
+    def site_at(self, origin, orbital):
+        """Of an orbital in the cell with that origin, and the twist on the way there. None beyond an open end."""
+        turns = (origin - self.origins) @ np.linalg.inv(self.periods)
+        cell = np.abs(turns - np.rint(turns)).sum(axis=1).argmin()
+        if np.rint(turns[cell])[self.is_open].any():
+            return None, 0
+        return cell * self.orbitals + orbital, np.exp(1j * np.pi * np.rint(turns[cell]) @ self.twist)
+
+    def hop(self, origin, start, end, step, hopping=0.0, phase=0.0):
+        (first, before), (second, after) = (
+            self.site_at(origin, start),
+            self.site_at(origin + np.dot(step, self.cell.vectors), end),
+        )
+        if first is None or second is None:
+            return None
+        span = (np.add(step, self.cell.orbitals[end]) - self.cell.orbitals[start]) @ self.cell.vectors
+        matrix = np.zeros((self.volume, self.volume), complex)
+        matrix[first, second] = after / before * np.exp(1j * (self.flux * span[0] + np.pi * phase))
+        return Hop(first, second, span, hopping, matrix)
 
     def shell(self, number):
         """How often each site is such a neighbour of each other."""
-        spans = self.around - self.places[: self.orbitals, None]
-        lengths = np.linalg.norm(spans, axis=2).round(6)
-        counts = np.zeros((self.volume, self.volume))
-        for site, place in enumerate(self.places):
-            for span in spans[site % self.orbitals][lengths[site % self.orbitals] == np.unique(lengths)[number]]:
-                counts[site, self.site_at(place + span)[0]] += 1
+        steps = list(itertools.product(range(-4, 5), repeat=len(self.periods)))
+        places = np.array(self.cell.orbitals)
+        spans = (np.array(steps)[:, None, None] + places - places[:, None]) @ self.cell.vectors
+        lengths, counts = np.linalg.norm(spans, axis=-1).round(6), np.zeros((self.volume, self.volume))
+        for origin, (step, a, b) in itertools.product(self.origins, np.argwhere(lengths == np.unique(lengths)[number])):
+            if hop := self.hop(origin, a, b, steps[step]):
+                counts[hop.start, hop.end] += 1
         return counts
 
     def of_hops(self, hops, amplitudes):
@@ -56,26 +79,59 @@ class Geometry:
         forward = -sum(np.multiply.outer([a, 1j * a * hop.span[0]], hop.matrix) for hop, a in zip(hops, amplitudes))  # noqa: B905
         return forward + forward.conj().swapaxes(1, 2)
 
+    def _own_term(self, origin, term):
+        """A K has the phase of the bond on which it lies."""
+        back = (term.end, term.start, tuple(-step for step in term.cell))
+        phase = sum(bond.phase * ((bond[:3] == term[:3]) - (bond[:3] == back)) for bond in self.bonds)
+        hop = self.hop(origin + np.dot(term.at, self.cell.vectors), *term[:3], phase=phase)
+        return (
+            self.of_hops([hop], [term.share]) / (1 + term.is_density) if hop else 0 * self.of_hops(self.hops[:1], [1])
+        )
+
+    def _atoms(self, branch):
+        """Their places and axes, and by how much each stretches each nearest bond."""
+        _, leaders, atoms = np.unique(self.places.round(6), axis=0, return_index=True, return_inverse=True)
+        atoms, axes = atoms.ravel(), len(self.periods)
+        starts, ends = (atoms[[hop[side] for hop in self.nearest]] for side in (0, 1))
+        ways = np.array([hop.span / np.linalg.norm(hop.span) for hop in self.nearest]).T
+        stretches = np.concatenate([(1.0 * (ends == atom) - (starts == atom)) * ways for atom in range(len(leaders))])
+        kinds = np.add.outer(leaders % self.orbitals * axes, np.arange(axes)).ravel()
+        return np.repeat(self.places[leaders], axes, axis=0), kinds, stretches
+
     def oscillators(self, branch):
-        """Their places, Ω, what each X multiplies in H and in the current, and the modes that separate."""
-        strength, axes = branch.g * branch.omega0, len(self.periods)
-        if branch.coupling == "bond":
-            places = [self.places[hop.start] + hop.span / 2 for hop in self.nearest]
-            terms = [self.of_hops([hop], [strength]) for hop in self.nearest]
-            return np.array(places), branch.omega0 * np.eye(len(terms)), np.array(terms), np.zeros((len(terms), 0))
-        if branch.coupling == "peierls":
-            terms = []
-            for site, axis in np.ndindex(self.volume, axes):
-                ends = [int(hop.end == site) - int(hop.start == site) for hop in self.nearest]
-                along = [hop.span[axis] / np.linalg.norm(hop.span) for hop in self.nearest]
-                terms.append(self.of_hops(self.nearest, strength * np.multiply(ends, along)))
-            shifts = np.tile(np.eye(axes), (self.volume, 1)) / np.sqrt(self.volume)
-            return np.repeat(self.places, axes, axis=0), branch.omega0 * np.eye(len(terms)), np.array(terms), shifts
-        shares = np.eye(self.volume) + sum(f * self.shell(s) for s, f in enumerate(branch.coupling_range, 1))
-        frequencies = branch.omega0 * np.eye(self.volume) + branch.phonon_hopping * self.shell(1)
-        terms = np.array([[-strength * np.diag(row), 0 * np.diag(row)] for row in shares])
-        separates = max(np.ptp(shares.sum(axis=0)) * strength, np.ptp(frequencies.sum(axis=0))) < 1e-12
-        return self.places, frequencies, terms, np.full((self.volume, int(separates)), self.volume**-0.5)
+        matrix, axes = None, 1
+        if not isinstance(branch.coupling, str):
+            terms = [sum(self._own_term(origin, term) for term in branch.coupling) for origin in self.origins]
+            places, kinds = self.origins, np.zeros(len(terms), int)
+        elif branch.coupling == "bond":
+            places, kinds = [self.places[hop.start] + hop.span / 2 for hop in self.nearest], self.nearest_kinds
+            terms = [self.of_hops([hop], [1.0]) for hop in self.nearest]
+        elif branch.coupling == "site":
+            shares = np.eye(self.volume) + sum(f * self.shell(s) for s, f in enumerate(branch.coupling_range, 1))
+            matrix = branch.omega0 * np.eye(self.volume) + branch.phonon_hopping * self.shell(1)
+            terms = [[-np.diag(row), 0 * np.diag(row)] for row in shares]
+            places, kinds = self.places, np.arange(self.volume) % self.orbitals
+        else:
+            (places, kinds, stretches), axes = self._atoms(branch), len(self.periods)
+            terms = [self.of_hops(self.nearest, row) for row in stretches]
+        kept = np.abs(terms).any(axis=(1, 2, 3)) | (not self.is_open.any())
+        places, kinds, terms = (np.array(part)[kept] for part in (places, kinds, terms))
+        terms, matrix = (
+            branch.g * branch.omega0 * terms,
+            branch.omega0 * np.eye(len(terms)) if matrix is None else matrix,
+        )
+        if branch.coupling == "acoustic":
+            squares, modes = np.linalg.eigh(stretches[kept] @ stretches[kept].T)
+            levels, modes = branch.omega0 * np.sqrt(squares[squares > 1e-9]), modes[:, squares > 1e-9]
+            terms = np.tensordot(modes * np.sqrt(branch.omega0 / levels) @ modes.T, terms, 1)
+            return Branch(places, modes * levels @ modes.T, terms, np.zeros((len(terms), 0)), kinds)
+        uniform = 1.0 * (kinds[:, None] % axes == np.unique(kinds % axes))
+        uniform /= np.sqrt(uniform.sum(axis=0))
+        felt = np.tensordot(uniform.T, terms[:, 0], 1)
+        separates = np.allclose(felt, felt[:, :1, :1] * np.eye(self.volume)) and np.ptp(matrix.sum(axis=0)) < 1e-12
+        return Branch(
+            places, matrix, terms, uniform[:, : None if separates and branch.coupling != "bond" else 0], kinds
+        )
 
 
 class BruteForce:
@@ -87,12 +143,14 @@ class BruteForce:
         self.kinetic, self.current = self.geometry.of_hops(hops, [hop.hopping for hop in hops])
         self.separated, self.branches, frequencies, couplings = [], [], [], []
         for branch in model.branches:
-            places, matrix, terms, uniform = self.geometry.oscillators(branch)
+            places, matrix, terms, uniform, kinds = self.geometry.oscillators(branch)
             self.separated += [(u @ matrix @ u, (u @ terms[:, 0, 0, 0]).real) for u in uniform.T]
             rest = scipy.linalg.null_space(uniform.T) if uniform.size else np.eye(len(matrix))
             levels, modes = np.linalg.eigh(rest.T @ matrix @ rest)
-            self.branches.append((places, rest @ modes, slice(len(frequencies), len(frequencies) + len(levels))))
-            frequencies, couplings = [*frequencies, *levels], [*couplings, *np.tensordot((rest @ modes).T, terms, 1)]
+            levels, modes = levels[levels > 1e-9], rest @ modes[:, levels > 1e-9]
+            own = slice(len(frequencies), len(frequencies) + len(levels))
+            self.branches.append((places, modes, own, kinds, uniform))
+            frequencies, couplings = [*frequencies, *levels], [*couplings, *np.tensordot(modes.T, terms, 1)]
         self.couplings, count = np.array(couplings), len(frequencies)
         combinations = itertools.combinations_with_replacement(range(count + 1), cutoff)
         states = [tuple(chosen.count(mode) for mode in range(count)) for chosen in combinations]
@@ -142,6 +200,9 @@ class BruteForce:
         bare = self.one_body(self.kinetic + np.diag(energies), electrons)
         for site in np.eye(self.volume) if isinstance(electrons, tuple) else ():
             bare += self.model.hubbard_u * np.kron(*(self.one_body(np.diag(site), n) for n in electrons))
+        for number, strength in enumerate(self.model.hubbard_v, 1):
+            counts = np.array([self.one_body(np.diag(site), electrons).diagonal() for site in np.eye(self.volume)])
+            bare += np.diag(strength / 2 * np.einsum("is,ij,js->s", counts, self.geometry.shell(number), counts))
         matrix = self._with_phonons(bare, 0, electrons) + np.diag(np.tile(self.phonon_energies, len(bare)))
         levels, vectors = np.linalg.eigh(matrix.real if np.abs(matrix.imag).max() < 1e-13 else matrix)
         return levels - sum((force * np.sum(electrons)) ** 2 / omega for omega, force in self.separated), vectors
@@ -151,13 +212,33 @@ class BruteForce:
         vectors = self.levels(electrons)[1]
         return vectors.conj().T @ self._with_phonons(self.one_body(self.current, electrons), 1, electrons) @ vectors
 
+    def bond_means(self, electrons, levels):
+        """⟨K⟩ of each bond of the cell, and its energy with the phonons' part, averaged over these levels."""
+        geometry, vectors, found = self.geometry, self.levels(electrons)[1][:, levels], []
+        for bond in geometry.cell.bonds:
+            hops = [geometry.hop(origin, *bond) for origin in geometry.origins]
+            order = -geometry.of_hops(hops, np.ones(len(hops)))[0]
+            whole = np.kron(self.one_body(order, electrons), np.eye(len(self.phonon_energies)))
+            energy = -bond.hopping * whole
+            for coupling, displacement in zip(self.couplings[:, 0], self.displacements, strict=True):
+                own = coupling * (order != 0) * (1 - np.eye(self.volume))
+                energy = energy + np.kron(self.one_body(own, electrons), displacement)
+            found.append([np.vdot(vectors, one @ vectors).real / len(levels) / len(hops) for one in (whole, energy)])
+        return np.transpose(found)
+
+    def _waves(self, branch, q):
+        places, _, _, kinds, _ = self.branches[branch]
+        phases = np.exp(1j * places @ np.atleast_1d(q)) / np.sqrt(len(self.geometry.origins))
+        return (kinds == np.unique(kinds)[:, None]) * phases
+
+    def separated_weight(self, branch, q):
+        """That of the modes which are solved by hand in the waves of `displacement_waves`, on average."""
+        return np.sum(np.abs(self._waves(branch, q) @ self.branches[branch][4]) ** 2, axis=1).mean()
+
     def displacement_waves(self, branch, q, electrons):
         """Σ_R e^{iq·R} X_R/√cells between all levels, for each oscillator of the cell."""
-        (places, modes, own), vectors = self.branches[branch], self.levels(electrons)[1]
-        cells, electronic = self.volume // self.geometry.orbitals, np.eye(len(vectors) // len(self.phonon_energies))
-        number = np.arange(len(places))
-        kinds = number // cells if self.model.branches[branch].coupling == "bond" else number % (len(places) // cells)
-        waves = (kinds == np.unique(kinds)[:, None]) * np.exp(1j * places @ np.atleast_1d(q)) / np.sqrt(cells)
+        (_, modes, own, _, _), vectors, waves = self.branches[branch], self.levels(electrons)[1], self._waves(branch, q)
+        electronic = np.eye(len(vectors) // len(self.phonon_energies))
         shifts = np.tensordot(waves @ modes, self.displacements[own], 1)
         return [vectors.conj().T @ np.kron(electronic, shift) @ vectors for shift in shifts]
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.records import Array
 from .chebyshev import inverse_resolvent
 
@@ -38,6 +38,6 @@ class Expansion:
         return self.half_width * inverse_resolvent(moments, (z - self.centre) / self.half_width)
 
 
-def inverse_bare_green(model: Holstein, k: Array, z: Any) -> Any:
+def inverse_bare_green(model: Hamiltonian, k: Array, z: Any) -> Any:
     """z − ε_k as [k, z]. With several bands, the inverse of their mean G."""
     return 1 / (1 / (z - model.unit_cell.bands(k.reshape(len(k), -1))[:, :, None])).mean(axis=1)

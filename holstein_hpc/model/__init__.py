@@ -1,5 +1,6 @@
 """The Hamiltonian: its lattice, its phonons, and what follows from them alone."""
 
+from .hamiltonian import Hamiltonian
 from .holstein import Holstein
 
-__all__ = ["Holstein"]
+__all__ = ["Hamiltonian", "Holstein"]

@@ -20,15 +20,20 @@ _EXACT = 1e-9  # a symmetry of the positions must hold to rounding
 
 
 class Bond(NamedTuple):
-    """From an orbital in the cell 0 to one in `cell`. H gains −hopping·(c†_start c_end + h.c.)."""
+    """From an orbital in the cell 0 to one in `cell`. H gains −hopping·K, K = e^{iπ·phase} c†_start c_end + h.c."""
 
     start: int
     end: int
     cell: tuple[int, ...]
     hopping: float = 0.0
+    phase: float = 0.0  # above −1, and up to 1
+
+    @property
+    def opposite_phase(self) -> float:
+        return 1.0 if self.phase == 1 else -self.phase
 
     def reversed(self) -> "Bond":
-        return Bond(self.end, self.start, tuple(-step for step in self.cell), self.hopping)
+        return Bond(self.end, self.start, tuple(-step for step in self.cell), self.hopping, self.opposite_phase)
 
 
 class Inversion(NamedTuple):
@@ -39,14 +44,23 @@ class Inversion(NamedTuple):
     shift: Indices
 
 
-def inversion_about(centre: Array, places: Array, labels: Sequence[Any]) -> Inversion | None:
-    """Of objects at these places in the cell, if each has one image with its own label."""
-    apart = 2 * centre - places[:, None] - places[None, :]
-    matches = (np.abs(apart - np.rint(apart)) < _EXACT).all(axis=2)
-    matches &= np.array([[one == other for other in labels] for one in labels])
-    if (matches.sum(axis=1) != 1).any():
+def paired_off(matches: NDArray[np.bool_]) -> Indices | None:
+    """The column that each row matches, or None if any is left over. Objects that share a place keep their order."""
+    if not (matches.any(axis=1).all() and matches.any(axis=0).all()):
         return None
-    image = matches.argmax(axis=1)
+    first = matches.argmax(axis=1)
+    rank = np.array([np.count_nonzero(first[:row] == first[row]) for row in range(len(first))])
+    if (matches.sum(axis=1) != np.bincount(first)[first]).any():
+        return None
+    return (matches.cumsum(axis=1) > rank[:, None]).argmax(axis=1)
+
+
+def inversion_about(centre: Array, places: Array, labels: Sequence[Any]) -> Inversion | None:
+    """Of objects at these places in the cell, if each has an image with its own label."""
+    apart = 2 * centre - places[:, None] - places[None, :]
+    image = paired_off((np.abs(apart - np.rint(apart)) < _EXACT).all(axis=2) & np.equal.outer(labels, labels))
+    if image is None:
+        return None
     return Inversion(centre, image, np.rint(apart[np.arange(len(places)), image]).astype(np.int64))
 
 
@@ -61,6 +75,8 @@ class Cell:
     orbitals: Rows  # in units of the vectors
     energies: tuple[float, ...]
     bonds: tuple[Bond, ...]
+    carriers: int = 0  # the last bonds, which have no hopping and are there only for a coupling
+    broken_inversions: int = 0  # the first of those that the bonds have, which other terms of H do not keep
 
     @property
     def dimensions(self) -> int:
@@ -96,9 +112,39 @@ class Cell:
         return np.array([bond.hopping for bond in self.bonds])
 
     @cached_property
+    def phases(self) -> NDArray[Any]:
+        """e^{iπ·phase} of each bond."""
+        return np.ones(len(self.bonds)) if self.is_real else np.exp([1j * np.pi * bond.phase for bond in self.bonds])
+
+    @cached_property
+    def is_real(self) -> bool:
+        """Whether no bond has a phase, so that time reversal relates k and −k."""
+        return not any(bond.phase for bond in self.bonds)
+
+    @cached_property
+    def _numbered_bonds(self) -> dict[tuple[Any, ...], tuple[int, tuple[int, ...]]]:
+        forward = {bond[:3]: (number, (0,) * self.dimensions) for number, bond in enumerate(self.bonds)}
+        return forward | {(way := bond.reversed())[:3]: (number, way.cell) for number, bond in enumerate(self.bonds)}
+
+    def bond_between(self, start: int, end: int, cell: tuple[int, ...]) -> tuple[int, Any]:
+        """Its number, or −1; and the cell in which it starts as it is listed."""
+        return self._numbered_bonds.get((start, end, cell), (-1, None))
+
+    @cached_property
+    def first_on_atom(self) -> Indices:
+        """For each orbital, the first that shares its place in the lattice."""
+        apart = np.array(self.orbitals)[:, None] - self.orbitals
+        return (np.abs(apart - np.rint(apart)) < SAME_LENGTH).all(axis=2).argmax(axis=1)
+
+    @cached_property
+    def _atom_size(self) -> float:
+        return SAME_LENGTH * float(np.linalg.norm(self.vectors, axis=1).min())
+
+    @cached_property
     def nearest(self) -> list[int]:
-        """Which bonds are the shortest. They define z and t, and the SSH couplings act on them."""
-        lengths = np.linalg.norm(self.spans, axis=1)
+        """Which bonds between atoms are the shortest. They define z and t, and the SSH couplings act on them."""
+        lengths = np.linalg.norm(self.spans[: len(self.bonds) - self.carriers or None], axis=1)
+        lengths = np.where(lengths > self._atom_size, lengths, np.inf)
         return np.flatnonzero(lengths <= lengths.min() * (1 + SAME_LENGTH)).tolist()
 
     @property
@@ -119,16 +165,16 @@ class Cell:
                 self.cartesian(own + np.subtract(self.orbitals[end], self.orbitals[start])), axis=1
             )
             pairs += [(lengths[i], Bond(start, end, tuple(own[i].tolist()))) for i in np.flatnonzero(lengths <= radius)]
-        outer = -1.0
+        outer = self._atom_size
         for _ in range(number):
             inner, outer = outer, min(length for length, _ in pairs if length > outer) * (1 + SAME_LENGTH)
         return [bond for length, bond in pairs if inner < length <= outer]
 
     def bloch(self, bonds: Iterable[Bond], k: Any) -> NDArray[np.complex128]:
-        """−Σ hopping·(c†_start c_end + h.c.) as […, a, b], between the waves Σ_R e^{ik·(R + r_a)} |R, a⟩."""
+        """−Σ hopping·K as […, a, b], between the waves Σ_R e^{ik·(R + r_a)} |R, a⟩."""
         matrix = np.zeros((*np.shape(k)[:-1], self.size, self.size), complex)
         for bond in bonds:
-            element = -bond.hopping * np.exp(1j * (k @ self.span(bond)))
+            element = -bond.hopping * np.exp(1j * (k @ self.span(bond) + np.pi * bond.phase))
             matrix[..., bond.start, bond.end] += element
             matrix[..., bond.end, bond.start] += element.conj()
         return matrix
@@ -139,20 +185,23 @@ class Cell:
 
     @cached_property
     def inversion(self) -> Inversion | None:
-        """One that keeps the energies and the bonds, if there is any."""
-        places, both_ways = np.array(self.orbitals), {*self.bonds, *(bond.reversed() for bond in self.bonds)}
-        for centre in (places[0] + places) / 2:
-            found = inversion_about(centre, places, self.energies)
-            if found and all(self.inverted(bond, found) in both_ways for bond in self.bonds):
-                return found
-        return None
+        """One that keeps the energies and the bonds, if there is any. It comes with a complex conjugation."""
+        places = np.array(self.orbitals)
+        centres = dict.fromkeys(map(tuple, (places[0] + places) / 2))
+        of_places = (inversion_about(np.array(centre), places, self.energies) for centre in centres)
+        kept = (found for found in of_places if found and self.keeps(self.bonds, found))
+        return next(itertools.islice(kept, self.broken_inversions, None), None)
+
+    @classmethod
+    def keeps(cls, bonds: Sequence[Bond], inversion: Inversion) -> bool:
+        both_ways = {*bonds, *(bond.reversed() for bond in bonds)}
+        return all(cls.inverted(bond, inversion) in both_ways for bond in bonds)
 
     @staticmethod
     def inverted(bond: Bond, inversion: Inversion) -> Bond:
         cell = inversion.shift[bond.end] - bond.cell - inversion.shift[bond.start]
-        return Bond(
-            int(inversion.image[bond.start]), int(inversion.image[bond.end]), tuple(cell.tolist()), bond.hopping
-        )
+        start, end = inversion.image[[bond.start, bond.end]].tolist()
+        return Bond(start, end, tuple(cell.tolist()), bond.hopping, bond.opposite_phase)
 
     def sublattices(self, bonds: Sequence[Bond]) -> list[tuple[Indices, Indices]]:
         """Each (p, s) for which these bonds join opposite signs s_a·(−1)^{n·p} of orbital a in cell n."""

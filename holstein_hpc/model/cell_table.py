@@ -1,6 +1,5 @@
 """A user's own cell: from the table [model.cell] to a `Cell`, and back."""
 
-import itertools
 from typing import Any
 
 import numpy as np
@@ -8,33 +7,43 @@ import numpy as np
 from ..runtime import checks
 from ..runtime.errors import InputError
 from .cell import Bond, Cell
-from .lattices import SAME_LENGTH
 
-MOST_ORBITALS, MOST_BONDS = 16, 60  # the worm keeps a bond and its direction in one byte
+MOST_ORBITALS, MOST_BONDS = 64, 4000
 LONGEST_BOND = 4  # cells along each vector
 _MOST_SKEWED = 20  # the product of the vectors' lengths over the cell's volume
 
 
+def checked_orbital(key: str, value: Any, orbitals: int) -> int:
+    if not 0 <= (orbital := checks.integer(key, value, -(2**31))) < orbitals:
+        raise checks.reject(key, orbital, f"there is no such orbital; they count 0 to {orbitals - 1}")
+    return orbital
+
+
+def checked_cell(key: str, value: Any, dimensions: int) -> tuple[int, ...]:
+    return checks.listed(key, value, checks.integer, -LONGEST_BOND, LONGEST_BOND, length=dimensions)
+
+
 def _bond(key: str, value: Any, orbitals: int, dimensions: int) -> Bond:
-    table = checks.table(key, value, required=("from", "to", "cell", "hopping"))
-    start, end = (checks.integer(f"{key}.{name}", table[name], -(2**31)) for name in ("from", "to"))
-    for name, orbital in (("from", start), ("to", end)):
-        if not 0 <= orbital < orbitals:
-            raise checks.reject(f"{key}.{name}", orbital, f"there is no such orbital; they count 0 to {orbitals - 1}")
-    cell = checks.listed(f"{key}.cell", table["cell"], checks.integer, -LONGEST_BOND, LONGEST_BOND, length=dimensions)
+    table = checks.table(key, value, required=("from", "to", "cell", "hopping"), optional=("phase",))
+    start, end = (checked_orbital(f"{key}.{name}", table[name], orbitals) for name in ("from", "to"))
+    cell = checked_cell(f"{key}.cell", table["cell"], dimensions)
     if start == end and not any(cell):
         raise checks.reject(key, value, "that bond joins a site to itself; give model.cell.energies instead")
-    return Bond(start, end, cell, checks.number(f"{key}.hopping", table["hopping"]))
+    phase = checks.number(f"{key}.phase", table.get("phase", 0.0))
+    phase = phase if -1 < phase <= 1 else round(1 - (1 - phase) % 2, 14)
+    return Bond(start, end, cell, checks.number(f"{key}.hopping", table["hopping"]), phase)
 
 
 def _refuse_repeats(bonds: tuple[Bond, ...]) -> None:
-    for (first, one), (second, other) in itertools.combinations(enumerate(bonds), 2):
-        if one[:3] in (other[:3], other.reversed()[:3]):
-            how = "is listed twice" if one[:3] == other[:3] else "is listed with its reverse"
+    seen: dict[tuple[Any, ...], int] = {}
+    for second, bond in enumerate(bonds):
+        if (first := seen.get(bond[:3], seen.get(bond.reversed()[:3]))) is not None:
+            one, how = bonds[first], "is listed twice" if bond[:3] in seen else "is listed with its reverse"
             raise InputError(
                 f"model.cell.bonds: the bond from {one.start} to {one.end} in cell {list(one.cell)} {how}, as "
                 f"numbers {first} and {second}. Each bond already hops both ways, so remove one."
             )
+        seen[bond[:3]] = second
 
 
 def cell_from_table(value: Any) -> Cell:
@@ -54,9 +63,6 @@ def cell_from_table(value: Any) -> Cell:
         raise checks.reject(
             "model.cell.orbitals", table["orbitals"], "give places in the cell, in units of its vectors"
         )
-    for (first, one), (second, other) in itertools.combinations(enumerate(orbitals), 2):
-        if np.abs((np.subtract(one, other) + 0.5) % 1 - 0.5).max() < SAME_LENGTH:
-            raise InputError(f"model.cell.orbitals: numbers {first} and {second} lie at the same place. Move one.")
     energies = checks.listed(
         "model.cell.energies", table.get("energies", [0] * len(rows)), checks.number, length=len(rows)
     )
@@ -68,10 +74,15 @@ def cell_from_table(value: Any) -> Cell:
     return Cell(vectors, orbitals, energies, bonds)
 
 
+def _table_of_bond(bond: Bond) -> dict[str, Any]:
+    table = {"from": bond.start, "to": bond.end, "cell": list(bond.cell), "hopping": bond.hopping}
+    return table | ({"phase": bond.phase} if bond.phase else {})
+
+
 def table_of_cell(cell: Cell) -> dict[str, Any]:
     return {
         "vectors": [list(vector) for vector in cell.vectors],
         "orbitals": [list(place) for place in cell.orbitals],
         "energies": list(cell.energies),
-        "bonds": [{"from": b.start, "to": b.end, "cell": list(b.cell), "hopping": b.hopping} for b in cell.bonds],
+        "bonds": [_table_of_bond(bond) for bond in cell.bonds[: len(cell.bonds) - cell.carriers]],
     }

@@ -1,30 +1,46 @@
 """What follows from the Hamiltonian alone: energy scales, half filling and sum rules."""
 
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..runtime.records import Array
 from .cell import Cell, Indices
-from .phonons import Branch, Oscillators, occupation, zone_samples
+from .interaction import Interaction
+from .phonons import Oscillators, occupation, zone_samples
 from .torus import Torus
 
 
 class Facts:
-    """The terms of H, and what every solver may ask of them. `Holstein` fills in the terms."""
+    """What every solver may ask of the terms, which are the fields of `Hamiltonian`."""
 
     unit_cell: Cell
-    torus: Torus  # None on the infinite lattice
-    branches: tuple[Branch, ...]
-    hopping: float
+    torus: Torus
     spinful: bool
-    hubbard_u: float
+    interaction: Interaction
+    oscillators: tuple[Oscillators, ...]
+    hopping: float
+    uncut: Any
 
-    @cached_property
-    def oscillators(self) -> tuple[Oscillators, ...]:
-        return tuple(Oscillators(branch, self.unit_cell) for branch in self.branches)
+    @property
+    def bulk(self) -> Self:
+        """With the lattice's own cell, where open ends have made one of many. Scales and momenta are its own."""
+        return self.uncut or self
+
+    @property
+    def orbital_kinds(self) -> Indices:
+        """The orbital of the `bulk` that each is."""
+        return np.arange(self.orbitals) % self.bulk.orbitals
+
+    @property
+    def dimensions(self) -> int:
+        return self.unit_cell.dimensions
+
+    @property
+    def hubbard_u(self) -> float:
+        return self.interaction.hubbard_u
 
     @property
     def spins(self) -> int:
@@ -41,15 +57,15 @@ class Facts:
 
     @property
     def is_coupled(self) -> bool:
-        return any(branch.g for branch in self.branches)
+        return any(one.g for one in self.oscillators)
 
     @cached_property
     def modulates_hopping(self) -> bool:
-        return any(branch.modulates_hopping for branch in self.branches)
+        return any(one.on_bonds for one in self.oscillators)
 
     @property
     def has_local_phonons(self) -> bool:
-        return all(branch.is_local for branch in self.branches)
+        return all(one.is_local for one in self.oscillators)
 
     @cached_property
     def is_chain(self) -> bool:
@@ -59,33 +75,39 @@ class Facts:
     @property
     def has_nodeless_polaron(self) -> bool:
         """Whether no term of one electron's H is positive off the diagonal, so that its band is lowest at k = 0."""
-        return bool((self.unit_cell.hoppings >= 0).all()) and all(
-            not one.branch.g or (one.branch.phonon_hopping <= 0 and all(v.strength >= 0 for v in one.vertices))
-            for one in self.oscillators
-        )
+        amplitudes = [bond.hopping for bond in self.unit_cell.bonds]
+        for one in (one for one in self.oscillators if one.g):
+            amplitudes += [*(link.hopping for link in one.links), *(vertex.strength for vertex in one.vertices)]
+        return self.unit_cell.is_real and min(amplitudes) >= 0
 
     @cached_property
     def half_bandwidth(self) -> float:
         """No bare energy lies further from 0. It is zt with one kind of bond, so 2tD on a hypercubic lattice."""
-        reach = np.abs(self.unit_cell.energies)
-        for bond in self.unit_cell.bonds:
+        reach = np.abs(self.bulk.unit_cell.energies)
+        for bond in self.bulk.unit_cell.bonds:
             np.add.at(reach, [bond.start, bond.end], abs(bond.hopping))
         return float(reach.max())
 
     @cached_property
     def band_edges(self) -> tuple[float, float]:
-        bands = self.unit_cell.bands(zone_samples(self.unit_cell))
+        bands = self.bulk.unit_cell.bands(zone_samples(self.bulk.unit_cell))
         return float(bands.min()), float(bands.max())
 
     @property
     def energy_scale(self) -> float:
         """The unit of every built-in threshold of energy: t, or ω0 in the atomic limit."""
-        return self.hopping or self.branches[0].omega0
+        return self.hopping or self.oscillators[0].omega0
 
     @cached_property
     def frequency_range(self) -> tuple[float, float]:
-        every = np.concatenate([one.frequencies(one.samples).ravel() for one in self.oscillators])
-        return float(every.min()), float(every.max())
+        """Acoustic phonons begin at the slowest that the torus holds."""
+        every = [one.frequencies(one.samples).ravel() for one in self.bulk.oscillators]
+        highest = float(np.concatenate(every).max())
+        for index, one in enumerate(self.oscillators):
+            if one.springs and self.torus:
+                every[index] = one.frequencies(self.torus.wavevectors).ravel()
+        lowest = np.concatenate(every)
+        return float(lowest[lowest > 0].min(initial=highest)), highest
 
     @property
     def lowest_frequency(self) -> float:
@@ -97,12 +119,14 @@ class Facts:
 
     def _of_modes(self, weight: Any, on_bonds: bool) -> float:
         """Σ |coupling|²·weight(ω) over the modes that one electron on a site feels, by its density or its bonds."""
-        summed = 0.0
-        for one in self.oscillators:
-            if one.branch.modulates_hopping == on_bonds:
-                frequencies, modes = np.linalg.eigh(one.frequency_matrix(one.samples))
-                squares = (np.abs(one.coupling_matrix(one.samples) @ modes) ** 2).sum(axis=1)
-                summed += (1 + on_bonds) * (squares * weight(frequencies)).sum(axis=1).mean() / self.orbitals
+        summed, orbitals = 0.0, self.bulk.orbitals
+        for one in self.bulk.oscillators:
+            if one.on_bonds if on_bonds else one.on_sites:
+                frequencies, modes = one.modes(one.samples)
+                couplings = np.split(one.coupling_matrix(one.samples), [orbitals], axis=1)[on_bonds]
+                squares = (np.abs(couplings @ modes) ** 2).sum(axis=1)
+                weights = weight(np.where(frequencies > 0, frequencies, one.omega0))  # a zero mode has no coupling
+                summed += (1 + on_bonds) * (squares * weights).sum(axis=1).mean() / orbitals
         return float(summed)
 
     @cached_property
@@ -134,17 +158,19 @@ class Facts:
         """U − 2E_p, which two electrons on one site cost once the lattice has relaxed. Zero without spin."""
         return self.hubbard_u - 2 * self.site_binding if self.spinful else 0.0
 
-    def uniform_attraction(self, on_bonds: bool) -> Array:
-        """The W of `Oscillators.attraction` at q = 0, summed over the branches on sites or on bonds."""
-        size, zero = len(self.unit_cell.bonds) if on_bonds else self.orbitals, np.zeros(self.unit_cell.dimensions)
-        chosen = [one for one in self.oscillators if one.branch.modulates_hopping == on_bonds]
-        return sum((one.attraction(zero).real for one in chosen), np.zeros((size, size)))
+    def _mean_field(self, densities: Array, bond_orders: Any = 0.0) -> tuple[Array, Array]:
+        """The shift of each orbital's level and the gain of each hopping, with these means in every cell."""
+        zero, means = (
+            np.zeros(self.dimensions),
+            np.r_[densities, np.broadcast_to(bond_orders, len(self.unit_cell.bonds))],
+        )
+        pulls = 2 * np.sum([one.attraction(zero).real for one in self.oscillators], axis=0) @ means
+        return self.interaction.hartree(densities) - pulls[: self.orbitals], pulls[self.orbitals :]
 
     @cached_property
     def _half_filled_levels(self) -> Array:
         """Of each orbital, in the mean field of a half-filled lattice."""
-        shifts = self.spins * self.uniform_attraction(on_bonds=False).sum(axis=1)
-        return np.array(self.unit_cell.energies) + self.hubbard_u / 2 - shifts
+        return self._mean_field(np.full(self.orbitals, self.spins / 2))[0] + self.unit_cell.energies
 
     @property
     def half_filling_mu(self) -> float:
@@ -154,8 +180,9 @@ class Facts:
     @cached_property
     def particle_hole_partners(self) -> Indices | None:
         """For each k, the k′ with A(k,ω) = A(k′,−ω) at half filling; None if there is no such symmetry."""
-        cell = self.unit_cell
-        modulated = cell.nearest if self.modulates_hopping else []
+        cell, modulated = self.unit_cell, {bond for one in self.oscillators for bond in one.coupled_bonds}
+        if self.torus.has_ends or not cell.is_real or any(one.on_bonds and one.on_sites for one in self.oscillators):
+            return None
         found = self.torus.sublattices([b for i, b in enumerate(cell.bonds) if b.hopping or i in modulated])
         if found is None or np.ptp(self._half_filled_levels) > 1e-12 * self.energy_scale:
             return None
@@ -168,41 +195,45 @@ class Facts:
 
     def momenta(self) -> Array:
         """The allowed k as [k, D], Cartesian."""
-        return self.torus.momenta
+        return self.bulk.torus.momenta
 
     def opposite_momenta(self) -> Indices:
         """The index of −k for each k."""
-        return self.torus.opposite_momenta
+        return self.bulk.torus.opposite_momenta
 
     @cached_property
     def levels(self) -> Array:
         """The V bare energies of the torus, ascending."""
+        if self.torus.has_ends:
+            return np.linalg.eigvalsh(self.torus.hamiltonian())
         return np.sort(self.unit_cell.bands(self.torus.momenta).ravel())
 
     def dispersion(self) -> Array:
         """ε_k; with several orbitals, its mean over the bands. A ring of two has a double bond."""
-        return self.unit_cell.bands(self.torus.momenta).mean(axis=1)
+        return self.bulk.unit_cell.bands(self.momenta()).mean(axis=1)
 
     def bond_orders(self, occupation: NDArray[Any]) -> Array:
         """⟨K⟩ as […, bond of the cell], from one spin's ⟨c†_kb c_ka⟩ as […, k, a, b]."""
         cell = self.unit_cell
         starts, ends = np.array([bond[:2] for bond in cell.bonds]).T
-        waves = np.exp(1j * self.torus.momenta @ cell.spans.T)
+        waves = np.exp(1j * self.torus.momenta @ cell.spans.T) * cell.phases
         return 2 * self.spins * (occupation[..., ends, starts] * waves).real.mean(axis=-2)
 
-    def first_moment(self, density: Any, mu: float = 0.0, bond_orders: Array | None = None) -> Array:
+    def first_moment(
+        self, density: Any, mu: float = 0.0, bond_orders: Array | None = None, occupation: Array | None = None
+    ) -> Array:
         """∫ ω A(k,ω) dω = ε_k − μ − 2 E_p n, the paper's M₁(k); plus U n/2 with spin.
 
-        In general every operator feels the mean displacements, −2W⟨O⟩. So `density` may be given for each orbital,
-        and the SSH couplings need the `bond_orders`.
+        In general every operator feels the mean displacements, −2W⟨O⟩. So `density` may be given for each orbital, and
+        phonons on the bonds need the `bond_orders`. The exchange of V needs one spin's `occupation` as [k, orbital].
         """
-        cell, densities = self.unit_cell, np.broadcast_to(density, self.orbitals)
-        levels = self.hubbard_u / 2 * densities - 2 * self.uniform_attraction(on_bonds=False) @ densities
+        cell, densities = self.unit_cell, np.broadcast_to(density, self.orbitals).astype(float)
+        levels, gains = self._mean_field(densities, 0.0 if bond_orders is None else bond_orders)
+        bonds = [bond._replace(hopping=gain) for bond, gain in zip(cell.bonds, gains, strict=True)]
         moment = self.dispersion() - mu + levels.mean()
-        if bond_orders is not None:
-            gains = 2 * self.uniform_attraction(on_bonds=True) @ bond_orders
-            bonds = [bond._replace(hopping=gain) for bond, gain in zip(cell.bonds, gains, strict=True)]
-            moment += np.einsum("kaa->k", cell.bloch(bonds, self.torus.momenta)).real / self.orbitals
+        moment += np.einsum("kaa->k", cell.bloch(bonds, self.torus.momenta)).real / self.orbitals
+        if occupation is not None:
+            moment += self.interaction.exchange(self.torus, np.reshape(occupation, (-1, self.orbitals)))
         return moment
 
     def charge_sum(self, bond_energies: Array) -> Array:

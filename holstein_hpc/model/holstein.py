@@ -1,30 +1,24 @@
-"""`Holstein`: the keys of [model], checked, and what they mean as terms."""
+"""`Holstein`: the keys of [model], checked, from which it builds a `Hamiltonian`."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
-from typing import Any, TypeVar
-
-import numpy as np
+from dataclasses import dataclass, replace
+from typing import Any
 
 from ..runtime import checks
 from ..runtime.errors import InputError
+from . import branches
+from .boundaries import Boundaries, checked_boundaries, checked_torus
+from .branches import Branch, Share, checked_branch
 from .cell import Cell, Indices, named_cell
 from .cell_table import cell_from_table, table_of_cell
-from .facts import Facts
+from .couplings import oscillators_of, with_carriers
+from .hamiltonian import Hamiltonian, missing_sites
+from .interaction import Interaction
 from .lattices import HYPERCUBIC, LATTICES
 from .near_misses import near_misses
-from .phonons import Branch, checked_branch
-from .torus import Torus
 
-_LONGEST_SIDE = 100_000
 _MOST_BRANCHES = 8
-_BRANCH_KEYS = ("omega0", "lambda", "g", "polaron_energy", "coupling", "coupling_range", "phonon_hopping")
-Variant = TypeVar("Variant", bound="Holstein")
-
-
-def missing_sites() -> InputError:
-    return InputError("model.sites is missing: add it to [model]. Only [polaron] does without.")
 
 
 def _lattice(lattice: Any, cell: Any, dimensions: Any, hopping: Any, next_hopping: Any) -> dict[str, Any]:
@@ -51,50 +45,26 @@ def _lattice(lattice: Any, cell: Any, dimensions: Any, hopping: Any, next_hoppin
     return found | {"unit_cell": unit_cell, "dimensions": unit_cell.dimensions}
 
 
-def _twists(boundary: Any, twist: Any, dimensions: int) -> tuple[float, ...]:
-    named = checks.choice("model.boundary", "periodic" if boundary is None else boundary, "periodic", "antiperiodic")
-    implied = (float(named == "antiperiodic"),) * dimensions
-    if twist is None:
-        return implied
-    twists = checks.listed("model.twist", twist, checks.number, -100, lone=True)
-    if len(twists) not in (1, dimensions) or max(twists) > 100:
-        raise checks.reject(
-            "model.twist", twist, f"give one angle in units of π, or one for each of {dimensions} vectors"
+def _further_branches(phonons: Any, cell: Cell, hopping: float) -> tuple[Branch, ...]:
+    tables = checks.listed("model.phonons", phonons, lambda key, one: one.table() if isinstance(one, Branch) else one)
+    if len(tables) >= _MOST_BRANCHES:
+        raise InputError(
+            f"model.phonons has {len(tables)} entries, but a model takes {_MOST_BRANCHES} branches in all."
         )
-    twists *= dimensions // len(twists)
-    if boundary is not None and twists != implied:
-        raise checks.reject("model.twist", twist, f'it contradicts boundary = "{named}"; remove one of them')
-    return twists
-
-
-def _torus(sites: Any, cell: Cell, twists: tuple[float, ...]) -> tuple[Any, Torus]:
-    """`sites` in plain types, and the torus that it stands for."""
-    dimensions = cell.dimensions
-    if not checks.is_list(sites):
-        sites = checks.integer("model.sites", sites, 2 if cell.size == 1 else 1, _LONGEST_SIDE)
-        sides = (sites,) * dimensions
-    elif len(sites) != dimensions:
-        remedy = f"a lattice in {dimensions} dimension(s) needs one number, or {dimensions} side(s) or torus vector(s)"
-        raise checks.reject("model.sites", sites, f"{remedy}; several sizes belong into [scan]")
-    elif not any(map(checks.is_list, sites)):
-        sites = sides = checks.listed("model.sites", sites, checks.integer, 1, _LONGEST_SIDE)
-    else:
-        limits, sides = (-_LONGEST_SIDE, _LONGEST_SIDE), ()
-        sites = tuple(checks.listed("model.sites", row, checks.integer, *limits, length=dimensions) for row in sites)
-    upright = tuple(tuple(side * (row == column) for column in range(dimensions)) for row, side in enumerate(sides))
-    torus = Torus(cell, upright or sites, twists)
-    if torus.sites < 2:
-        cause = "it has a single site" if torus.sites else "these vectors are singular: they span no torus"
-        raise checks.reject("model.sites", checks.as_lists(sites), cause)
-    return sites, torus
+    keys = [f"model.phonons[{index}]" for index in range(len(tables))]
+    return tuple(
+        checked_branch(key, checks.table(key, table, optional=branches.KEYS), cell, hopping)[0]
+        for key, table in zip(keys, tables, strict=True)
+    )
 
 
 @dataclass(frozen=True, init=False, eq=False)
-class Holstein(Facts):
+class Holstein:
     """H = −t Σ_<ij> (c†_i c_j + h.c.) + ω0 Σ_i b†_i b_i − g ω0 Σ_i n_i (b†_i + b_i), and its relatives.
 
     The arguments are the keys of [model]. With `spinful` there are two spins, n_i counts both, and H gains
     U Σ_i n_i↑ n_i↓. Give the coupling as exactly one of `g`, `polaron_energy` (E_p = g²ω0) and `lambda_` (λ = E_p/zt).
+    The solvers read its `hamiltonian`, whose attributes it shares.
 
     >>> Holstein(sites=10, omega0=0.4, lambda_=1.0).polaron_energy
     2.0
@@ -102,23 +72,23 @@ class Holstein(Facts):
     18
     """
 
-    sites: Any  # None for the infinite lattice of [polaron]; the other solvers call `require_sites`
+    sites: Any  # None for the infinite lattice of [polaron]
     omega0: float
     polaron_energy: float
     hopping: float
     dimensions: int
-    boundary: str | None  # None if only `twist` can express it
+    boundary: str | tuple[str, ...] | None  # None if only `twist` can express it
     spinful: bool
     hubbard_u: float
     lattice: str | None  # as it was given
     cell: Cell | None
     next_hopping: float
     twist: tuple[float, ...] | None
-    coupling: str
+    coupling: str | tuple[Share, ...]
     coupling_range: tuple[float, ...]
     phonon_hopping: float
     phonons: tuple[Branch, ...]
-    _extras = ()  # type: tuple[Any, ...]
+    hubbard_v: tuple[float, ...]
 
     def __init__(
         self,
@@ -130,55 +100,69 @@ class Holstein(Facts):
         polaron_energy: float | None = None,
         hopping: float | None = None,
         dimensions: int | None = None,
-        boundary: str | None = None,
+        boundary: str | Sequence[str] | None = None,
         spinful: bool = False,
         hubbard_u: float = 0.0,
         lattice: str | None = None,
         cell: Mapping[str, Any] | Cell | None = None,
         next_hopping: float | None = None,
         twist: float | Sequence[float] | None = None,
-        coupling: str = "site",
+        coupling: str | Sequence[Mapping[str, Any] | Share] = "site",
         coupling_range: Sequence[float] = (),
         phonon_hopping: float = 0.0,
         phonons: Sequence[Mapping[str, Any] | Branch] = (),
+        hubbard_v: float | Sequence[float] = (),
     ) -> None:
-        vars(self).update(_lattice(lattice, cell, dimensions, hopping, next_hopping))
-        twists = _twists(boundary, twist, self.dimensions)
-        sites, torus = (None, None) if sites is None else _torus(sites, self.unit_cell, twists)
-        boundary = {0.0: "periodic", 1.0: "antiperiodic"}.get(twists[0]) if len(set(twists)) == 1 else None
+        of_lattice = _lattice(lattice, cell, dimensions, hopping, next_hopping)
+        bare_cell, hopping = of_lattice.pop("unit_cell"), of_lattice["hopping"]
+        boundaries = checked_boundaries(boundary, twist, bare_cell.dimensions)
+        sites, torus = (None, None) if sites is None else checked_torus(sites, bare_cell, boundaries)
         values = omega0, lambda_, g, polaron_energy, coupling, coupling_range, phonon_hopping
-        first, energy = checked_branch(
-            "model", dict(zip(_BRANCH_KEYS, values, strict=True)), self.unit_cell, self.hopping
+        first, energy = checked_branch("model", dict(zip(branches.KEYS, values, strict=True)), bare_cell, hopping)
+        further, shells = (
+            _further_branches(phonons, bare_cell, hopping),
+            branches.by_shells("model.hubbard_v", hubbard_v),
         )
-        further = self._further_branches(phonons)
         vars(self).update(
+            **of_lattice,
+            **boundaries.keys(),
+            **{name: value for name, value in vars(first).items() if name != "g"},
             sites=sites,
-            torus=torus,
-            boundary=boundary,
-            twist=None if boundary else twists,
             spinful=checks.flag("model.spinful", spinful),
             hubbard_u=checks.number("model.hubbard_u", hubbard_u),
+            hubbard_v=shells if any(shells) else (),
             polaron_energy=energy,
             phonons=further,
             branches=(first, *further),
-            **{name: value for name, value in asdict(first).items() if name != "g"},
         )
         if self.hubbard_u and not self.spinful:
             raise checks.reject("model.hubbard_u", hubbard_u, "it acts between two spins; add spinful = true")
+        vars(self)["hamiltonian"] = self._built(bare_cell, torus)
 
-    def _further_branches(self, phonons: Any) -> tuple[Branch, ...]:
-        tables = checks.listed(
-            "model.phonons", phonons, lambda key, one: asdict(one) if isinstance(one, Branch) else one
-        )
-        if len(tables) >= _MOST_BRANCHES:
-            raise InputError(
-                f"model.phonons has {len(tables)} entries, but a model takes {_MOST_BRANCHES} branches in all."
-            )
-        keys = [f"model.phonons[{index}]" for index in range(len(tables))]
-        return tuple(
-            checked_branch(key, checks.table(key, table, optional=_BRANCH_KEYS), self.unit_cell, self.hopping)[0]
-            for key, table in zip(keys, tables, strict=True)
-        )
+    def _built(self, bare_cell: Cell, torus: Any) -> Hamiltonian:
+        cell = with_carriers(bare_cell, self.branches)
+        keys = ["model", *(f"model.phonons[{index}]" for index in range(len(self.phonons)))]
+        ranges = [max(len(branch.coupling_range), bool(branch.phonon_hopping)) for branch in self.branches]
+        return Hamiltonian(
+            unit_cell=cell,
+            torus=torus and replace(torus, cell=cell),
+            spinful=self.spinful,
+            interaction=Interaction.of_shells(cell, self.hubbard_u, self.hubbard_v),
+            oscillators=tuple(oscillators_of(key, one, cell) for key, one in zip(keys, self.branches, strict=True)),
+            hopping=self.hopping,
+            is_isotropic=not self.cell and all(isinstance(branch.coupling, str) for branch in self.branches),
+            asks_for_ends=not torus and "open" in (self.boundary or ()),
+            doubts=tuple(near_misses(bare_cell, max(len(self.hubbard_v), *ranges))) if self.cell else (),
+        ).with_true_inversion()
+
+    def __getattr__(self, name: str) -> Any:
+        """Whatever follows from the terms."""
+        if name.startswith("_") or "hamiltonian" not in vars(self):
+            raise AttributeError(name)
+        return getattr(self.hamiltonian, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *(name for name in dir(self.hamiltonian) if not name.startswith("_"))})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Holstein) and self._identity == other._identity
@@ -189,36 +173,24 @@ class Holstein(Facts):
     @property
     def _identity(self) -> tuple[Any, ...]:
         terms = self.omega0, self.polaron_energy, self.coupling, self.coupling_range, self.phonon_hopping, self.phonons
-        return self.unit_cell, self.torus, self.boundary, self.twist, self.spinful, self.hubbard_u, terms, self._extras
-
-    def recast(self, kind: type[Variant], **extras: Any) -> Variant:
-        """The same terms in a subclass, by which a solver adds to them. Its tables are then cached apart."""
-        variant = object.__new__(kind)
-        vars(variant).update(vars(self), **extras, _extras=(kind, *extras.values()))
-        return variant
+        return self.unit_cell, self.torus, self.boundary, self.twist, self.spinful, self.interaction, terms
 
     def twisted_by(self, angles: Any) -> "Holstein":
         """With these added to its twists, in units of π."""
-        twist = np.round(np.add(self.torus.twist, angles) % 2, 12) % 2
-        strength: dict[str, Any] = {} if self.coupling == "site" else {"polaron_energy": None, "g": self.g}
-        return replace(self, boundary=None, twist=tuple(twist.tolist()), **strength)
+        torus = self.hamiltonian.twisted_by(angles).torus
+        return replace(self, **Boundaries(torus.twist, tuple(torus.open_vectors.tolist())).keys())
 
     def table(self) -> dict[str, Any]:
         """The keys of [model] but the strength of the coupling. Terms that it lacks are left out."""
         keys = {"sites": self.sites, "omega0": self.omega0, "hopping": None if self.cell else self.hopping}
         keys |= {name: getattr(self, name) for name in ("dimensions", "boundary", "spinful", "hubbard_u")}
-        rest = {name: getattr(self, name) for name in ("next_hopping", "twist", "coupling_range", "phonon_hopping")}
+        optional = "next_hopping", "twist", "coupling_range", "phonon_hopping", "hubbard_v"
+        rest = {name: getattr(self, name) for name in optional}
         rest["lattice"] = None if self.lattice in HYPERCUBIC else self.lattice
-        rest["coupling"] = None if self.coupling == "site" else self.coupling
-        rest["phonons"] = [asdict(branch) for branch in self.phonons]
+        rest["coupling"] = None if self.coupling == "site" else self.branches[0].table()["coupling"]
+        rest["phonons"] = [branch.table() for branch in self.phonons]
         rest["cell"] = self.cell and table_of_cell(self.cell)
         return keys | {name: value for name, value in rest.items() if value}
-
-    @property
-    def warnings(self) -> list[str]:
-        """About the model itself. Every result repeats them."""
-        shells = max(max(len(branch.coupling_range), bool(branch.phonon_hopping)) for branch in self.branches)
-        return near_misses(self.unit_cell, shells) if self.cell else []
 
     def require_sites(self) -> None:
         if self.sites is None:

@@ -19,13 +19,13 @@ def _shell_lengths(cell: Cell, shells: int) -> list[float]:
 def near_misses(cell: Cell, shells: int) -> list[str]:
     """For a model whose terms reach over that many `shells` of neighbours."""
     lengths = np.linalg.norm(cell.spans, axis=1)
-    longer = np.delete(lengths, cell.nearest)
+    shortest, others = lengths[cell.nearest].min(), np.delete(lengths, cell.nearest)
     bravais = replace(cell, orbitals=cell.orbitals[:1], energies=cell.energies[:1], bonds=())
     of_bonds = (
         f"Only the shorter bonds count as nearest, so z = {cell.coordination:g}. That enters λ and SSH couplings."
     )
     suspects = {
-        of_bonds: [lengths.min(), longer.min(initial=np.inf)],
+        of_bonds: [shortest, others[others > shortest].min(initial=np.inf)],
         "They are separate shells, for the range of a term.": _shell_lengths(cell, shells) if shells else [],
         "The zone has the special points of the lower symmetry.": _shell_lengths(bravais, 1),
     }

@@ -1,11 +1,17 @@
-"""Branches of phonons, and what they mean as terms on a lattice. With X = b + b† for each oscillator,
+"""The oscillators of one branch of phonons, and their coupling. With X = b + b† for each,
 
     H_ph = Σ_ij Ω_ij b†_i b_j,        H_ep = −Σ strength·X·O,
 
-where each *vertex* joins an oscillator to one operator O of the electrons: a density n_i, or a bond's K_ij.
+where each *vertex* joins an oscillator to one operator O of the electrons. The operators of a cell are the densities
+n_a of its orbitals, followed by the K of its bonds.
+
+Atoms that are held by *springs* alone have Ω = √D, with the dynamical matrix D, and couple by √(ω0/Ω)·X. Their modes of
+zero frequency are left out.
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,15 +19,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime import checks
-from ..runtime.errors import InputError
 from ..runtime.records import Array
 from .cell import Bond, Cell, Inversion, inversion_about
+from .lattices import Rows
 from .torus import Torus
 
-COUPLINGS = ("site", "bond", "peierls")
-MOST_SHELLS = 8
 _GRID = {1: 240, 2: 48, 3: 12}  # momenta along each vector; multiples of 6 hold the corners of every named zone
+_ZERO_MODE = 1e-12  # of a squared frequency, in units of ω0²
 
 
 def occupation(omega: Any, beta: float) -> Any:
@@ -34,80 +38,18 @@ def zone_samples(cell: Cell) -> Array:
     return cell.zone_grid(_GRID[cell.dimensions])
 
 
-@dataclass(frozen=True)
-class Branch:
-    """The keys of one entry of model.phonons."""
-
-    omega0: float
-    g: float
-    coupling: str = "site"
-    coupling_range: tuple[float, ...] = ()
-    phonon_hopping: float = 0.0
-
-    @property
-    def modulates_hopping(self) -> bool:
-        return self.coupling != "site"
-
-    @property
-    def is_local(self) -> bool:
-        """Whether it is a plain Holstein branch."""
-        return not (self.modulates_hopping or any(self.coupling_range) or self.phonon_hopping)
-
-    @property
-    def polaron_energy(self) -> float:
-        return self.g**2 * self.omega0
-
-    @property
-    def alpha(self) -> float:
-        """The coupling to the displacement of a unit mass."""
-        return self.g * self.omega0 * math.sqrt(2 * self.omega0)
+def power_of(frequencies: Array, exponent: float) -> Array:
+    """It is 0 for the modes that are left out."""
+    return np.where(frequencies > 0, frequencies, np.inf if exponent < 0 else 0) ** exponent
 
 
-def checked_branch(key: str, table: dict[str, Any], cell: Cell, hopping: float) -> tuple[Branch, float]:
-    """From its keys, of which those that were not given are None. Also returns E_p, without a round trip through g."""
-    if table.get("omega0") is None:
-        raise InputError(f"{key}.omega0 is missing: add it to [{key}].")
-    omega0 = checks.number(f"{key}.omega0", table["omega0"], above=0)
-    given = {name: value for name, value in table.items() if value is not None}
-    coupling = checks.choice(f"{key}.coupling", given.get("coupling", "site"), *COUPLINGS)
-    shares = checks.listed(f"{key}.coupling_range", given.get("coupling_range", ()), checks.number, lone=True)
-    if len(shares) > MOST_SHELLS:
-        raise checks.reject(f"{key}.coupling_range", list(shares), f"give at most {MOST_SHELLS} shells")
-    phonon_hopping = checks.number(f"{key}.phonon_hopping", given.get("phonon_hopping", 0.0))
-    name = checks.exactly_one(key, {one: table.get(one) for one in ("lambda", "g", "polaron_energy")})
-    value = checks.number(f"{key}.{name}", table[name], 0)
-    if coupling != "site":
-        for other, present in (("coupling_range", any(shares)), ("phonon_hopping", phonon_hopping)):
-            if present:
-                raise checks.reject(f"{key}.{other}", table[other], f'it needs coupling = "site", not "{coupling}"')
-        if name != "g":
-            remedy = f'papers define it in several ways for coupling = "{coupling}"; give g instead'
-            raise checks.reject(f"{key}.{name}", value, remedy)
-    if name == "lambda" and value and not hopping:
-        raise checks.reject(f"{key}.lambda", value, "it has no meaning at hopping = 0; give g instead")
-    energy = {"lambda": value * (cell.coordination * hopping), "g": value**2 * omega0}.get(name, value)
-    branch = Branch(omega0, value if name == "g" else math.sqrt(energy / omega0), coupling, shares, phonon_hopping)
-    if phonon_hopping:
-        _refuse_unstable(key, Oscillators(branch, cell))
-    return branch, energy
-
-
-def _refuse_unstable(key: str, oscillators: "Oscillators") -> None:
-    grid = zone_samples(oscillators.cell)
-    lowest = oscillators.frequencies(grid)[:, 0]
-    if lowest.min() <= 1e-12 * oscillators.branch.omega0:
-        where = ", ".join(f"{q / np.pi + 0:.4g}" for q in oscillators.cell.folded(grid[lowest.argmin()]).round(12))
-        raise checks.reject(
-            f"{key}.phonon_hopping",
-            oscillators.branch.phonon_hopping,
-            f"the mode at q = ({where})π has the frequency {round(lowest.min(), 12) + 0:.4g}, and every one must be "
-            "positive; raise omega0 or bring phonon_hopping nearer to 0",
-        )
+def _with_eigenvalues(values: Array, vectors: NDArray[Any]) -> NDArray[Any]:
+    return vectors * values[..., None, :] @ vectors.conj().swapaxes(-1, -2)
 
 
 class Vertex(NamedTuple):
     oscillator: int  # in the cell 0
-    operator: int  # an orbital, or with `modulates_hopping` a bond
+    operator: int
     cell: tuple[int, ...]  # that of the orbital, or of the bond's start
     strength: float
 
@@ -116,108 +58,168 @@ class Vertex(NamedTuple):
 class Oscillators:
     """Those of one branch in a cell. On a torus, oscillator p of cell number c has the number c·count + p."""
 
-    branch: Branch
     cell: Cell
+    omega0: float
+    g: float  # the scale of the strengths, over ω0
+    positions: Rows  # in units of the vectors
+    vertices: tuple[Vertex, ...]
+    links: tuple[Bond, ...] = ()  # the phonons' own bonds. Like those of the electrons, they enter with −hopping.
+    axes: tuple[int, ...] = ()  # along which each moves its atom, if it does
+    springs: tuple[Vertex, ...] = ()  # by how much each stretches a bond
+    origins: tuple[int, ...] = ()  # in a cell that was made from several, the oscillator of which each is a copy
 
     @cached_property
     def places(self) -> Array:
-        """In units of the vectors."""
-        cell, orbitals = self.cell, np.array(self.cell.orbitals)
-        if self.branch.coupling == "bond":
-            return np.array([cell.middle(cell.bonds[index]) for index in cell.nearest])
-        return np.repeat(orbitals, cell.dimensions if self.branch.coupling == "peierls" else 1, axis=0)
+        return np.array(self.positions, float)
 
     @property
     def count(self) -> int:
-        return len(self.places)
+        return len(self.positions)
+
+    @cached_property
+    def kinds(self) -> NDArray[np.int64]:
+        return np.unique(self.origins or range(self.count), return_inverse=True)[1]
+
+    @cached_property
+    def coupled_bonds(self) -> list[int]:
+        return sorted({vertex.operator - self.cell.size for vertex in self.vertices} - set(range(-self.cell.size, 0)))
 
     @property
-    def operators(self) -> int:
-        return len(self.cell.bonds) if self.branch.modulates_hopping else self.cell.size
+    def on_bonds(self) -> bool:
+        return bool(self.coupled_bonds)
 
     @cached_property
-    def vertices(self) -> list[Vertex]:
-        cell, branch, here = self.cell, self.branch, (0,) * self.cell.dimensions
-        strength = branch.g * branch.omega0
-        if branch.coupling == "bond":
-            return [Vertex(number, index, here, strength) for number, index in enumerate(cell.nearest)]
-        found = []
-        if branch.coupling == "peierls":
-            for index in cell.nearest:
-                bond, direction = cell.bonds[index], cell.spans[index] / np.linalg.norm(cell.spans[index])
-                for axis in np.flatnonzero(np.abs(direction) > 1e-12).tolist():
-                    along = strength * float(direction[axis])
-                    found.append(Vertex(bond.end * cell.dimensions + axis, index, bond.reversed().cell, along))
-                    found.append(Vertex(bond.start * cell.dimensions + axis, index, here, -along))
-            return found
-        for shell, share in enumerate(branch.coupling_range, 1):
-            for pair in cell.shell(shell) if share else ():
-                found += [Vertex(*one[:3], share * strength) for one in (pair, pair.reversed())]
-        return [Vertex(orbital, orbital, here, strength) for orbital in range(cell.size)] + found
+    def on_sites(self) -> bool:
+        return any(vertex.operator < self.cell.size for vertex in self.vertices)
+
+    @property
+    def disperses(self) -> bool:
+        return bool(self.links or self.springs)
 
     @cached_property
-    def links(self) -> list[Bond]:
-        """The phonons' own bonds. Like those of the electrons, they enter with −hopping."""
-        amplitude = self.branch.phonon_hopping
-        return [pair._replace(hopping=-amplitude) for pair in self.cell.shell(1)] if amplitude else []
-
-    def frequency_matrix(self, q: Any) -> NDArray[np.complex128]:
-        """Ω as […, p, p′], between the waves Σ_R e^{iq·(R + r_p)} |R, p⟩."""
-        matrix = np.zeros((*np.shape(q)[:-1], self.count, self.count), complex) + self.branch.omega0 * np.eye(
-            self.count
+    def is_local(self) -> bool:
+        """Whether it is a plain Holstein branch."""
+        here, strength = (0,) * self.cell.dimensions, self.vertices[0].strength
+        return not self.disperses and self.vertices == tuple(
+            Vertex(a, a, here, strength) for a in range(self.cell.size)
         )
-        return matrix + self.cell.bloch(self.links, q) if self.links else matrix
 
-    def frequencies(self, q: Any) -> Array:
-        """ω_q as […, mode], ascending."""
-        return np.linalg.eigvalsh(self.frequency_matrix(q))
-
-    def coupling_matrix(self, q: Any) -> NDArray[np.complex128]:
-        """[…, operator, p]: the wave of oscillator p feels Σ_R e^{iq·R} O_R of each operator with this factor."""
-        matrix = np.zeros((*np.shape(q)[:-1], self.operators, self.count), complex)
-        for vertex in self.vertices:
+    def _in_waves(self, vertices: Iterable[Vertex], q: Any) -> NDArray[np.complex128]:
+        matrix = np.zeros((*np.shape(q)[:-1], self.cell.size + len(self.cell.bonds), self.count), complex)
+        for vertex in vertices:
             apart = self.cell.cartesian(self.places[vertex.oscillator] - vertex.cell)
             matrix[..., vertex.operator, vertex.oscillator] += vertex.strength * np.exp(1j * (q @ apart))
         return matrix
 
+    def _spring_modes(self, stretches: NDArray[Any]) -> tuple[Array, NDArray[Any]]:
+        squares, modes = np.linalg.eigh(stretches.conj().swapaxes(-1, -2) @ stretches)
+        return self.omega0 * np.sqrt(np.where(squares > _ZERO_MODE, squares, 0)), modes
+
+    def frequency_matrix(self, q: Any) -> NDArray[np.complex128]:
+        """Ω as […, p, p′], between the waves Σ_R e^{iq·(R + r_p)} |R, p⟩."""
+        if self.springs:
+            return _with_eigenvalues(*self.modes(q))
+        matrix = np.zeros((*np.shape(q)[:-1], self.count, self.count), complex) + self.omega0 * np.eye(self.count)
+        for link in self.links:
+            span = self.cell.cartesian(self.places[link.end] + link.cell - self.places[link.start])
+            element = -link.hopping * np.exp(1j * (q @ span))
+            matrix[..., link.start, link.end] += element
+            matrix[..., link.end, link.start] += element.conj()
+        return matrix
+
+    def modes(self, q: Any) -> tuple[Array, NDArray[np.complex128]]:
+        """ω_q as […, mode], ascending, and the modes as […, p, mode]."""
+        if self.springs:
+            return self._spring_modes(self._in_waves(self.springs, q))
+        return np.linalg.eigh(self.frequency_matrix(q))
+
+    def frequencies(self, q: Any) -> Array:
+        return self.modes(q)[0]
+
+    def reach_of(self, frequencies: Array) -> Array:
+        """The factor with which the X of each mode enters the vertices."""
+        return math.sqrt(self.omega0) * power_of(frequencies, -0.5) if self.springs else np.ones_like(frequencies)
+
+    def coupling_matrix(self, q: Any) -> NDArray[np.complex128]:
+        """[…, operator, p]: the wave of oscillator p feels Σ_R e^{iq·R} O_R of each operator with this factor."""
+        matrix = self._in_waves(self.vertices, q)
+        if not self.springs:
+            return matrix
+        frequencies, modes = self.modes(q)
+        return matrix @ _with_eigenvalues(self.reach_of(frequencies), modes)
+
     def attraction(self, q: Any) -> NDArray[np.complex128]:
         """W as […, operator, operator]. A frozen lattice relaxes to the energy −Σ ⟨O⟩ W ⟨O⟩."""
-        coupling = self.coupling_matrix(q)
-        return coupling @ np.linalg.solve(self.frequency_matrix(q), coupling.conj().swapaxes(-1, -2))
+        frequencies, modes = self.modes(q)
+        return _with_eigenvalues(power_of(frequencies, -1), self.coupling_matrix(q) @ modes)
 
     @cached_property
     def samples(self) -> Array:
         """Momenta over which to average. A local branch is the same at all."""
-        return np.zeros((1, self.cell.dimensions)) if self.branch.is_local else zone_samples(self.cell)
+        return np.zeros((1, self.cell.dimensions)) if self.is_local else zone_samples(self.cell)
+
+    def _inverted(self, vertex: Vertex, own: Inversion, of_cell: Inversion) -> tuple[int, int, tuple[int, ...]]:
+        cell, orbital, step = self.cell, vertex.operator, np.zeros(self.cell.dimensions, int)
+        if vertex.operator < cell.size:
+            operator = int(of_cell.image[orbital])
+        else:
+            bond = cell.bonds[vertex.operator - cell.size]
+            number, step = cell.bond_between(*cell.inverted(bond, of_cell)[:3])
+            orbital, operator = bond.start, cell.size + number
+        there = of_cell.shift[orbital] - vertex.cell + step - own.shift[vertex.oscillator]
+        return int(own.image[vertex.oscillator]), operator, tuple(there.tolist())
 
     @cached_property
+    def _parity(self) -> tuple[Inversion | None, int]:
+        """What the inversion of the cell does to the oscillators, and the sign that it must give each X."""
+        of_cell = self.cell.inversion
+        own = of_cell and inversion_about(of_cell.centre, self.places, self.axes or [0] * self.count)
+        if not (of_cell and own and self.cell.keeps(self.links, own)):
+            return None, 1
+        strengths: dict[tuple[Any, ...], list[float]] = defaultdict(lambda: [0.0, 0.0])
+        for vertex in self.springs or self.vertices:
+            strengths[vertex[:3]][0] += vertex.strength
+            strengths[self._inverted(vertex, own, of_cell)][1] += vertex.strength
+        before, after = np.transpose(list(strengths.values()))
+        for sign in (-1, 1) if self.axes else (1, -1):
+            if np.abs(after - sign * before).max() <= 1e-8 * np.abs(before).max():
+                return own, sign
+        return None, 1
+
+    @property
     def inversion(self) -> Inversion | None:
-        """What that of the cell does to the oscillators. It also turns the sign of each X if `is_odd`."""
-        axes = self.cell.dimensions if self.is_odd else 1
-        labels = [number % axes for number in range(self.count)]
-        return self.cell.inversion and inversion_about(self.cell.inversion.centre, self.places, labels)
+        """None if the cell has none, or if the vertices break it. It also turns the sign of each X if `is_odd`."""
+        return self._parity[0]
 
     @property
     def is_odd(self) -> bool:
-        return self.branch.coupling == "peierls"
+        return self._parity[1] < 0
 
-    def coupling_on(self, torus: Torus) -> Any:
-        """The strengths as a sparse matrix [site, oscillator], or [bond·cells + cell, oscillator]."""
+    def _on_torus(self, vertices: tuple[Vertex, ...], torus: Torus) -> Any:
         import scipy.sparse
 
-        rows, columns, cells = [], [], np.arange(torus.cells)
-        for vertex in self.vertices:
+        rows, columns, cells, size = [], [], np.arange(torus.cells), self.cell.size
+        for vertex in vertices:
             there = torus.shifted(vertex.cell)
-            on_bond = self.branch.modulates_hopping
-            rows.append(vertex.operator * torus.cells + there if on_bond else there * self.cell.size + vertex.operator)
+            on_site = vertex.operator < size
+            rows.append(there * size + vertex.operator if on_site else vertex.operator * torus.cells + there)
             columns.append(cells * self.count + vertex.oscillator)
-        values = np.repeat([vertex.strength for vertex in self.vertices], torus.cells)
-        shape = self.operators * torus.cells, self.count * torus.cells
+        values = np.repeat([vertex.strength for vertex in vertices], torus.cells)
+        shape = (size + len(self.cell.bonds)) * torus.cells, self.count * torus.cells
         return scipy.sparse.csr_array((values, (np.concatenate(rows), np.concatenate(columns))), shape=shape)
 
-    def frequencies_on(self, torus: Torus) -> Array:
-        """Ω as a matrix over the oscillators."""
-        matrix, links = self.branch.omega0 * np.eye(self.count * torus.cells), torus.wrapped(self.links)
-        for rows, columns in ((links.start, links.end), (links.end, links.start)):
-            np.add.at(matrix, (rows, columns), self.branch.phonon_hopping)
-        return matrix
+    def strengths_on(self, torus: Torus) -> Any:
+        """The vertices as a sparse matrix [operator, oscillator]: the sites, and then the bonds as [bond, cell]."""
+        return self._on_torus(self.vertices, torus)
+
+    def modes_on(self, torus: Torus) -> tuple[Array, Array]:
+        """The frequencies of real normal modes, and their couplings as [operator of `strengths_on`, mode]."""
+        if self.springs:
+            frequencies, modes = self._spring_modes(self._on_torus(self.springs, torus).toarray())
+        else:
+            matrix, cells = self.omega0 * np.eye(self.count * torus.cells), np.arange(torus.cells)
+            for link in self.links:
+                ends = cells * self.count + link.start, torus.shifted(link.cell) * self.count + link.end
+                np.add.at(matrix, (np.r_[ends], np.r_[ends[::-1]]), -link.hopping)
+            frequencies, modes = np.linalg.eigh(matrix)
+        return frequencies, self.strengths_on(torus) @ modes * self.reach_of(frequencies)

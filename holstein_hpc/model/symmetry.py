@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..runtime.records import Array
-from .cell import Indices
+from .cell import Indices, paired_off
 from .lattices import SAME_LENGTH
 from .torus import Torus
 
@@ -19,12 +19,12 @@ class Motion(NamedTuple):
 
     def images(self, torus: Torus, places: Array) -> Indices | None:
         """The number that each object gets, if the cell has them at these places. None if one finds no like object."""
-        moved = (torus.origins[:, None] + places).reshape(-1, len(self.offset)) @ self.matrix + self.offset
-        apart = moved[:, None] - places
-        matches = (np.abs(apart - np.rint(apart)) < SAME_LENGTH).all(axis=2)
-        if (matches.sum(axis=1) != 1).any():
+        apart = (places @ self.matrix + self.offset)[:, None] - places
+        image = paired_off((np.abs(apart - np.rint(apart)) < SAME_LENGTH).all(axis=2))
+        if image is None:
             return None
-        return torus.wrap(np.rint(apart[matches]).astype(np.int64))[0] * len(places) + matches.argmax(axis=1)
+        steps = np.rint(apart[np.arange(len(places)), image]).astype(np.int64)
+        return (torus.wrap((torus.origins @ self.matrix)[:, None] + steps)[0] * len(places) + image).ravel()
 
     def rotation(self, torus: Torus) -> Array:
         """Of Cartesian row vectors. It is orthogonal to rounding, however roughly the cell was typed."""

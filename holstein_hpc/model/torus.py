@@ -22,7 +22,7 @@ class Wrapped(NamedTuple):
 
     start: Indices
     end: Indices
-    phase: NDArray[Any]  # ±1 unless a twist is fractional
+    phase: NDArray[Any]  # ±1 unless a twist is fractional or the bond has one; 0 across an open end
 
 
 def _diagonalised(rows: ArrayLike) -> tuple[Indices, Indices]:
@@ -49,6 +49,7 @@ class Torus:
     cell: Cell
     vectors: tuple[tuple[int, ...], ...]  # in whole cells
     twist: tuple[float, ...]  # a wave gains e^{iπ·twist} along each of them
+    is_open: tuple[bool, ...] = ()  # along each, if any is. Momenta are those of the closed torus all the same.
 
     @cached_property
     def _box(self) -> tuple[Indices, Indices]:
@@ -77,9 +78,33 @@ class Torus:
         return bool((np.array(self.vectors) == np.diag(self.shape)).all())
 
     @property
-    def is_real(self) -> bool:
-        """Whether every twist is periodic or antiperiodic, so that time reversal holds."""
+    def written(self) -> Any:
+        """As the key `sites` has it."""
+        if not self.is_upright:
+            return [list(vector) for vector in self.vectors]
+        return list(self.shape) if len(set(self.shape)) > 1 else self.shape[0]
+
+    @property
+    def has_ends(self) -> bool:
+        return any(self.is_open)
+
+    @property
+    def open_vectors(self) -> NDArray[np.bool_]:
+        return np.array(self.is_open or [False] * len(self.vectors))
+
+    @property
+    def translations(self) -> int:
+        """Those that the ends leave."""
+        return math.prod(np.where(self.open_vectors, 1, self.shape).tolist())
+
+    @property
+    def has_whole_twists(self) -> bool:
         return all(twist.is_integer() for twist in self.twist)
+
+    @property
+    def is_real(self) -> bool:
+        """Whether time reversal holds."""
+        return self.has_whole_twists and self.cell.is_real
 
     @cached_property
     def coordinates(self) -> Indices:
@@ -108,12 +133,16 @@ class Torus:
         """The numbers of cells of the infinite lattice, and a wave's value there over that in ours."""
         index = self.index(cells @ self._box[1])
         turns = np.rint((cells - self.origins[index]) @ np.linalg.inv(self.vectors)) @ self.twist
-        return index, 1.0 - 2 * (turns % 2) if self.is_real else np.exp(1j * np.pi * turns)
+        return index, 1.0 - 2 * (turns % 2) if self.has_whole_twists else np.exp(1j * np.pi * turns)
 
     def wrapped(self, bonds: Sequence[Bond]) -> Wrapped:
         steps = np.array([bond.cell for bond in bonds], np.int64).reshape(len(bonds), 1, len(self.shape))
         starts, ends = np.array([bond[:2] for bond in bonds], np.int64).reshape(-1, 2).T[:, :, None]
         there, phase = self.wrap(self.origins + steps)
+        if any(bond.phase for bond in bonds):
+            phase = phase * np.exp([[1j * np.pi * bond.phase] for bond in bonds])
+        if self.has_ends:
+            phase = phase * (self.origins[there] == self.origins + steps)[..., self.open_vectors].all(axis=-1)
         return Wrapped(np.arange(self.cells) * self.cell.size + starts, there * self.cell.size + ends, phase)
 
     @cached_property

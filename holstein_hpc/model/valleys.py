@@ -1,4 +1,4 @@
-"""The minima of a function over the Brillouin zone that is even in k."""
+"""The minima of a function over the Brillouin zone. Unless a bond has a phase, it is even in k."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ def reduced(cell: Cell, k: Array) -> Array:
     folded = cell.folded(np.pi * k) / np.pi
     if not np.linalg.norm(k) <= np.linalg.norm(folded) + 1e-9:
         k = folded.round(14)
-    return (-k if k.any() and k[k.nonzero()][0] < 0 else k) + 0.0
+    return (-k if cell.is_real and k.any() and k[k.nonzero()][0] < 0 else k) + 0.0
 
 
 def _survey(cell: Cell) -> Array:
@@ -32,7 +32,7 @@ def _are_neighbours(cell: Cell, points: Array) -> Array:
     """On the grid of the survey, as [point, point]."""
     count = _POINTS[cell.dimensions]
     steps = points @ np.transpose(cell.vectors) / (2 * np.pi) * count
-    apart = np.array([steps[:, None] - steps, steps[:, None] + steps])
+    apart = np.array([steps[:, None] - steps, steps[:, None] + steps][: 1 + cell.is_real])
     return (np.abs((apart + count / 2) % count - count / 2).max(axis=-1) < 1.5).any(axis=0)
 
 
@@ -50,7 +50,7 @@ def _downhill(cell: Cell, energy: Energy, start: Array, level: float, resolution
 
 def _are_images(cell: Cell, one: Array, other: Array) -> bool:
     """Whether a symmetry seems to relate two momenta: they have the same length and the same bare bands."""
-    same_length = np.isclose(np.linalg.norm(one), np.linalg.norm(other))
+    same_length = cell.is_real and np.isclose(np.linalg.norm(one), np.linalg.norm(other))
     return bool(same_length and np.allclose(cell.bands(one), cell.bands(other), atol=1e-9 * abs(cell.hoppings).max()))
 
 

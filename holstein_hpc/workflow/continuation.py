@@ -59,7 +59,7 @@ def _of_result(stored: Result, file: Path, keys: dict, method: str, comm: Comm) 
         stored = replace(stored, ed=reconstruct(stored.ed, settings.reconstruction, comm))
     if stored.qmc and has_green:
         settings = job_file.build("maxent", job.tables().get("maxent", {}) | keys)
-        stored = replace(stored, maxent=solver.calculate(job.model, settings, Session(comm), stored.qmc))
+        stored = replace(stored, maxent=solver.calculate(job.model.hamiltonian, settings, Session(comm), stored.qmc))
     return stored
 
 

@@ -9,7 +9,10 @@ from .solvers import SOLVERS
 
 def cost(job: Job, ranks: int, memory: float = math.inf) -> Cost:
     """With `memory` bytes on each of `ranks` ranks."""
-    costs = [SOLVERS[name].module("planning").cost(job.model, one, ranks, memory) for name, one in job.settings.items()]
+    costs = [
+        SOLVERS[name].module("planning").cost(job.model.hamiltonian, one, ranks, memory)
+        for name, one in job.settings.items()
+    ]
     return Cost(
         bytes_per_rank=max(one.bytes_per_rank for one in costs),
         seconds=sum(one.seconds for one in costs),
@@ -20,4 +23,4 @@ def cost(job: Job, ranks: int, memory: float = math.inf) -> Cost:
 
 def require_fit(job: Job, ranks: int, memory: float) -> None:
     for name, settings in job.settings.items():
-        SOLVERS[name].module("planning").require_fit(job.model, settings, ranks, memory)
+        SOLVERS[name].module("planning").require_fit(job.model.hamiltonian, settings, ranks, memory)

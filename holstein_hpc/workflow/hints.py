@@ -9,6 +9,7 @@ from ..runtime import checks
 _OTHER_NAMES = {
     "beta": "temperature temp kt inverse_temperature",
     "model.hubbard_u": "u hubbard hubbardu",
+    "model.hubbard_v": "v v1 hubbardv",
     "model.sites": "l lx ly lz size length nsites n_sites num_sites",
     "model.hopping": "t t1 t0",
     "model.next_hopping": "tp t2 tprime t_prime",

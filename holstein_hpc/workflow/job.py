@@ -63,7 +63,9 @@ class Job:
     def completed(self, ranks: int, earlier: "Job | None") -> "Job":
         """With every default filled in. A resumed job keeps those that it began with."""
         before = earlier.settings if earlier else {}
-        settings = {name: one.completed(self.model, ranks, before.get(name)) for name, one in self.settings.items()}
+        settings = {
+            name: one.completed(self.model.hamiltonian, ranks, before.get(name)) for name, one in self.settings.items()
+        }
         return dataclasses.replace(self, settings=settings)
 
     def extends(self, dotted: str, earlier: Any) -> bool:
@@ -122,7 +124,7 @@ def _mistakes(tables: Tables, whole: bool) -> list[str]:
 
 
 def _refusals(model: Holstein, settings: dict[str, Any]) -> list[InputError]:
-    return [refusal for one in settings.values() for refusal in one.refusals(model, settings)]
+    return [refusal for one in settings.values() for refusal in one.refusals(model.hamiltonian, settings)]
 
 
 def _refusals_of_sound_tables(tables: Tables) -> list[InputError]:
@@ -257,6 +259,8 @@ def changed(tables: Tables, changes: Changes) -> Tables:
     """A copy with new values. One of lambda, g, polaron_energy or of density, mu, electrons ousts the others."""
     changes = _known_keys(changes)
     ousted = {key for keys in _ALTERNATIVES if changes.keys() & keys for key in keys}
+    if "open" in str(tables.get("model", {}).get("boundary")).lower():  # a twist never closes the ends
+        ousted.discard("model.boundary")
     result = {name: {k: v for k, v in table.items() if f"{name}.{k}" not in ousted} for name, table in tables.items()}
     for dotted, value in changes.items():
         _assign(result, dotted, value)

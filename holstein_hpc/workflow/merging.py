@@ -55,11 +55,11 @@ def merge_files(paths: list[Path], output: Path, overwrite: bool) -> None:
                     f"{owners[seed]} and {path} both have qmc.seed = {seed}, so their samples are the same."
                 )
             owners[seed] = path
-    merged = merge(jobs[0].model, jobs[0].settings["qmc"], runs)
+    merged = merge(jobs[0].model.hamiltonian, jobs[0].settings["qmc"], runs)
     summed = replace(jobs[0].settings["qmc"], samples=merged.samples, target_error=None, bins=merged.bins.count)
     job, continued = replace(jobs[0], settings=jobs[0].settings | {"qmc": summed}), None
     if "maxent" in job.settings:
-        continued = maxent.calculate(job.model, job.settings["maxent"], Session(Alone()), merged)
+        continued = maxent.calculate(job.model.hamiltonian, job.settings["maxent"], Session(Alone()), merged)
     result = replace(
         stored[0], job=job.to_toml(), complete=True, qmc=merged, maxent=continued, version=__version__, checkpoint={}
     )

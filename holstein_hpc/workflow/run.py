@@ -84,7 +84,7 @@ class _Run:
             self._write()
             solver = SOLVERS[name]
             sources = [self.result.parts()[solver.source]] if solver.source else []
-            part = solver.module("solver").calculate(self.job.model, settings, self.session, *sources)
+            part = solver.module("solver").calculate(self.job.model.hamiltonian, settings, self.session, *sources)
             self.result = replace(self.result, **{name: replace(part, warnings=plain(part.warnings))})
         self._write(complete=True)
         on_root(self.comm, self.store.clear)

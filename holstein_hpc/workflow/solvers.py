@@ -13,7 +13,7 @@ from ..ed.result import EDResult
 from ..ed.settings import EDSettings
 from ..maxent.result import MaxentResult
 from ..maxent.settings import MaxentSettings
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..polaron.result import PolaronResult
 from ..polaron.settings import PolaronSettings
 from ..qmc.result import QMCResult
@@ -24,10 +24,10 @@ from ..runtime.errors import InputError
 class Settings(Protocol):
     """A frozen dataclass whose fields are the keys of the solver's table in a job."""
 
-    def refusals(self, model: Holstein, others: dict[str, Any]) -> Iterator[InputError]:
+    def refusals(self, model: Hamiltonian, others: dict[str, Any]) -> Iterator[InputError]:
         """All that does not go with the model, or with the settings of the job's other solvers."""
 
-    def completed(self, model: Holstein, ranks: int, earlier: Any) -> Any:
+    def completed(self, model: Hamiltonian, ranks: int, earlier: Any) -> Any:
         """With every default filled in. A job that is under way keeps those that it began with."""
 
     def extends(self, key: str, earlier: Any) -> bool:

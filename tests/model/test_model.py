@@ -9,11 +9,17 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 from holstein_hpc import Holstein, InputError
+from holstein_hpc.ed.settings import TERMS as ED_TERMS
+from holstein_hpc.ed.settings import EDSettings
 from holstein_hpc.model import symmetry
 from holstein_hpc.model.lattices import LATTICES
-from holstein_hpc.workflow.job import Job
+from holstein_hpc.polaron.settings import TERMS as POLARON_TERMS
+from holstein_hpc.polaron.settings import PolaronSettings
+from holstein_hpc.qmc.settings import TERMS as QMC_TERMS
+from holstein_hpc.qmc.settings import QMCSettings
+from holstein_hpc.workflow.job import Job, changed
 from tests.brute_force import Geometry
-from tests.models import KEYS, LOPSIDED, bond, example
+from tests.models import EVERY_KEYS, LOPSIDED, bond, example, term
 
 PLANAR = ["square", "triangular", "honeycomb", "kagome"]
 rows = st.lists(st.lists(st.integers(-3, 3), min_size=2, max_size=2), min_size=2, max_size=2)
@@ -49,13 +55,15 @@ def test_any_torus_has_the_levels_of_its_momenta(lattice, vectors, twist):
     np.testing.assert_allclose(np.exp(1j * (model.momenta() @ geometry.periods.T - np.pi * np.array(twist))), 1)
 
 
-@pytest.mark.parametrize("name", KEYS)
+@pytest.mark.parametrize("name", EVERY_KEYS)
 def test_a_model_survives_its_job_file_and_a_copy(name):
-    job = Job.from_tables({"model": {"omega0": 1.1, "g": 0.45} | KEYS[name], "polaron": {}}).completed(1, None)
+    tables = {"model": {"omega0": 1.1, "g": 0.45} | EVERY_KEYS[name], "ed": {"electrons": 1, "max_phonons": 1}}
+    job = Job.from_tables(tables).completed(1, None)
     assert Job.from_toml(job.to_toml()) == job
     assert job.model == example(name) == pickle.loads(pickle.dumps(job.model))
-    assert job.model.coupling != "site" or dataclasses.replace(job.model) == job.model
-    assert job.model.twisted_by(0.5).twisted_by(1.5) == job.model.twisted_by(0) != job.model.twisted_by(1)
+    assert dataclasses.replace(job.model) == job.model
+    assert job.model.twisted_by(0.5).twisted_by(1.5) == job.model.twisted_by(0)
+    assert (job.model.twisted_by(0) == job.model.twisted_by(1)) == (job.model.boundary == "open")
     assert job.model.twisted_by(1).branches == job.model.branches
 
 
@@ -78,7 +86,21 @@ def with_cell(**changes):
         (with_cell(bonds=[bond(0, 1, [1], 1.0), bond(1, 0, [-1], 1.0)]), "with its reverse"),
         (with_cell(bonds=[bond(0, 2, [0], 1.0)]), "no such orbital"),
         (with_cell(bonds=[bond(0, 0, [0], 1.0)]), "to itself"),
-        (with_cell(orbitals=[[j / 17] for j in range(17)]), "1 to 16"),
+        (with_cell(orbitals=[[j / 65] for j in range(65)]), "1 to 64"),
+        ({"coupling": [term(0, 1, 1.0)]}, r"coupling\[0\].to = 1: there is no such orbital"),
+        ({"coupling": []}, "couples to nothing"),
+        (
+            {"phonons": [{"omega0": 1.0, "g": 0.1, "coupling": [term(0, 0, 1.0), term(0, 0, -1.0)]}]},
+            r"\[0\].*to nothing",
+        ),
+        ({"coupling": term(0, 0, 1.0)}, "into a list"),
+        ({"coupling": [term(0, 0, 1.0, at=[1, 0])]}, "of length 1"),
+        ({"coupling": "acoustic", "phonon_hopping": 0.1}, 'needs coupling = "site"'),
+        ({"boundary": "open", "twist": 0.5}, "an open vector has no twist"),
+        ({"lattice": "square", "boundary": ["periodic", "open"], "twist": 1}, "an open vector has no twist"),
+        ({"lattice": "square", "boundary": ["open"] * 3}, "each of 2 vectors"),
+        ({"lattice": "square", "boundary": "open", "sites": [[2, 1], [-1, 2]]}, "not tilted"),
+        ({"hubbard_v": [1.0] * 9}, "at most 8 shells"),
         (with_cell(energies=[1.0]), "length 2"),
         (with_cell(hoppings=1), "Unknown key"),
         ({"phonon_hopping": 0.5}, r"q = \(1\)π"),
@@ -91,3 +113,34 @@ def with_cell(**changes):
 def test_bad_models_name_their_cause(keys, words):
     with pytest.raises(InputError, match=words):
         Holstein(**{"sites": 4, "omega0": 1.0, "g": 0.5} | keys)
+
+
+def test_a_new_twist_leaves_the_ends_open():
+    tables = {
+        "model": {"sites": [2, 3], "lattice": "square", "boundary": ["open", "periodic"], "omega0": 1.0, "g": 0.1}
+    }
+    assert Holstein(**changed(tables, {"model.twist": [0, 0.5]})["model"]).torus.is_open == (True, False)
+
+
+@pytest.mark.parametrize("name", EVERY_KEYS)
+def test_a_solver_takes_the_terms_that_it_declares_and_names_another_for_the_rest(name):
+    model = example(name)
+    jobs = {
+        f'"{sampler}"': (QMC_TERMS[sampler], QMCSettings(1.0, 64, mu=0.0, sampler=sampler)) for sampler in QMC_TERMS
+    }
+    jobs |= {"[ed]": (ED_TERMS, EDSettings(1, 1)), "[polaron]": (POLARON_TERMS, PolaronSettings())}
+    for declared, settings in jobs.values():
+        refusals = " ".join(map(str, settings.refusals(model.hamiltonian)))
+        assert bool(refusals) == bool(model.terms - declared)
+        named = [other for other in jobs if other in refusals.partition(";")[2]]
+        assert bool(named) == bool(refusals)
+        assert all(model.terms <= jobs[other][0] for other in named)
+
+
+def test_what_a_release_had_as_attributes_is_still_there():
+    model = Holstein(4, 0.5, lambda_=1.0, spinful=True, hubbard_u=1.0)
+    assert (model.volume, model.spins, model.half_filling_mu, model.effective_u) == pytest.approx((4, 2, -3.5, -3))
+    assert {"momenta", "dispersion", "first_moment", "torus", "branches", "sites", "g"} <= set(dir(model))
+    assert dataclasses.replace(example("bond"), sites=6) == example("bond", sites=6)
+    with pytest.raises(AttributeError):
+        model.hubbard_w  # noqa: B018

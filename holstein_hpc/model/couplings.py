@@ -1,0 +1,122 @@
+"""What each coupling of a job means, as oscillators and vertices."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..runtime import checks
+from ..runtime.errors import InputError
+from .branches import Branch, Share
+from .cell import Bond, Cell
+from .phonons import Oscillators, Vertex, zone_samples
+
+Shape = dict[str, Any]  # the fields of `Oscillators` that a coupling decides, with vertices of unit strength
+
+
+def _own_terms(branch: Branch) -> tuple[Share, ...]:
+    return () if isinstance(branch.coupling, str) else branch.coupling
+
+
+def with_carriers(cell: Cell, branches: Iterable[Branch]) -> Cell:
+    """With a bond of no hopping wherever a coupling of one's own needs one."""
+    for term in (term for branch in branches for term in _own_terms(branch) if not term.is_density):
+        if cell.bond_between(*term[:3])[0] < 0:
+            cell = replace(cell, bonds=(*cell.bonds, Bond(*term[:3])), carriers=cell.carriers + 1)
+    return cell
+
+
+def _on_sites(branch: Branch, cell: Cell) -> Shape:
+    vertices = [Vertex(orbital, orbital, (0,) * cell.dimensions, 1.0) for orbital in range(cell.size)]
+    for shell, share in enumerate(branch.coupling_range, 1):
+        for pair in cell.shell(shell) if share else ():
+            vertices += [Vertex(*one[:3], share) for one in (pair, pair.reversed())]
+    links = [pair._replace(hopping=-branch.phonon_hopping) for pair in cell.shell(1)] if branch.phonon_hopping else []
+    return {"positions": cell.orbitals, "vertices": vertices, "links": tuple(links)}
+
+
+def _on_bonds(branch: Branch, cell: Cell) -> Shape:
+    here = (0,) * cell.dimensions
+    return {
+        "positions": [cell.middle(cell.bonds[index]) for index in cell.nearest],
+        "vertices": [Vertex(number, cell.size + index, here, 1.0) for number, index in enumerate(cell.nearest)],
+    }
+
+
+def _on_atoms(branch: Branch, cell: Cell) -> Shape:
+    """Each atom moves along each axis, and all its orbitals with it."""
+    dimensions, vertices = cell.dimensions, []
+    leaders, atoms = np.unique(cell.first_on_atom, return_inverse=True)
+    # An orbital may be listed at its atom's image in another cell.
+    homes = np.rint(np.array(cell.orbitals) - np.array(cell.orbitals)[cell.first_on_atom]).astype(int)
+    for index in cell.nearest:
+        bond, direction = cell.bonds[index], cell.spans[index] / (np.linalg.norm(cell.spans[index]) or 1)
+        for axis in np.flatnonzero(np.abs(direction) > 1e-12).tolist():
+            for orbital, step, sign in ((bond.end, bond.cell, 1), (bond.start, 0, -1)):
+                start = tuple((-homes[orbital] - step).tolist())
+                oscillator = int(atoms[orbital]) * dimensions + axis
+                vertices.append(Vertex(oscillator, cell.size + index, start, sign * float(direction[axis])))
+    positions = np.repeat(np.array(cell.orbitals)[leaders], dimensions, axis=0)
+    return {"positions": positions, "vertices": vertices, "axes": tuple(range(dimensions)) * len(leaders)}
+
+
+def _on_springs(branch: Branch, cell: Cell) -> Shape:
+    """One spring joins two atoms, however many bonds their orbitals have."""
+    shape, first = _on_atoms(branch, cell), dict[tuple[Any, ...], int]()
+    for index in cell.nearest:
+        middle = cell.middle(cell.bonds[index]).round(6) % 1
+        first.setdefault((*middle, *np.outer(cell.spans[index], cell.spans[index]).round(6).ravel()), index)
+    return shape | {"springs": tuple(v for v in shape["vertices"] if v.operator - cell.size in first.values())}
+
+
+def _of_ones_own(branch: Branch, cell: Cell) -> Shape:
+    """Its one oscillator lies at the centre of what it couples to."""
+    shares: dict[tuple[int, tuple[int, ...]], float] = defaultdict(float)
+    for term in _own_terms(branch):
+        if term.is_density:
+            shares[term.start, term.at] += term.share
+        else:
+            number, step = cell.bond_between(*term[:3])
+            shares[cell.size + number, tuple(np.add(term.at, step).tolist())] += term.share
+    vertices = [Vertex(0, *place, share) for place, share in shares.items() if share]
+    middles = np.array([*cell.orbitals, *map(cell.middle, cell.bonds)])
+    places = [middles[vertex.operator] + vertex.cell for vertex in vertices]
+    return {"positions": [np.mean(places, axis=0)] if vertices else [], "vertices": vertices}
+
+
+_NAMED = {"site": _on_sites, "bond": _on_bonds, "peierls": _on_atoms, "acoustic": _on_springs}
+
+
+def oscillators_of(key: str, branch: Branch, cell: Cell) -> Oscillators:
+    """The cell has its `carriers`, and the `key` is that of the branch's table."""
+    named = isinstance(branch.coupling, str)
+    shape = (_NAMED[str(branch.coupling)] if named else _of_ones_own)(branch, cell)
+    if not (shares := shape.pop("vertices")):
+        cause = "no bond joins two atoms" if named else "its terms are missing, or their shares cancel"
+        raise InputError(f"{key}.coupling gives an oscillator that couples to nothing: {cause}.")
+    oscillators = Oscillators(
+        cell=cell,
+        omega0=branch.omega0,
+        g=branch.g * (1 if named else max(abs(vertex.strength) for vertex in shares)),
+        positions=tuple(map(tuple, np.array(shape.pop("positions"), float).tolist())),
+        vertices=tuple(vertex._replace(strength=vertex.strength * (branch.g * branch.omega0)) for vertex in shares),
+        **shape,
+    )
+    if branch.phonon_hopping:
+        _refuse_unstable(key, branch, oscillators)
+    return oscillators
+
+
+def _refuse_unstable(key: str, branch: Branch, oscillators: Oscillators) -> None:
+    grid = zone_samples(oscillators.cell)
+    lowest = oscillators.frequencies(grid)[:, 0]
+    if lowest.min() <= 1e-12 * branch.omega0:
+        where = ", ".join(f"{q / np.pi + 0:.4g}" for q in oscillators.cell.folded(grid[lowest.argmin()]).round(12))
+        raise checks.reject(
+            f"{key}.phonon_hopping",
+            branch.phonon_hopping,
+            f"the mode at q = ({where})π has the frequency {round(lowest.min(), 12) + 0:.4g}, and every one must be "
+            "positive; raise omega0 or bring phonon_hopping nearer to 0",
+        )

@@ -1,0 +1,86 @@
+"""The Hamiltonian as its terms. It is all that a solver knows of a model."""
+
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..runtime.errors import InputError
+from .cell import Cell, Inversion
+from .facts import Facts
+from .interaction import Interaction
+from .phonons import Oscillators
+from .terms import Term
+from .torus import Torus
+
+
+def missing_sites() -> InputError:
+    return InputError("model.sites is missing: add it to [model]. Only [polaron] does without.")
+
+
+def _maps_kinds(inversion: Inversion, kinds: Any) -> bool:
+    """Whether it takes all copies of one object to copies of one other."""
+    return len(set(zip(kinds, kinds[inversion.image], strict=True))) == len(set(kinds))
+
+
+@dataclass(frozen=True)
+class Hamiltonian(Facts):
+    unit_cell: Cell  # with the hoppings and the energies of the orbitals
+    torus: Torus  # None on the infinite lattice
+    spinful: bool
+    interaction: Interaction
+    oscillators: tuple[Oscillators, ...]
+    hopping: float  # t, the scale of the hoppings
+    is_isotropic: bool = False  # whether rotations make every mass at k = 0 the same in all directions
+    asks_for_ends: bool = False  # although it has no torus
+    uncut: "Hamiltonian | None" = None  # see open_ends.py
+    doubts: tuple[str, ...] = field(default=(), compare=False)
+
+    @property
+    def warnings(self) -> list[str]:
+        """About the model itself. Every result repeats them."""
+        return list(self.doubts)
+
+    @cached_property
+    def terms(self) -> frozenset[Term]:
+        torus, branches = self.bulk.torus, self.bulk.oscillators
+        present = {
+            Term.SPIN: self.spinful,
+            Term.HUBBARD_U: self.hubbard_u,
+            Term.HUBBARD_V: self.interaction.pairs,
+            Term.OPEN_ENDS: torus.has_ends if torus else self.asks_for_ends,
+            Term.TWIST: torus and not torus.has_whole_twists,
+            Term.PHASE: not self.unit_cell.is_real,
+            Term.DISPERSION: any(one.links for one in branches),
+            Term.UNEVEN_COUPLING: any(one.on_sites and not replace(one, links=()).is_local for one in branches),
+            Term.BOND_COUPLING: self.modulates_hopping,
+            Term.SPRINGS: any(one.springs for one in branches),
+        }
+        return frozenset(term for term in Term if present[term])
+
+    def parts(self) -> dict[str, Any]:
+        """Its fields, from which a solver can make a Hamiltonian with more."""
+        return {part.name: getattr(self, part.name) for part in fields(Hamiltonian)}
+
+    def twisted_by(self, angles: Any) -> "Hamiltonian":
+        """With these added to its twists, in units of π. An open vector takes none."""
+        twist = np.round(np.add(self.torus.twist, angles) % 2, 12) % 2 * ~self.torus.open_vectors
+        return replace(self, torus=replace(self.torus, twist=tuple(twist.tolist())))
+
+    def _keeps_inversion(self, inversion: Inversion) -> bool:
+        return (
+            self.unit_cell.keeps(self.interaction.pairs, inversion)
+            and _maps_kinds(inversion, self.orbital_kinds)
+            and all(one.inversion and _maps_kinds(one.inversion, one.kinds) for one in self.oscillators)
+        )
+
+    def with_true_inversion(self) -> "Hamiltonian":
+        """Its cell then has an inversion only if all terms keep that."""
+        found = self
+        while (inversion := found.unit_cell.inversion) and not found._keeps_inversion(inversion):
+            cell = replace(found.unit_cell, broken_inversions=found.unit_cell.broken_inversions + 1)
+            oscillators = tuple(replace(one, cell=cell) for one in self.oscillators)
+            torus: Any = self.torus and replace(self.torus, cell=cell)
+            found = replace(self, unit_cell=cell, torus=torus, oscillators=oscillators)
+        return found

@@ -1,0 +1,74 @@
+"""The interaction between densities, U Σ_i n_i↑ n_i↓ + Σ_pairs V n_i n_j, and what follows from it alone."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..runtime.records import Array
+from .cell import Bond, Cell
+from .torus import Torus
+
+
+@dataclass(frozen=True)
+class Interaction:
+    hubbard_u: float = 0.0
+    pairs: tuple[Bond, ...] = ()  # each once, with V in the place of the hopping
+
+    @classmethod
+    def of_shells(cls, cell: Cell, hubbard_u: float, shells: tuple[float, ...]) -> "Interaction":
+        pairs = [pair._replace(hopping=v) for number, v in enumerate(shells, 1) if v for pair in cell.shell(number)]
+        return cls(hubbard_u, tuple(pairs))
+
+    @property
+    def attracts(self) -> bool:
+        return self.hubbard_u < 0 or any(pair.hopping < 0 for pair in self.pairs)
+
+    @cached_property
+    def neighbour_scale(self) -> float:
+        """The most that V can shift the level of one site, if each neighbour holds one electron."""
+        ends = [end for pair in self.pairs for end in pair[:2]]
+        return float(np.bincount(ends, np.repeat([abs(pair.hopping) for pair in self.pairs], 2)).max()) if ends else 0.0
+
+    @property
+    def scale(self) -> float:
+        """The same with U."""
+        return abs(self.hubbard_u) + self.neighbour_scale
+
+    def matrix_on(self, torus: Torus) -> Any:
+        """The sparse V_ij of ½ Σ_ij V_ij n_i n_j. A narrow torus can make a site its own neighbour."""
+        import scipy.sparse
+
+        start, end, inside = torus.wrapped(self.pairs)
+        values = np.array([pair.hopping for pair in self.pairs]).reshape(-1, 1) * (inside != 0)
+        half = scipy.sparse.csr_array((values.ravel(), (start.ravel(), end.ravel())), shape=(torus.sites,) * 2)
+        return (half + half.T).tocsr()
+
+    def neighbour_bounds(self, torus: Torus, electrons: int, spins: int) -> tuple[float, float]:
+        """Rigorous ones on the energy of V: each electron has the others on its best or its worst partners."""
+        if not (self.pairs and electrons):
+            return 0.0, 0.0
+        rows, ends = self.matrix_on(torus)[: torus.cell.size].toarray(), []
+        for orbital, row in enumerate(rows):
+            partners = np.sort(np.delete(np.tile(row, spins), orbital))
+            lowest, highest = partners[: electrons - 1].clip(max=0), partners[::-1][: electrons - 1].clip(min=0)
+            ends += [row[orbital] + lowest.sum(), row[orbital] + highest.sum()]
+        return electrons / 2 * min(ends), electrons / 2 * max(ends)
+
+    def hartree(self, densities: Array) -> Array:
+        """The level of each orbital among the mean densities of all, with both spins alike."""
+        levels = self.hubbard_u / 2 * densities
+        for pair in self.pairs:
+            levels[pair.start] += pair.hopping * densities[pair.end]
+            levels[pair.end] += pair.hopping * densities[pair.start]
+        return levels
+
+    def exchange(self, torus: Torus, occupation: Array) -> Array:
+        """Fock's term −Σ_q V(k − q) n(q), averaged over the orbitals, from one spin's n as [k, orbital]."""
+        levels = np.zeros(torus.cells)
+        for pair in (pair for pair in self.pairs if pair.start == pair.end):
+            wave = np.exp(1j * torus.momenta @ torus.cell.span(pair))
+            is_own_neighbour = torus.shifted(pair.cell)[0] == 0  # then n² is n, for one spin
+            levels += pair.hopping * (is_own_neighbour - 2 * (wave * np.mean(occupation[:, pair.start] / wave)).real)
+        return levels / torus.cell.size
