@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.records import as_stored
 from ..runtime.session import Session
 from .basis import counting
@@ -28,7 +28,7 @@ from .spectra.photoemission import spectral_moments
 
 def _judged(work: Workspace, filling: Filling, energies: Any, searched: list[int]) -> Truncation:
     model, cutoff = work.model, work.basis.max_phonons
-    at_bottom = sum(filling) == 1 and 0 in searched and model.boundary == "periodic" and model.has_nodeless_polaron
+    at_bottom = sum(filling) == 1 and 0 in searched and not any(model.torus.twist) and model.has_nodeless_polaron
     return judge(
         model, filling, cutoff, energies, energy_resolution(model), at_bottom or len(searched) == model.torus.cells
     )
@@ -97,7 +97,7 @@ def _with_observables(
     """Also returns the sum rule of the conductivity."""
     model, measured = work.model, [(state.observables(), sectors) for state, sectors in states.items()]
     degeneracy, selected = sum(map(len, states.values())), work.settings.selected("k", model)
-    occupation = np.zeros(model.torus.cells)
+    occupation = np.zeros(len(model.momenta()))
     for one, sectors in measured:
         occupation += sum([one.occupation, one.occupation[model.opposite_momenta()]][: len(sectors)]) / degeneracy
 
@@ -133,13 +133,13 @@ def _with_spectra(
         result = replace(result, conductivity=optical)
     if work.settings.response:
         each = [response.response_moments(state, sectors, result.energy) for state, sectors in states.items()]
-        q, scaling = as_stored(work.model.torus.wavevectors), response.frequency_scaling(work, result.energy)
+        q, scaling = as_stored(work.model.bulk.torus.wavevectors), response.frequency_scaling(work, result.energy)
         neutral, _ = reconstruct.response(q, np.sum(each, axis=0) / degeneracy, *scaling, "jackson", comm)
         result = replace(result, response=neutral)
     return reconstruct.reconstruct(result, work.settings.reconstruction, comm)
 
 
-def calculate(model: Holstein, settings: EDSettings, session: Session, engine: Engine) -> EDResult:
+def calculate(model: Hamiltonian, settings: EDSettings, session: Session, engine: Engine) -> EDResult:
     """Collective."""
     planner = Planner(model, settings, first_cutoff(settings), session.comm.size, session.memory)
     work = Workspace.start(planner, session, engine)

@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Holstein
-from ..runtime import checks, threads
+from ..model import Hamiltonian
+from ..model.open_ends import with_ends_cut
+from ..runtime import threads
 from ..runtime.errors import InputError
 from ..runtime.memory import PROGRAM_BYTES, size_text
 from .basis import counting
@@ -38,7 +39,7 @@ def first_cutoff(settings: EDSettings) -> int:
     return _FIRST_AUTO_CUTOFF if settings.max_phonons == "auto" else int(settings.max_phonons)
 
 
-def searched_sectors(model: Holstein, settings: EDSettings) -> dict[int, list[int]]:
+def searched_sectors(model: Hamiltonian, settings: EDSettings) -> dict[int, list[int]]:
     """The sectors to solve, each with the searched ones that it stands for: itself and its mirror image."""
     searched = settings.selected("momentum", model)
     images = {j: counting.opposite_sector(model, settings.filling(model), j) for j in searched}
@@ -56,13 +57,14 @@ class Placement:
 class Planner:
     def __init__(
         self,
-        model: Holstein,
+        model: Hamiltonian,
         settings: EDSettings,
         max_phonons: int,
         ranks: int,
         memory: float,
         plain_order: bool = False,
     ) -> None:
+        model = with_ends_cut(model)
         self.model, self.settings, self.ranks, self.memory = model, settings, ranks, memory
         self.shares_rows = engine_name(settings.engine) == "petsc"
         self.filling = settings.filling(model)
@@ -81,7 +83,7 @@ class Planner:
         lower, upper = spectral_bounds(model, self.filling, max_phonons)
         self.precision = choose_precision(model, settings, self.reals(self.filling), upper - lower)
         self.spectra = (
-            len(settings.selected("k", model)) * model.orbitals * len(self.neighbours) if settings.moments else 0
+            len(settings.selected("k", model)) * model.bulk.orbitals * len(self.neighbours) if settings.moments else 0
         )
         self._own_solvers = {PRECONDITIONED: 3} if is_stiff(model) else {DESCENT: 1, LANCZOS: 0}  # and their vectors
 
@@ -108,7 +110,7 @@ class Planner:
 
     def _size_keys(self, cutoff: int) -> str:
         return (
-            f"model.sites = {checks.as_lists(self.model.sites)}, ed.electrons = {self.settings.electrons} "
+            f"model.sites = {self.model.bulk.torus.written}, ed.electrons = {self.settings.electrons} "
             f"and ed.max_phonons = {cutoff}"
         )
 
@@ -131,7 +133,7 @@ class Planner:
 
     def _link_terms(self, filling: Filling) -> float:
         """Of a state. A link that couples to bonds has as many as the hopping."""
-        on_bonds = self.basis.modes.on_bonds.mean()
+        on_bonds = self.basis.modes.on_bonds.sum() / max(self.basis.modes.count, 1)
         return self._links(self.basis.modes.count) * (1 - on_bonds + on_bonds * self._hops(filling))
 
     def matrix_entries(self, filling: Filling) -> float:
@@ -248,7 +250,9 @@ class Planner:
         if settings.moments:
             work += _GROUND_PRODUCTS * sum(map(product, self.neighbours.values()))
         if settings.response:
-            work += (self.model.torus.cells + self.basis.modes.count) / 2 * settings.moments * product(self.filling)
+            work += (
+                (self.model.bulk.torus.cells + self.basis.modes.count) / 2 * settings.moments * product(self.filling)
+            )
         busy = self.ranks if self.shares_rows else min(self.ranks, max(self.sectors, self.spectra))
         if settings.operator == "matrix-free":
             busy *= min(threads.count(), max(self.reals(self.filling) // 100_000, 1))

@@ -1,6 +1,6 @@
 """Memory and time of a whole ED job, from counting alone."""
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime import checks
 from ..runtime.records import Cost
 from . import twists
@@ -10,13 +10,13 @@ from .settings import EDSettings
 from .warm.planning import WarmPlanner
 
 
-def plan(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Planner:
+def plan(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> Planner:
     """For one twist."""
     checks.refuse(settings.refusals(model))
     return (WarmPlanner if settings.beta else Planner)(model, settings, first_cutoff(settings), ranks, memory)
 
 
-def twist_groups(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> int:
+def twist_groups(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> int:
     """As many as there are twists to compute, unless one needs the memory of more ranks."""
     checks.refuse(settings.refusals(model))
     if not settings.twists:
@@ -26,7 +26,7 @@ def twist_groups(model: Holstein, settings: EDSettings, ranks: int, memory: floa
     return next(fitting, 1)
 
 
-def cost(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Cost:
+def cost(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> Cost:
     groups, sectors = twist_groups(model, settings, ranks, memory), settings.selected("momentum", model)
     planner = plan(model, settings, ranks // groups, memory)
     cutoff, filling = planner.basis.max_phonons, planner.filling
@@ -41,5 +41,5 @@ def cost(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> Co
     )
 
 
-def require_fit(model: Holstein, settings: EDSettings, ranks: int, memory: float) -> None:
+def require_fit(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> None:
     plan(model, settings, ranks // twist_groups(model, settings, ranks, memory), memory).require_fit()

@@ -6,13 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Holstein
-from ..model.holstein import missing_sites
+from ..model import Hamiltonian
+from ..model.hamiltonian import missing_sites
+from ..model.terms import Term, listed
 from ..runtime import checks
 from ..runtime.errors import InputError
 
 MOST_PHONONS = 10_000
-_MOST_SITES = 100_000
+TERMS = frozenset({
+    Term.SPIN, Term.HUBBARD_U, Term.HUBBARD_V, Term.OPEN_ENDS, Term.TWIST, Term.PHASE, Term.DISPERSION,
+    Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS,
+})  # fmt: skip
+_MOST_SITES, _MOST_OPEN_SITES = 100_000, 256
 _DEFAULT_TOLERANCE = 1e-6  # in units of the model's energy scale
 _SPECTRAL_TOLERANCE = 0.01
 _TRACE_STATES = 24
@@ -100,19 +105,19 @@ class EDSettings:
             )
             raise checks.reject("ed.twists", checks.as_lists(self.twists), f"{remedy}; for those, scan model.twist")
 
-    def filling(self, model: Holstein) -> tuple[int, ...]:
+    def filling(self, model: Hamiltonian) -> tuple[int, ...]:
         """The electrons of each spin. A total is split as evenly as it goes."""
         if not isinstance(self.electrons, int):
             return self.electrons
         return (self.electrons - self.electrons // 2, self.electrons // 2) if model.spinful else (self.electrons,)
 
-    def energy_tolerance(self, model: Holstein) -> float:
+    def energy_tolerance(self, model: Hamiltonian) -> float:
         """With a temperature and spectra, it is that of ∫|ΔA|dω."""
         return self.tolerance or (
             _SPECTRAL_TOLERANCE if self.beta and self.moments else _DEFAULT_TOLERANCE * model.energy_scale
         )
 
-    def completed(self, model: Holstein, ranks: int, earlier: "EDSettings | None") -> "EDSettings":
+    def completed(self, model: Hamiltonian, ranks: int, earlier: "EDSettings | None") -> "EDSettings":
         """With every default filled in. A job that is under way keeps those that it began with."""
         return replace(self, tolerance=self.tolerance or (earlier or self).energy_tolerance(model))
 
@@ -123,14 +128,14 @@ class EDSettings:
             return earlier is not None
         return key == "moments" and earlier is not None and self.moments > earlier
 
-    def refusals(self, model: Holstein, others: object = None) -> Iterator[InputError]:
-        if model.sites is None:
+    def refusals(self, model: Hamiltonian, others: object = None) -> Iterator[InputError]:
+        if model.torus is None:
             yield missing_sites()
             return
+        if lacking := model.terms - TERMS:
+            yield InputError(f"[ed] does not take {listed(lacking)}.")
         if model.volume > _MOST_SITES:
-            yield checks.reject(
-                "model.sites", checks.as_lists(model.sites), f"[ed] takes {_MOST_SITES:,} sites at most"
-            )
+            yield checks.reject("model.sites", model.bulk.torus.written, f"[ed] takes {_MOST_SITES:,} sites at most")
         if isinstance(self.electrons, int):
             if self.electrons > (room := model.spins * model.volume):
                 yield checks.reject("ed.electrons", self.electrons, f"give a whole number from 0 to {room}")
@@ -144,12 +149,24 @@ class EDSettings:
             yield checks.reject("ed.twists", list(self.twists), f"give one number, or {model.dimensions} of them")
         if self.beta and any(self.filling(model)) and self.beta * model.highest_frequency > _COLDEST:
             yield checks.reject("ed.beta", self.beta, f"β·ω may be {_COLDEST} at most; for the ground state, remove it")
-        for name in ("momentum", "k"):
-            if (index := max(self.selected(name, model))) >= model.torus.cells:
-                remedy = f"the torus has no such momentum; they count 0 to {model.torus.cells - 1} (see holstein model)"
+        if model.torus.has_ends:
+            yield from self._refusals_of_ends(model)
+        for name, count in (("momentum", model.torus.translations), ("k", model.bulk.torus.cells)):
+            if (index := max(self.selected(name, model))) >= count:
+                remedy = f"the torus has no such momentum; they count 0 to {count - 1} (see holstein model)"
                 yield checks.reject(f"ed.{name}", index, remedy)
 
-    def selected(self, name: str, model: Holstein) -> list[int]:
+    def _refusals_of_ends(self, model: Hamiltonian) -> Iterator[InputError]:
+        if model.volume // model.torus.translations > _MOST_OPEN_SITES:
+            remedy = f"[ed] takes {_MOST_OPEN_SITES} sites between open ends at most"
+            yield checks.reject("model.sites", model.torus.written, remedy)
+        counts = np.resize(self.twists or 1, model.dimensions)
+        if (counts[model.torus.open_vectors] > 1).any():
+            remedy = "an open vector has no twist; give a list with 1 along it, or remove this key"
+            yield checks.reject("ed.twists", checks.as_lists(self.twists), remedy)
+
+    def selected(self, name: str, model: Hamiltonian) -> list[int]:
         """The indices that the key `momentum` or `k` stands for."""
         value = getattr(self, name)
-        return list(range(model.torus.cells) if value == "all" else value)
+        count = model.bulk.torus.cells if name == "k" else model.bulk.torus.translations
+        return list(range(count) if value == "all" else value)

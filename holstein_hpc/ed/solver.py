@@ -6,7 +6,7 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from ..model import Holstein
+from ..model import Hamiltonian, Holstein
 from ..runtime.parallel import Comm
 from ..runtime.session import Session, handed_over
 from ..runtime.threads import workers_text
@@ -38,17 +38,17 @@ def solve(
     """
     with Session.of_library(comm, threads) as session:
         settings = EDSettings(electrons, max_phonons, **options)
-        return handed_over(calculate(model, settings, session), model, ed=settings)
+        return handed_over(calculate(model.hamiltonian, settings, session), model, ed=settings)
 
 
-def calculate(model: Holstein, settings: EDSettings, session: Session) -> EDResult:
+def calculate(model: Hamiltonian, settings: EDSettings, session: Session) -> EDResult:
     """Collective."""
     comm = session.comm
     planning.require_fit(model, settings, comm.size, session.memory)
     engine = start_engine(settings.engine, comm)
     log.info("ED engine: %s; %s operator; %s", engine.description, settings.operator, workers_text(comm.size))
 
-    def at_one_twist(twisted: Holstein, single: EDSettings, own: Session) -> EDResult:
+    def at_one_twist(twisted: Hamiltonian, single: EDSettings, own: Session) -> EDResult:
         if single.beta:
             return warm.calculate(twisted, single, own, engine, alone=not settings.twists)
         return cold.calculate(twisted, single, own, engine)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..kpm.chebyshev import rescaled
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.doubts import Code
 from ..runtime.parallel import gathered, share_out, split
 from ..runtime.records import Array, as_stored
@@ -20,7 +20,7 @@ from .spectra import finite_size, reconstruct
 ALIGNMENT = "none: each twist has its ω from its own E(Ne ± 1) − E(Ne), so that free electrons lie on ε_k exactly"
 
 
-def twisted_models(model: Holstein, settings: EDSettings) -> list[Holstein]:
+def twisted_models(model: Hamiltonian, settings: EDSettings) -> list[Hamiltonian]:
     """The first is the job's own. One number of twists turns all vectors alike, and a list makes a grid.
 
     If they are all much alike, one more follows, which serves only to tell their finite-size error.
@@ -32,19 +32,20 @@ def twisted_models(model: Holstein, settings: EDSettings) -> list[Holstein]:
     return models if most_unlike >= finite_size.unlikeness(model, contrast) / 2 else [*models, contrast]
 
 
-def sources_of(models: list[Holstein]) -> list[int]:
+def sources_of(models: list[Hamiltonian]) -> list[int]:
     """For each twist, the one that is computed for it. Time reversal turns both the twist and k."""
     twists = np.array([one.torus.twist for one in models])
     is_reverse = np.abs((twists + twists[:, None] + 1) % 2 - 1).sum(axis=-1) < 1e-9
+    is_reverse &= models[0].unit_cell.is_real
     return [min([index, *np.flatnonzero(row).tolist()]) for index, row in enumerate(is_reverse)]
 
 
-def relative_costs(models: list[Holstein]) -> dict[int, float]:
+def relative_costs(models: list[Hamiltonian]) -> dict[int, float]:
     """A fractional twist has no mirror images among its sectors and spectra."""
     return {index: 1.0 if models[index].torus.is_real else 1.6 for index in sorted(set(sources_of(models)))}
 
 
-def _mirrored(model: Holstein, source: EDResult) -> EDResult:
+def _mirrored(model: Hamiltonian, source: EDResult) -> EDResult:
     assert source.k is not None and source.moments is not None
     assert source.weight_plus is not None and source.weight_minus is not None
     order = np.argsort(model.torus.nearest_momentum(-source.k.reshape(len(source.k), -1))[0])
@@ -78,7 +79,7 @@ def _warnings(twists: Array, results: list[Any]) -> list[str]:
     return list(kinds.values())
 
 
-def _finite_size_errors(models: list[Holstein], results: list[Any], shown: int) -> tuple[Array, float]:
+def _finite_size_errors(models: list[Hamiltonian], results: list[Any], shown: int) -> tuple[Array, float]:
     """Each twist is held against the one that is least like it."""
     errors, broadenings = [], []
     for model, one in zip(models[:shown], results, strict=False):
@@ -89,7 +90,7 @@ def _finite_size_errors(models: list[Holstein], results: list[Any], shown: int) 
     return np.concatenate(errors), max(broadenings)
 
 
-def _combined(models: list[Holstein], results: list[Any], shown: int) -> EDResult:
+def _combined(models: list[Hamiltonian], results: list[Any], shown: int) -> EDResult:
     """Whatever has no axis of momenta or twists is that of the first twist, but the errors are the largest."""
     errors, broadening = _finite_size_errors(models, results, shown)
     model, models, results = models[0], models[:shown], results[:shown]
@@ -120,11 +121,11 @@ def _combined(models: list[Holstein], results: list[Any], shown: int) -> EDResul
 
 
 def calculate(
-    model: Holstein,
+    model: Hamiltonian,
     settings: EDSettings,
     session: Session,
     groups: int,
-    solve: Callable[[Holstein, EDSettings, Session], EDResult],
+    solve: Callable[[Hamiltonian, EDSettings, Session], EDResult],
 ) -> EDResult:
     """Each twist has entries of its own in the checkpoint, so a finished one is never computed again. Collective."""
     models, single = twisted_models(model, settings), replace(settings, twists=None, reconstruction="jackson")

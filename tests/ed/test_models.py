@@ -17,46 +17,54 @@ from holstein_hpc.ed.product import any_width
 from holstein_hpc.ed.product.assembly import local_matrix
 from holstein_hpc.ed.product.operators import MatrixFree
 from holstein_hpc.model.cell_table import table_of_cell
+from holstein_hpc.model.open_ends import with_ends_cut
 from holstein_hpc.runtime.parallel import Alone
 from tests.brute_force import BruteForce
-from tests.models import KEYS, example, model_of
+from tests.models import EVERY_KEYS, example, model_of
 from tests.support import reference
 
 
 def sector_of(model, filling, momentum, cutoff):
+    model = with_ends_cut(model.hamiltonian)
     return Sector(model, filling, momentum, PhononSpace(PhononBasis.for_cutoff(model, cutoff), Alone()))
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("case", reference("lattice_ground") + reference("coupling_ground"), ids=lambda c: c["energy"])
+@pytest.mark.parametrize(
+    "case",
+    reference("lattice_ground") + reference("coupling_ground") + reference("terms_ground"),
+    ids=lambda c: c["energy"],
+)
 def test_reference_energies(case):
     result = ed.solve(model_of(case["model"]), case["electrons"], "auto", moments=0, tolerance=1e-7)
     assert abs(result.energy - case["energy"]) < 3 * result.truncation_error + case["good_to"] + 1e-8
     assert not result.warnings
 
 
+@pytest.mark.sampled("filling1", "filling0", "lopsided", "V on", "cylinder")
 @pytest.mark.parametrize(("filling", "cutoff"), [((1,), 2), ((2,), 1), ((3,), 1), ((2, 1), 1)])
-@pytest.mark.parametrize("name", KEYS)
+@pytest.mark.parametrize("name", EVERY_KEYS)
 def test_all_sectors_together_are_the_brute_force_spectrum(name, filling, cutoff):
     spinful = len(filling) == 2
     model, levels = example(name, spinful=spinful, hubbard_u=1.7 * spinful), []
-    for momentum in range(model.torus.cells):
+    for momentum in range(model.torus.translations):
         sector = sector_of(model, filling, momentum, cutoff)
         alive = np.ones(sector.size)
         sector.project(alive)
         copies = 1 if sector.basis.is_real else 2
-        assert alive.sum() == copies * counting.sector_dimension(model, filling, cutoff, momentum)
+        assert alive.sum() == copies * counting.sector_dimension(sector.model, filling, cutoff, momentum)
         levels += list(np.linalg.eigvalsh(local_matrix(sector).toarray()[alive > 0][:, alive > 0])[::copies])
     assert sector.bounds[0] - 1e-9 <= min(levels) <= max(levels) <= sector.bounds[1] + 1e-9
     exact = BruteForce(model, cutoff).levels(filling if spinful else filling[0])[0]
-    np.testing.assert_allclose(np.sort(levels) + uniform_mode_shift(model, filling), exact, atol=1e-10)
+    np.testing.assert_allclose(np.sort(levels) + uniform_mode_shift(sector.model, filling), exact, atol=1e-10)
 
 
+@pytest.mark.sampled("all at once", "mixed", "tilted", "open peierls")
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-6)])
-@pytest.mark.parametrize("name", KEYS)
+@pytest.mark.parametrize("name", EVERY_KEYS)
 def test_the_kernel_for_any_width_agrees_with_the_assembled_matrix(monkeypatch, name, dtype, tolerance):
     monkeypatch.setattr(any_width, "_MOST_WORK", np.inf)
-    sector = sector_of(example(name, spinful=True, hubbard_u=1.0), (2, 1), 1, 2)
+    sector = sector_of(example(name, spinful=True, hubbard_u=1.0), (2, 1), -1, 2)
     x, y = np.zeros((2, sector.size), dtype)
     sector.add_noise(x, 1), sector.add_noise(y, 1, draw=1)
     expected = 0.3 * (local_matrix(sector) @ x - 0.5 * x) - y
@@ -67,7 +75,7 @@ def test_the_kernel_for_any_width_agrees_with_the_assembled_matrix(monkeypatch, 
 
 @pytest.mark.sampled("peierls-float32")
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-12), (np.float32, 2e-6)])
-@pytest.mark.parametrize("name", ["all at once", "peierls", "honeycomb"])
+@pytest.mark.parametrize("name", ["all at once", "peierls", "honeycomb", "mixed"])
 def test_long_rows_agree_with_the_assembled_matrix(name, dtype, tolerance):
     model = example(name, spinful=True, hubbard_u=1.0, **{"sites": 6} if name == "peierls" else {})
     sector = sector_of(model, (2, 2), 1, 2)
@@ -77,8 +85,8 @@ def test_long_rows_agree_with_the_assembled_matrix(name, dtype, tolerance):
     np.testing.assert_allclose(y, local_matrix(sector) @ x, atol=tolerance)
 
 
-@pytest.mark.sampled("tilted square-2", "all at once-2")
-@pytest.mark.parametrize(("name", "electrons"), list(itertools.product(KEYS, (2, (1, 1)))))
+@pytest.mark.sampled("tilted square-2", "all at once-2", "open peierls-2", "flux ladder-2", "jahn-teller-2")
+@pytest.mark.parametrize(("name", "electrons"), list(itertools.product(EVERY_KEYS, (2, (1, 1)))))
 def test_every_spectrum_matches_brute_force(name, electrons):
     spinful, cutoff = electrons != 2, 1 + (electrons == 2 and name != "all at once")
     model = example(name, spinful=spinful, hubbard_u=1.7 * spinful)
@@ -102,12 +110,20 @@ def test_every_spectrum_matches_brute_force(name, electrons):
             scaling = getattr(result.moments, f"centre_{side}"), result.moments.half_width
             exact = np.mean([moments(one if sign > 0 else one.T, omega, *scaling) for one in creators], axis=0)
             np.testing.assert_allclose(getattr(result.moments, side)[index], exact, atol=1e-7)
-    for index, q in list(enumerate(neutral.q))[1:]:
+    for index, q in enumerate(neutral.q):
         wave = np.exp(1j * brute.places @ np.atleast_1d(q)) / np.sqrt(model.volume)
         operators = [[brute.elements(brute.one_body(np.diag(wave), electrons), electrons, electrons)]]
         operators += [brute.displacement_waves(branch, q, electrons) for branch in range(len(model.branches))]
-        for found, parts in zip(neutral.moments[:, index], operators, strict=True):
+        for branch, (found, parts) in enumerate(zip(neutral.moments[:, index], operators, strict=True), -1):
+            if result.degeneracy > 1 and (not index or model.torus.has_ends):  # the static part depends on the basis
+                continue
+            parts = [one - one[0, 0] * np.eye(len(one)) * (result.degeneracy == 1) for one in parts]
             exact = np.mean([moments(one, levels, neutral.centre, neutral.half_width) for one in parts], axis=0)
+            if branch >= 0 and (weight := brute.separated_weight(branch, q)) > 1e-12:
+                omega = model.oscillators[branch].frequencies(0 * np.atleast_1d(q))[-1 * (model.phonon_hopping > 0)]
+                exact += (
+                    weight * np.polynomial.chebyshev.chebvander((omega - neutral.centre) / neutral.half_width, 11)[0]
+                )
             np.testing.assert_allclose(found, exact, atol=1e-7)
     currents = brute.currents(electrons)[~ground] * np.sqrt(np.pi / model.volume / levels[~ground, None])
     exact = moments(currents, levels[~ground], optical.centre, optical.half_width)
@@ -115,7 +131,7 @@ def test_every_spectrum_matches_brute_force(name, electrons):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("name", ["all at once", "peierls on the honeycomb"])
+@pytest.mark.parametrize("name", ["all at once", "peierls on the honeycomb", "mixed", "chiral bonds", "open"])
 def test_drude_weight_is_the_curvature_under_a_flux(name):
     model, flux = example(name), 1e-3
     below, here, above = (BruteForce(model, 2, f).levels(1)[0][0] for f in (-flux, 0, flux))

@@ -15,7 +15,7 @@ from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.workflow.job import Job, parse
 from holstein_hpc.workflow.run import run_one
 from tests.brute_force import BruteForce
-from tests.models import LOPSIDED
+from tests.models import BREATHING, CHIRAL_CHAIN, LOPSIDED
 from tests.support import assert_within_errors, holstein, reference, write
 from tests.workflow.test_checkpoints import stop_after
 
@@ -24,6 +24,8 @@ JOBS = {
     "empty": RING + "electrons = 0\nbeta = 1.0\n",
     "warm": RING + "electrons = 1\nbeta = 1.0\nconductivity = true\n",
     "twists": RING + "electrons = 1\ntwists = 4\n",
+    "open": RING.replace("[ed]", 'boundary = "open"\nhubbard_v = 1.0\n[ed]').replace("= 4", "= 2")
+    + "electrons = 1\nbeta = 1.0\n",
     "warm twists": RING + "electrons = 0\ntwists = 3\nbeta = 1.0\n",
 }
 
@@ -88,6 +90,9 @@ SMALL = {
     "peierls": (Holstein(3, 3.0, g=0.1, coupling="peierls", twist=1), 2, 5),
     "lopsided": (Holstein(1, 3.0, g=0.3, cell=LOPSIDED, phonon_hopping=0.3, coupling_range=[0.2]), 1, 6),
     "honeycomb": (Holstein([2, 1], 3.0, g=0.25, lattice="honeycomb"), 2, 5),
+    "open with V": (Holstein(3, 3.0, g=0.25, boundary="open", hubbard_v=-1.0), 2, 5),
+    "flux": (Holstein(3, 3.0, g=0.2, cell=CHIRAL_CHAIN, coupling=BREATHING), 1, 5),
+    "acoustic": (Holstein(3, 2.5, g=0.1, coupling="acoustic", hubbard_v=0.5, twist=1), 2, 5),
 }
 
 

@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...model.cell import Indices
 from ...model.torus import Torus
 from ...runtime.records import Array
@@ -46,7 +46,7 @@ def _sector_of(torus: Torus, filling: Filling, total_momentum: Array) -> int:
     return int(torus.nearest_wavevector(total_momentum - _offset(torus, filling))[0])
 
 
-def total_momenta(model: Holstein, filling: Filling) -> Array:
+def total_momenta(model: Hamiltonian, filling: Filling) -> Array:
     """K of each sector, Cartesian."""
     return model.torus.wavevectors + _offset(model.torus, filling)
 
@@ -63,7 +63,7 @@ def configurations(modes: int, max_phonons: int) -> int:
     return math.comb(max_phonons + modes, modes) if max_phonons >= 0 else 0
 
 
-def rough_digits(model: Holstein, filling: Filling, max_phonons: int) -> float:
+def rough_digits(model: Hamiltonian, filling: Filling, max_phonons: int) -> float:
     """The decimal logarithm of a sector's dimension, at once for any size."""
 
     def choices(all_: int, chosen: int) -> float:
@@ -80,8 +80,10 @@ def _fixed_patterns(torus: Torus, filling: Filling, order: int) -> int:
 
 
 @functools.lru_cache(maxsize=256)
-def _phonon_trace(model: Holstein, max_phonons: int, order: int) -> int:
+def _phonon_trace(model: Hamiltonian, max_phonons: int, order: int) -> int:
     """The coefficient of z^M in (1 − z)^{s − 1} (1 − z^order)^{−oscillators/order}, with s separated modes."""
+    if not max_phonons:
+        return 1
     modes = phonon_modes(model)
     separated = len(modes.separated)
     cycles = (modes.count + separated) // order
@@ -93,9 +95,25 @@ def _phonon_trace(model: Holstein, max_phonons: int, order: int) -> int:
     )
 
 
-def sector_dimension(model: Holstein, filling: Filling, max_phonons: int, momentum: int) -> int:
+@functools.lru_cache(maxsize=16)
+def _configurations_by_momentum(model: Hamiltonian, max_phonons: int) -> list[int]:
+    """Mode by mode. The characters cannot tell which acoustic modes are left out."""
+    torus, counts = model.torus, np.zeros((max_phonons + 1, model.torus.cells), object)
+    counts[0, 0] = 1
+    for momentum in phonon_modes(model).momentum:
+        before = torus.index(torus.coordinates - torus.coordinates[momentum])
+        for phonons in range(max_phonons):
+            counts[phonons + 1] += counts[phonons, before]
+    return counts.sum(axis=0).tolist()
+
+
+def sector_dimension(model: Hamiltonian, filling: Filling, max_phonons: int, momentum: int) -> int:
     """The number of physical states, from the characters of the translations of each order."""
     torus = model.torus
+    if max_phonons and any(one.springs for one in model.oscillators):
+        rest = torus.index(torus.coordinates[momentum] - torus.coordinates)
+        counts = _configurations_by_momentum(model, max_phonons)
+        return sum(count * sector_dimension(model, filling, 0, j) for count, j in zip(counts, rest, strict=True))
     index = torus.nearest_wavevector(torus.wavevectors[momentum] - sum(filling) // 2 * 2 * seam_shift(torus))[0]
     traces = (
         math.prod((-1) ** (n + n // order) for n in filling)
@@ -123,20 +141,20 @@ def row_layout(torus: Torus, filling: Filling) -> tuple[int, int]:
     return reals + -reals % chunk, chunk
 
 
-def opposite_sector(model: Holstein, filling: Filling, momentum: int) -> int | None:
+def opposite_sector(model: Hamiltonian, filling: Filling, momentum: int) -> int | None:
     """The sector of −K, if time reversal gives it the same levels."""
     torus = model.torus
     return _sector_of(torus, filling, -torus.wavevectors[momentum] - _offset(torus, filling)) if torus.is_real else None
 
 
-def sector_after(model: Holstein, filling: Filling, momentum: int, k: int, change: int) -> int:
+def sector_after(model: Hamiltonian, filling: Filling, momentum: int, k: int, change: int) -> int:
     """The sector reached by adding (change = 1) or removing (−1) an electron with momentum index k."""
     torus = model.torus
-    total_momentum = torus.wavevectors[momentum] + _offset(torus, filling) + change * torus.momenta[k]
+    total_momentum = torus.wavevectors[momentum] + _offset(torus, filling) + change * model.momenta()[k]
     return _sector_of(torus, (sum(filling) + change,), total_momentum)
 
 
-def free_sector(model: Holstein, filling: Filling) -> int:
+def free_sector(model: Hamiltonian, filling: Filling) -> int:
     """A sector that holds a ground state of free electrons."""
     torus = model.torus
     energies = model.unit_cell.bands(torus.momenta).ravel() / model.energy_scale
@@ -153,11 +171,12 @@ def distinct_spins(filling: Filling) -> range:
     return range(len(set(filling)))
 
 
-def is_uncoupled(model: Holstein, filling: Filling) -> bool:
+def is_uncoupled(model: Hamiltonian, filling: Filling) -> bool:
     """Whether no phonon of the basis couples, as when each spin is empty or full."""
     if not (model.is_coupled and any(filling)):
         return True
-    separates = len(phonon_modes(model).separated) == len(model.branches) and not model.modulates_hopping
+    separates = len(phonon_modes(model).separated) == len(model.oscillators) and not model.modulates_hopping
+    separates &= not model.torus.has_ends and model.uncut is None
     return separates and all(n in (0, model.volume) for n in filling)
 
 

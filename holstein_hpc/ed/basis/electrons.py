@@ -18,9 +18,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...model import Hamiltonian
+from ...model.interaction import Interaction
 from ...model.torus import Torus
 from ...runtime.records import Array
-from .counting import Filling, necklaces, row_layout
+from .counting import Filling, necklaces, row_layout, seamed
 from .orbits import LOCATION, TERM, Blocks, fill_blocks, find_orbits, list_terms
 from .spin import Images, Indices, arrangements
 
@@ -33,14 +35,16 @@ def _site_map(torus: Torus, cells: Indices, orbitals: Indices) -> tuple[Indices,
     return (index * torus.cell.size + orbitals).ravel(), signs.ravel().astype(np.int64)
 
 
-def _moves(torus: Torus, first_place: int) -> Images:
-    """The hops from each site. Their places count [bond, cell, (to its start, to its end)] from `first_place` on."""
-    start, end, phase = (np.ravel(part) for part in torus.bonds)
+def _moves(torus: Torus) -> Images:
+    """The hops from each site, with the sign of a seam. Their places count [bond, cell, (to its start, to its end)]."""
+    start, end, phase = (
+        np.ravel(part) for part in torus.wrapped([bond._replace(phase=0) for bond in torus.cell.bonds])
+    )
     here, there = np.column_stack([end, start]).ravel(), np.column_stack([start, end]).ravel()
     order = np.argsort(here, kind="stable")
     slot = np.arange(len(here)) - np.searchsorted(here[order], here[order])
     moves = Images(*np.zeros((3, torus.sites, slot.max() + 1), np.int64))
-    for table, values in zip(moves, (there[order], phase[order // 2], first_place + order), strict=True):
+    for table, values in zip(moves, (there[order], phase[order // 2], order), strict=True):
         table[here[order], slot] = values
     return moves
 
@@ -48,7 +52,9 @@ def _moves(torus: Torus, first_place: int) -> Images:
 class ElectronBasis:
     """The torus has no twist but antiperiodic ones. Without spin, the second spin is there but empty."""
 
-    def __init__(self, torus: Torus, filling: Filling) -> None:
+    def __init__(self, torus: Torus, filling: Filling, with_neighbours: bool = False) -> None:
+        """Its operators have a diagonal only with two spins, levels of the orbitals, or a V."""
+        self._has_diagonal = with_neighbours or any(filling[1:]) or any(torus.cell.energies)
         self.torus, self.filling, self.is_real = torus, filling, torus.cell.inversion is not None
         self.width, self.chunk = row_layout(torus, filling)
         self.spins = up, down = [arrangements(torus.sites, n) for n in (*filling, 0)[:2]]
@@ -180,34 +186,41 @@ class ElectronBasis:
         """The electrons as [pattern, orbital, cell]."""
         return (self._occupations(0) + self._occupations(1)).reshape(self.patterns, self.torus.cells, -1).swapaxes(1, 2)
 
+    def energies_at_rest(self, interaction: Interaction) -> Array:
+        """Of the orbitals, of U and of V, for each pattern that leads."""
+        energies, levels = interaction.hubbard_u * self._doubles[self._leaders], self.torus.cell.energies
+        if interaction.pairs or any(levels):
+            by_site = np.ascontiguousarray((self._occupations(0) + self._occupations(1))[self._leaders].T)
+            for electrons, level in zip(by_site, levels * self.torus.cells, strict=True):
+                energies = energies + level * electrons
+            pairs = interaction.matrix_on(self.torus).tocoo()
+            for one, other, strength in zip(pairs.row, pairs.col, pairs.data, strict=True):
+                energies += strength / 2 * (by_site[one] * by_site[other])
+        return energies
+
     @functools.cached_property
     def _hops(self) -> Any:
-        """The terms of `one_body`. Place 0 counts the doubly occupied sites, and 1 + a the electrons in orbital a."""
-        counts = {0: self._doubles} if self.spins[1].electrons else {}
-        counts |= {
-            1 + a: self._by_orbital()[:, a].sum(axis=1) for a, level in enumerate(self.torus.cell.energies) if level
-        }
-        moves = _moves(self.torus, 1 + self.torus.cell.size)
+        """The terms of `one_body`. Those of the diagonal have the place −1."""
+        moves = _moves(self.torus)
 
         def images(spin: int) -> Images:
             hops, used = self.spins[spin].hops(self._used[spin], moves), self._used[spin]
-            for place in counts if spin == 0 else ():
-                stay = used, 0 * used + 1, 0 * used + place
-                hops = Images(*(np.column_stack(pair) for pair in zip(hops, stay, strict=True)))
-            return hops
+            if spin or not self._has_diagonal:
+                return hops
+            stay = used, np.ones_like(used), np.full_like(used, -1)
+            return Images(*(np.column_stack(pair) for pair in zip(hops, stay, strict=True)))
 
-        terms = self._terms(images, [0, 1], self)
-        for place, count in counts.items():
-            terms["amplitude"][terms["place"] == place] = count[self._leaders]
-        return terms
+        return self._terms(images, [0, 1], self)
 
-    def one_body(self, hops: Complex, before: Array, after: Array, hubbard_u: float | None = None) -> Blocks:
+    def one_body(self, hops: Complex, before: Array, after: Array, diagonal: Any = 0.0) -> Blocks:
         """Σ hops[bond, cell, 0] c†_start c_end + hops[bond, cell, 1] c†_end c_start over both spins.
 
-        With a `hubbard_u`, also U Σ_j n_j↑ n_j↓ and the energies of the orbitals.
+        The `diagonal` may be the `energies_at_rest`.
         """
-        diagonal = np.r_[hubbard_u or 0, self.torus.cell.energies] * (hubbard_u is not None)
-        return self._blocks(self._hops, np.r_[diagonal, hops.ravel()], before, self, after)
+        blocks = self._blocks(self._hops, np.r_[hops.ravel(), np.any(diagonal)], before, self, after)
+        if np.any(diagonal):
+            blocks.values[self._hops["place"] < 0] *= diagonal[:, None]
+        return blocks
 
     def transfer(self, target: "ElectronBasis", wave: Complex, before: Array, after: Array) -> Blocks:
         """Σ_j wave_j c†_j of the spin of which `target` has one more; or its adjoint, if one fewer."""
@@ -245,5 +258,9 @@ def _flips(source: ElectronBasis, target: ElectronBasis) -> Any:
 
 
 @functools.lru_cache(maxsize=5)
-def electron_basis(torus: Torus, filling: Filling) -> ElectronBasis:
-    return ElectronBasis(torus, filling)
+def electron_basis(torus: Torus, filling: Filling, with_neighbours: bool) -> ElectronBasis:
+    return ElectronBasis(torus, filling, with_neighbours)
+
+
+def basis_of(model: Hamiltonian, filling: Filling) -> ElectronBasis:
+    return electron_basis(seamed(model.torus), filling, bool(model.interaction.pairs))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from .counting import configurations
 from .modes import PhononModes, phonon_modes
 from .order import Runs, rank_terms, runs_of, tails_of
@@ -105,7 +105,9 @@ class PhononBasis:
     plain_order: bool = False  # as in format version 1
 
     @classmethod
-    def for_cutoff(cls, model: Holstein, max_phonons: int, width: int = 1, plain_order: bool = False) -> "PhononBasis":
+    def for_cutoff(
+        cls, model: Hamiltonian, max_phonons: int, width: int = 1, plain_order: bool = False
+    ) -> "PhononBasis":
         modes, inner = phonon_modes(model), 0
         longest = min(configurations(modes.count, max_phonons) // _FEWEST_BLOCKS, _LONGEST_BLOCK)
         longest = _BLOCK_ROWS if plain_order else max(longest, _BLOCK_ROWS)

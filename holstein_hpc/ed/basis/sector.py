@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import threads
 from ...runtime.parallel import Comm, total
 from . import counting
 from .bounds import spectral_bounds
 from .counting import Filling
-from .electrons import electron_basis
+from .electrons import basis_of
 from .exchange import Exchange, locate
-from .modes import centre_of, invariant_basis
+from .modes import centre_of, mixtures
 from .orbits import Blocks
 from .phonons import PhononBasis, PhononShare
 from .rowwise import clear_columns, multiply_rows, row_labels
@@ -33,10 +33,10 @@ class PhononSpace:
 
 
 class Sector:
-    def __init__(self, model: Holstein, filling: Filling, momentum: int, phonons: PhononSpace) -> None:
+    def __init__(self, model: Hamiltonian, filling: Filling, momentum: int, phonons: PhononSpace) -> None:
         self.model, self.filling, self.momentum, self.phonons = model, filling, momentum, phonons
         self.comm, self.share = phonons.comm, phonons.share
-        self.basis = electron_basis(counting.seamed(model.torus), filling)
+        self.basis = basis_of(model, filling)
         self.width = self.basis.width
         self.local_size = self.share.rows * self.width
         self.size = phonons.basis.rows * self.width
@@ -125,8 +125,8 @@ class Sector:
         model, torus = self.model, self.model.torus
         momentum = counting.sector_after(model, self.filling, self.momentum, k, change)
         target = Sector(model, counting.changed(self.filling, spin, change), momentum, self.phonons)
-        mixture = invariant_basis(model.orbitals, model.unit_cell.inversion)[:, orbital] / np.sqrt(torus.cells)
-        phases = (torus.positions - centre_of(model)) @ (torus.momenta[k] - counting.bond_shift(torus))
+        mixture = mixtures(model.orbital_kinds, model.unit_cell.inversion)[:, orbital] / np.sqrt(model.bulk.torus.cells)
+        phases = (torus.positions - centre_of(model)) @ (model.momenta()[k] - counting.bond_shift(torus))
         wave = np.exp(1j * phases) * np.tile(mixture, torus.cells)
         matrices = [
             self.basis.transfer(target.basis, wave, before, after)

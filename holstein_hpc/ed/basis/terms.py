@@ -35,15 +35,16 @@ class Terms:
 def _hops(sector: Sector, amplitudes: Any, weights: Any = 1.0) -> Complex:
     """Σ amplitudes[bond, cell]·(weights[bond] c†_start c_end + h.c.) as `one_body` takes it, with the twist."""
     model = sector.model
-    forward = weights * np.exp(1j * model.unit_cell.spans @ counting.bond_shift(model.torus))
+    forward = weights * model.unit_cell.phases * np.exp(1j * model.unit_cell.spans @ counting.bond_shift(model.torus))
     on_bonds = np.broadcast_to(amplitudes, (len(forward), model.torus.cells))
     return on_bonds[:, :, None] * np.column_stack([forward, forward.conj()])[:, None]
 
 
-def hopping_rows(sector: Sector, weights: Any = 1.0, hubbard_u: float | None = None) -> list[Blocks]:
-    """The bare hopping, with each bond weighted. With a `hubbard_u`, all terms of the electrons alone."""
+def hopping_rows(sector: Sector, weights: Any = 1.0, whole: bool = False) -> list[Blocks]:
+    """The bare hopping, with each bond weighted; or the `whole` of the terms of the electrons alone."""
     hops = _hops(sector, -sector.model.unit_cell.hoppings[:, None], weights)
-    return [sector.basis.one_body(hops, k, k, hubbard_u) for k in sector.wavenumbers]
+    diagonal = sector.basis.energies_at_rest(sector.model.interaction) if whole else 0.0
+    return [sector.basis.one_body(hops, k, k, diagonal) for k in sector.wavenumbers]
 
 
 def _no_links(sector: Sector) -> LinkTables:
@@ -76,7 +77,7 @@ def _elementwise(target: Sector, source: Sector, momenta: list[int | None], stre
 
 def _density_links(sector: Sector) -> LinkTables:
     modes, model = sector.phonons.basis.modes, sector.model
-    strengths = -modes.strengths[:, : model.orbitals] * ~modes.on_bonds[:, None]
+    strengths = -modes.strengths[:, : model.orbitals]
     momenta = np.column_stack([modes.momentum, model.torus.opposite_wavevectors[modes.momentum]])
     both = np.stack([strengths, strengths.conj()], axis=1).reshape(-1, model.orbitals)
     return _elementwise(sector, sector, momenta.ravel().tolist(), both)
@@ -84,7 +85,7 @@ def _density_links(sector: Sector) -> LinkTables:
 
 def _bond_links(sector: Sector, weights: Any = 1.0) -> LinkTables | None:
     modes, model, torus = sector.phonons.basis.modes, sector.model, sector.model.torus
-    kinds = np.repeat(modes.on_bonds & modes.strengths.any(axis=1), 2)
+    kinds = np.repeat(modes.strengths[:, model.orbitals :].any(axis=1), 2)
     if not (kinds.any() and sector.phonons.basis.max_phonons):
         return None
     sources = modes.source_momenta()
@@ -92,7 +93,7 @@ def _bond_links(sector: Sector, weights: Any = 1.0) -> LinkTables | None:
     which = np.zeros(sources.shape, np.int64)
     for kind in np.flatnonzero(kinds):
         wave = np.exp(1j * model.unit_cell.cartesian(torus.origins) @ torus.wavevectors[modes.momentum[kind // 2]])
-        amplitudes = -np.outer(modes.strengths[kind // 2, : len(model.unit_cell.bonds)], wave)
+        amplitudes = -np.outer(modes.strengths[kind // 2, model.orbitals :], wave)
         hops = _hops(sector, amplitudes if kind % 2 else amplitudes.conj(), weights)  # those of the way back
         for momentum, source in enumerate(sources[:, kind]):
             which[momentum, kind] = len(tables)
@@ -102,9 +103,7 @@ def _bond_links(sector: Sector, weights: Any = 1.0) -> LinkTables | None:
 
 
 def hamiltonian(sector: Sector) -> Terms:
-    return Terms(
-        hopping_rows(sector, hubbard_u=sector.model.hubbard_u), 1.0, _density_links(sector), _bond_links(sector)
-    )
+    return Terms(hopping_rows(sector, whole=True), 1.0, _density_links(sector), _bond_links(sector))
 
 
 def bond_operator(sector: Sector, weights: Any) -> Terms:

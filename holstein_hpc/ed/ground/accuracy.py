@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ..basis.bounds import doubles_range, spectral_bounds
 from ..basis.counting import Filling
 
@@ -19,27 +19,29 @@ _STIFF = 30  # U over the other energies, from which the solver needs a precondi
 _WEAK = 2e-3  # the interaction over the spacing of free levels, up to which it only splits a degenerate level
 
 
-def level_spacing(model: Holstein) -> float:
+def level_spacing(model: Hamiltonian) -> float:
     """What stands in for the gap: a phonon, or the hopping as U and the coupling narrow it."""
-    narrowed = model.hopping**2 / (model.hopping + abs(model.hubbard_u) + model.binding) if model.hopping else math.inf
+    narrowed = (
+        model.hopping**2 / (model.hopping + model.interaction.scale + model.binding) if model.hopping else math.inf
+    )
     return min(model.lowest_frequency, narrowed)
 
 
-def _soft_scale(model: Holstein) -> float:
-    return model.half_bandwidth + model.highest_frequency + model.binding
+def _soft_scale(model: Hamiltonian) -> float:
+    return model.half_bandwidth + model.highest_frequency + model.binding + model.interaction.neighbour_scale
 
 
-def is_stiff(model: Holstein) -> bool:
+def is_stiff(model: Hamiltonian) -> bool:
     return abs(model.hubbard_u) > _STIFF * _soft_scale(model)
 
 
-def soft_width(model: Holstein, filling: Filling, max_phonons: int) -> float:
+def soft_width(model: Hamiltonian, filling: Filling, max_phonons: int) -> float:
     """Of the spectrum. Where U is far larger than all else, that of its lowest Hubbard band."""
     lower, upper = spectral_bounds(model, filling, max_phonons)
     return upper - lower - is_stiff(model) * abs(model.hubbard_u) * (len(doubles_range(model, filling)) - 1)
 
 
-def residual_goal(model: Holstein, width: float, dtype: np.dtype, for_observables: bool) -> float:
+def residual_goal(model: Hamiltonian, width: float, dtype: np.dtype, for_observables: bool) -> float:
     """Observables, unlike the energy, are wrong in first order of the residual. `width` is the soft one."""
     if for_observables:
         goal = min(1e-10 * width, 1e-6 * level_spacing(model))
@@ -48,37 +50,38 @@ def residual_goal(model: Holstein, width: float, dtype: np.dtype, for_observable
     return max(goal, (SINGLE_TOLERANCE if dtype == np.float32 else 1e-13) * width)
 
 
-def energy_error(model: Holstein, energy: float, residual: float) -> float:
+def energy_error(model: Hamiltonian, energy: float, residual: float) -> float:
     """Of an eigenvalue that was found with this residual."""
     return min(residual, residual**2 / level_spacing(model)) + _ROUNDING * (abs(energy) + _soft_scale(model))
 
 
-def energy_resolution(model: Holstein) -> float:
+def energy_resolution(model: Hamiltonian) -> float:
     """Energies of one sector that differ by less count as equal."""
     return 1e-10 * (_soft_scale(model) + min(abs(model.hubbard_u), 10 * _soft_scale(model))) + _ROUNDING * abs(
         model.hubbard_u
     )
 
 
-def _weak_splitting(model: Holstein, filling: Filling) -> float | None:
+def _weak_splitting(model: Hamiltonian, filling: Filling) -> float | None:
     """The most by which the interactions split a level of free electrons, if that is far less than their spacing."""
-    splitting = (2 * model.binding + abs(model.hubbard_u)) * sum(filling)
-    spacing = min(model.hopping * min(1, (2 * np.pi / max(model.torus.shape)) ** 2), model.lowest_frequency)
+    splitting = (2 * model.binding + model.interaction.scale) * sum(filling)
+    spacing = min(model.hopping * min(1, (2 * np.pi / max(model.bulk.torus.shape)) ** 2), model.lowest_frequency)
     return splitting if splitting <= _WEAK * spacing and model.hopping else None
 
 
-def degeneracy_window(model: Holstein, filling: Filling) -> float:
+def degeneracy_window(model: Hamiltonian, filling: Filling) -> float:
     """Levels within this distance of the lowest are ground states too."""
     return 10 * energy_resolution(model) + (_weak_splitting(model, filling) or 0)
 
 
-def may_be_degenerate_within(model: Holstein, filling: Filling) -> bool:
+def may_be_degenerate_within(model: Hamiltonian, filling: Filling) -> bool:
     """Whether one sector can hold several ground states. An interacting plain ring has no symmetry that would."""
     if not model.hopping or not any(filling):  # the first has too many to seek, and gets a warning
         return False
-    return not (model.is_chain and model.has_local_phonons) or _weak_splitting(model, filling) is not None
+    is_plain = model.bulk.is_chain and model.has_local_phonons and not model.interaction.pairs
+    return not is_plain or _weak_splitting(model, filling) is not None
 
 
-def narrowest_band(model: Holstein) -> float:
+def narrowest_band(model: Hamiltonian) -> float:
     """Roughly the least distance of sectors that no symmetry relates: an exchange, or a heavy polaron's hopping."""
-    return model.hopping**2 / (model.hopping + abs(model.hubbard_u) or 1) * math.exp(-model.spins * model.cloud_size)
+    return model.hopping**2 / (model.hopping + model.interaction.scale or 1) * math.exp(-model.spins * model.cloud_size)

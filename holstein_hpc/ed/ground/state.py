@@ -31,13 +31,14 @@ class Measured:
 def measure(sector: Sector, x: Vector) -> Measured:
     """Collective."""
     model, spins = sector.model, counting.distinct_spins(sector.filling)
-    occupation = np.zeros(model.torus.cells)
+    cells, orbitals = model.bulk.torus.cells, model.bulk.orbitals
+    occupation = np.zeros(cells)
     for spin in spins:
-        for k, orbital in np.ndindex(model.torus.cells if sector.filling[spin] else 0, model.orbitals):
+        for k, orbital in np.ndindex(cells if sector.filling[spin] else 0, orbitals):
             removed = sector.transfer(x, k, -1, spin, orbital)[1]
-            occupation[k] += sector.dot(removed, removed) / len(spins) / model.orbitals
+            occupation[k] += sector.dot(removed, removed) / len(spins) / orbitals
     kinetic = along_x = float(model.spins * model.dispersion() @ occupation)
-    if model.orbitals > 1 or any(model.unit_cell.energies):
+    if model.orbitals > 1 or model.uncut or any(model.unit_cell.energies):
         kinetic = along_x = sector.dot(x, sector.within_rows(terms.hopping_rows(sector), x))
     weights = model.unit_cell.spans[:, 0] ** 2
     if model.modulates_hopping or (weights != 1).any():

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
+from ...model.phonons import power_of
 from ...runtime.records import Array
 from ..basis.counting import Filling
 from ..basis.modes import phonon_modes
@@ -40,21 +41,21 @@ class StaticState:
 
 
 class _FrozenLattice:
-    """E = ⟨H_el⟩ − Σ ⟨O⟩ W ⟨O⟩, where the operators O are all densities followed by all bonds."""
+    """E = ⟨H_el⟩ − Σ ⟨O⟩ W ⟨O⟩ in a Slater determinant, where the O are all densities and then all bonds."""
 
-    def __init__(self, model: Holstein) -> None:
+    def __init__(self, model: Hamiltonian) -> None:
         self.model, self.bare, volume = model, model.torus.hamiltonian(), model.volume
         size = volume + model.torus.bonds.start.size
         self.attraction, self.phonons = np.zeros((2, size, size))
+        self.neighbours = model.interaction.matrix_on(model.torus).toarray()
         for one in model.oscillators:
-            coupling = one.coupling_on(model.torus).toarray()
-            shifts = np.linalg.solve(one.frequencies_on(model.torus), coupling.T)
-            own = np.s_[volume:, volume:] if one.branch.modulates_hopping else np.s_[:volume, :volume]
-            self.attraction[own] += coupling @ shifts
-            self.phonons[own] += shifts.T @ shifts
+            frequencies, couplings = one.modes_on(model.torus)
+            shifts = couplings * power_of(frequencies, -1)
+            self.attraction += couplings @ shifts.T
+            self.phonons += shifts @ shifts.T
 
     def relaxed(self, filling: Filling, densities: Array, bonds: Array) -> StaticState:
-        """Fill the lowest levels of one spin after the other, which never raises E."""
+        """Fill the lowest levels of one spin after the other, while that lowers E."""
         model, volume, (start, end, phase) = self.model, self.model.volume, self.model.torus.bonds
         means = np.hstack([densities, np.outer([1, len(filling) - 1], bonds.ravel())])  # ⟨O⟩ of each spin
         bare_energies, energy = np.zeros(2), math.inf
@@ -62,15 +63,19 @@ class _FrozenLattice:
             for spin, electrons in enumerate(filling):
                 field = -2 * self.attraction @ means.sum(axis=0)
                 matrix = self.bare + np.diag(field[:volume] + model.hubbard_u * means[1 - spin, :volume])
+                matrix += np.diag(self.neighbours @ means[:, :volume].sum(axis=0))
                 if model.modulates_hopping:
                     matrix += model.torus.matrix(field[volume:].reshape(start.shape))
                 orbitals = np.linalg.eigh(matrix)[1][:, :electrons]
                 pairs = orbitals.conj() @ orbitals.T  # ⟨c†_i c_j⟩
                 means[spin] = np.r_[pairs.diagonal().real, 2 * (phase * pairs[start, end]).real.ravel()]
                 bare_energies[spin] = (self.bare * pairs).sum().real
+                exchange = np.diag(pairs.diagonal().real) - np.abs(pairs) ** 2
+                bare_energies[spin] += np.vdot(self.neighbours, exchange) / 2
             both, before = means.sum(axis=0), energy
             doubles = means[0, :volume] @ means[1, :volume]
             energy = bare_energies.sum() + model.hubbard_u * doubles - both @ self.attraction @ both
+            energy += both[:volume] @ self.neighbours @ both[:volume] / 2
             if before - energy < 1e-11 * model.energy_scale:
                 break
         separated = sum((mode.coupling * sum(filling) / mode.frequency) ** 2 for mode in phonon_modes(model).separated)
@@ -78,7 +83,7 @@ class _FrozenLattice:
 
 
 @functools.lru_cache(maxsize=8)
-def static_states(model: Holstein, filling: Filling) -> list[StaticState]:
+def static_states(model: Hamiltonian, filling: Filling) -> list[StaticState]:
     """The minima that are reached from a uniform density, from electrons side by side or spread, and from dimers."""
     volume, even = model.volume, np.zeros(model.torus.bonds.start.shape)
     if volume > _MOST_SITES:
@@ -114,7 +119,7 @@ class Truncation:
 
 
 def judge(
-    model: Holstein, filling: Filling, cutoff: int, energies: Array, resolution: float, lowest: bool
+    model: Hamiltonian, filling: Filling, cutoff: int, energies: Array, resolution: float, lowest: bool
 ) -> Truncation:
     """With slow phonons the energy can settle on a large polaron long before M reaches a small one that lies lower.
 

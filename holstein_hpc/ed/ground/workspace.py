@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.errors import InputError
 from ...runtime.parallel import Alone, on_root
 from ...runtime.session import Session
@@ -56,7 +56,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Workspace:
-    model: Holstein
+    model: Hamiltonian
     settings: EDSettings
     session: Session
     engine: Engine

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import checks
 from ..ground.accuracy import ENERGY_ACCURACY, SINGLE_TOLERANCE, level_spacing
 from ..settings import EDSettings
@@ -24,7 +24,7 @@ class Precision:
         return "single" if np.float32 in (self.search, self.recursions) else "double"
 
 
-def choose_precision(model: Holstein, settings: EDSettings, reals: int, width: float) -> Precision:
+def choose_precision(model: Hamiltonian, settings: EDSettings, reals: int, width: float) -> Precision:
     """For vectors of that many `reals`, and a spectrum of that `width`."""
     possible = settings.operator == "matrix-free" and _SAFE_SCALES[0] < model.energy_scale < _SAFE_SCALES[1]
     if settings.precision == "single":

@@ -1,12 +1,13 @@
 """The finite-size error of a spectrum, from the self-energy at another twist."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ...kpm.green import inverse_bare_green
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.doubts import Code
 from ...runtime.records import Array
 from ..result import Moments
@@ -15,16 +16,19 @@ RESOLUTION = 0.1  # at which spectra are compared, in units of the model's energ
 _LARGE_ERROR, _FINITE_SIZE = 0.1, Code("The finite-size error is large")
 
 
-def unlikeness(model: Holstein, other: Holstein) -> float:
+def unlikeness(model: Hamiltonian, other: Hamiltonian) -> float:
     """How far the bare levels of two twists lie apart. It is 0 if a mirror or a rotation turns one into the other."""
     return float(np.abs(model.levels - other.levels).mean())
 
 
-def contrasting_twist(model: Holstein) -> Holstein:
+def contrasting_twist(model: Hamiltonian) -> Hamiltonian:
     """The twist of 0 or 1 along each vector that is least like the model's own.
 
-    The size of a lattice enters through paths around it, which these twists give the two extreme signs.
+    The size of a lattice enters through paths around it, which these twists give the two extreme signs. A lattice
+    that is open along all vectors is closed for it.
     """
+    if model.torus.open_vectors.all():
+        return replace(model, torus=replace(model.torus, is_open=()))
     opposite = [int(not round(twist) % 2) for twist in model.torus.twist]
     twists = (np.add(opposite, turn) % 2 for turn in itertools.product((0, 1), repeat=model.dimensions))
     others = [model.twisted_by(twist - model.torus.twist) for twist in twists]
@@ -42,7 +46,7 @@ def warnings_of(error: Array, broadening: float) -> list[str]:
 
 
 def finite_size_error(
-    model: Holstein, k: Array, moments: Moments, other_k: Array, other: Moments
+    model: Hamiltonian, k: Array, moments: Moments, other_k: Array, other: Moments
 ) -> tuple[Array, float]:
     """∫|ΔA|dω for each k, and the Lorentzian broadening under which it holds.
 
@@ -60,7 +64,7 @@ def finite_size_error(
     return np.abs((1 / own.inverse_green(z) - rebuilt).imag).sum(axis=1) * broadening / 2 / np.pi, broadening
 
 
-def nearest_among(model: Holstein, k: Array, others: Array) -> Any:
+def nearest_among(model: Hamiltonian, k: Array, others: Array) -> Any:
     """For each k, which of the others lie nearest."""
     apart = k.reshape(len(k), 1, -1) - others.reshape(len(others), -1)
     distances = np.linalg.norm(model.unit_cell.folded(apart), axis=-1)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ..basis.sector import Sector
 from ..basis.vectors import Vector
 from ..ground.workspace import Workspace
@@ -13,7 +13,7 @@ from ..ground.workspace import Workspace
 MARGIN = 1.02
 
 
-def scaling_of(model: Holstein, ends: Sequence[tuple[float, float]]) -> tuple[float, float]:
+def scaling_of(model: Hamiltonian, ends: Sequence[tuple[float, float]]) -> tuple[float, float]:
     """The centre and half width that map every one of these intervals into (−1, 1)."""
     lower, upper = min(low for low, _ in ends), max(high for _, high in ends)
     return (upper + lower) / 2, MARGIN * max(upper - lower, model.highest_frequency + model.half_bandwidth) / 2

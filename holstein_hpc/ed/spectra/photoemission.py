@@ -9,7 +9,7 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.records import Array
 from ..basis import counting
 from ..basis.bounds import uniform_mode_shift
@@ -54,7 +54,7 @@ def _with_mode(weights: Array, energies: Array, poisson: Array, steps: Array, re
     return ladder
 
 
-def uniform_mode_ladder(model: Holstein, resolution: float) -> tuple[Array, Array]:
+def uniform_mode_ladder(model: Hamiltonian, resolution: float) -> tuple[Array, Array]:
     """The weights and energies with which one electron more or fewer excites the separated modes.
 
     Each has a Poisson distribution, of mean g²/V in the plain model. A ladder with thousands of rungs keeps only as
@@ -73,7 +73,7 @@ def uniform_mode_ladder(model: Holstein, resolution: float) -> tuple[Array, Arra
 
 
 def _tasks(state: Eigenstate, momenta: Iterable[int], scaling: Scaling) -> dict[tuple[int, int, int, int], Task]:
-    work, model, kind = state.work, state.work.model, "sharp" if scaling.tight else "spectrum"
+    work, model, kind = state.work, state.work.model.bulk, "sharp" if scaling.tight else "spectrum"
     return {
         (k, spin, change, orbital): Task(
             name=work.entry(kind, state.label, k, change, *[spin] * model.spinful, *[orbital] * (model.orbitals > 1)),
@@ -89,7 +89,7 @@ def _tasks(state: Eigenstate, momenta: Iterable[int], scaling: Scaling) -> dict[
 
 def summed_moments(state: Eigenstate, sectors: list[int], scaling: Scaling) -> NDArray[np.float64]:
     """Moments of H as [(plus, minus), k, m], summed over a state and its mirror image in `sectors`. Collective."""
-    work, model = state.work, state.work.model
+    work, model = state.work, state.work.model.bulk
     sources = momenta_to_compute(
         state.work, state.momentum, sectors, work.settings.selected("k", model), model.opposite_momenta().tolist()
     )
@@ -103,7 +103,7 @@ def summed_moments(state: Eigenstate, sectors: list[int], scaling: Scaling) -> N
 def spectral_moments(work: Workspace, states: dict[GroundState, list[int]], energy: float) -> Moments:
     """Averaged over the ground states. A job that has begun with the rigorous bounds keeps them. Collective."""
     rigorous, degeneracy = rigorous_scaling(work), sum(map(len, states.values()))
-    momenta = range(work.model.torus.cells)
+    momenta = range(len(work.model.momenta()))
     entries = [task.name for state in states for task in _tasks(state, momenta, rigorous).values()]
     begun = any(work.session.load(name, work.session.comm) for name in entries)
     for scaling in [rigorous] if begun else [tight_scaling(work), rigorous]:
@@ -122,7 +122,7 @@ def frequency_moments(work: Workspace, moments: NDArray[np.float64], scaling: Sc
     }
     either = next(iter(frequencies.values()))
     ladder, shifts = uniform_mode_ladder(work.model, np.pi * scaling.half_width / moments.shape[-1])
-    step = float(shifts[1]) if len(shifts) > 1 and shifts[1] > 0 else work.model.omega0
+    step = float(shifts[1]) if len(shifts) > 1 and shifts[1] > 0 else work.model.oscillators[0].omega0
     return Moments(
         plus=moments[0],
         minus=moments[1] * (-1.0) ** np.arange(moments.shape[-1]),

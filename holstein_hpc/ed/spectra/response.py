@@ -2,8 +2,8 @@
 
     S(q,ω) = (1/V) Σ_l |⟨l|ρ_q|0⟩|² δ(ω − E_l + E0),        B(q,ω) = Σ_l |⟨l|b†_q + b_−q|0⟩|² δ(ω − E_l + E0).
 
-B is for each branch, averaged over its oscillators in a cell. At q = 0 the static parts are left out: the charge is
-conserved, so S = 0, and a separated mode is free, so B = δ(ω − ω_0).
+B is for each branch, averaged over its oscillators in a cell. The static parts are left out, which exist at q = 0 and
+along open vectors. The charge is conserved, so S(0,ω) = 0, and a separated mode is free, so it gives δ(ω − ω_0).
 """
 
 import functools
@@ -25,29 +25,37 @@ from .moments import MARGIN
 from .tasks import Task, momenta_to_compute, moments_of
 
 
+def _without_mean(sector: Sector, x: Vector, target: Sector, y: Vector) -> tuple[Sector, Vector]:
+    """Collective."""
+    if target.momentum == sector.momentum:
+        for state in [x] if sector.basis.is_real else [x, sector.times_i(x)]:
+            add_scaled(y, -sector.dot(state, y), state)
+    return target, y
+
+
 def _charge(sector: Sector, x: Vector, q: int) -> tuple[Sector, Vector]:
-    """ρ_q x/√V, where a negative index stands for minus that wavevector.
+    """ρ_q x/√V, where a negative index stands for minus that wavevector. Collective.
 
     As in the kernel, ρ_q multiplies a pair of coordinates like one complex number.
     """
     model, torus, pairs = sector.model, sector.model.torus, sector.basis.paired_width
-    index = q if q > 0 else int(torus.opposite_wavevectors[-q])
+    vector = np.sign(q) * model.bulk.torus.wavevectors[abs(q)]
+    index = int(torus.nearest_wavevector(vector)[0])
     target, places = sector.boosted(index), torus.positions[: model.orbitals] - centre_of(model)
-    wave = np.exp(1j * np.sign(q) * places @ torus.wavevectors[abs(q)]) / np.sqrt(model.volume)
+    wave = np.exp(1j * places @ vector) / np.sqrt(model.volume)
     factors = sector.basis.density_factors(index, wave, target.wavenumbers[0] - sector.wavenumbers[0])
     rows, y = sector.rows_of(x), sector.rows_of(x) * factors.real.astype(x.dtype)
     y[:, 0:pairs:2] -= rows[:, 1:pairs:2] * factors.imag[0:pairs:2]
     y[:, 1:pairs:2] += rows[:, 0:pairs:2] * factors.imag[0:pairs:2]
-    return target, y.ravel()
+    return _without_mean(sector, x, target, y.ravel())
 
 
 def _displacement(sector: Sector, x: Vector, branch: int, q: int, column: int) -> tuple[Sector, Vector]:
-    """(b†_q + b_−q) x, without its mean. Collective."""
-    target, factors = sector.boosted(q), sector.phonons.basis.modes.displacement(branch, q, column)
-    y = applied(target, displacement(target, sector, factors), x)
-    if q == 0:
-        add_scaled(y, -sector.dot(x, y), x)
-    return target, y
+    """(b†_q + b_−q) x. Collective."""
+    vector = sector.model.bulk.torus.wavevectors[q]
+    target = sector.boosted(int(sector.model.torus.nearest_wavevector(vector)[0]))
+    factors = sector.phonons.basis.modes.displacement(branch, vector, column)
+    return _without_mean(sector, x, target, applied(target, displacement(target, sector, factors), x))
 
 
 def frequency_scaling(work: Workspace, energy: float) -> tuple[float, float]:
@@ -60,14 +68,14 @@ def frequency_scaling(work: Workspace, energy: float) -> tuple[float, float]:
 
 def _charge_sources(state: GroundState, sectors: list[int]) -> list[list[int]]:
     """For each q ≠ 0. With several orbitals ρ_q is not periodic in q, so −q is not one of the others."""
-    torus = state.work.model.torus
+    torus = state.work.model.bulk.torus
     opposite = torus.opposite_wavevectors.tolist() if torus.cell.size == 1 else [-q for q in range(torus.cells)]
     return momenta_to_compute(state.work, state.momentum, sectors, list(range(1, torus.cells)), opposite)
 
 
 def response_moments(state: GroundState, sectors: list[int], energy: float) -> Array:
     """As [(charge, each branch), q, m], summed over a state and its mirror image in `sectors`. Collective."""
-    work, model, modes, torus = state.work, state.work.model, state.work.basis.modes, state.work.model.torus
+    work, model, modes, torus = state.work, state.work.model, state.work.basis.modes, state.work.model.bulk.torus
     centre, half_width = frequency_scaling(work, energy)
     of_hamiltonian = centre + energy - uniform_mode_shift(model, work.filling), half_width
     parts: dict[tuple[int, int], list[tuple]] = {}  # the tasks that add up to each spectrum
@@ -79,8 +87,11 @@ def response_moments(state: GroundState, sectors: list[int], energy: float) -> A
         state.work, state.momentum, sectors, list(range(torus.cells)), torus.opposite_wavevectors.tolist()
     )
     for branch, one in enumerate(model.oscillators):
-        for q in np.unique(modes.momentum[modes.of_branch(branch)]).tolist():
-            for source, column in itertools.product(every[q], range(one.count)):
+        has_modes = np.isin(
+            model.torus.nearest_wavevector(torus.wavevectors)[0], modes.momentum[modes.of_branch(branch)]
+        )
+        for q in np.flatnonzero(has_modes).tolist():
+            for source, column in itertools.product(every[q], range(one.kinds.max() + 1)):
                 key = ("phonon", source, *((branch, column) if branch or column else ()))
                 starts[key] = functools.partial(_displacement, branch=branch, q=source, column=column)
                 parts.setdefault((1 + branch, q), []).append(key)
@@ -90,11 +101,12 @@ def response_moments(state: GroundState, sectors: list[int], energy: float) -> A
     }
     found = moments_of(state, tasks, "charge and phonon spectra")
     summed, orders = (
-        np.zeros((1 + len(model.branches), torus.cells, work.settings.moments)),
+        np.zeros((1 + len(model.oscillators), torus.cells, work.settings.moments)),
         np.arange(work.settings.moments),
     )
     for place, keys in parts.items():
         summed[place] = sum(found[key] for key in keys)
-    for mode in modes.separated:
-        summed[1 + mode.branch, 0] += len(sectors) * np.cos(orders * np.arccos((mode.frequency - centre) / half_width))
-    return summed / np.array([1, *(one.count for one in model.oscillators)])[:, None, None]
+    for mode, q in itertools.product(modes.separated, np.flatnonzero(model.unit_cell.is_reciprocal(torus.wavevectors))):
+        weight = len(sectors) * np.sum(np.abs(mode.vector @ modes.wave(mode.branch, torus.wavevectors[q])) ** 2)
+        summed[1 + mode.branch, q] += weight * np.cos(orders * np.arccos((mode.frequency - centre) / half_width))
+    return summed / np.array([1, *(one.kinds.max() + 1 for one in model.oscillators)])[:, None, None]

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.integrate
 
 from ...kpm import time_series
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import advice
 from ...runtime.doubts import Code
 from ...runtime.records import Array
@@ -25,7 +25,7 @@ _LONGEST_WAIT = 40.0  # for a plateau, in the same
 _PLATEAU = 0.05  # the largest error of the mobility that counts as one, relative
 
 
-def plateau_time(model: Holstein) -> float:
+def plateau_time(model: Hamiltonian) -> float:
     """The integral is judged over the second half of this time: a whole period of the phonons, where it oscillates."""
     return min(4 * np.pi / model.lowest_frequency, _LONGEST_WAIT / model.energy_scale)
 
@@ -40,7 +40,7 @@ def _in_time(series: Array, half_width: float, time: Array) -> Array:
     return np.concatenate([np.cos(np.outer(slab, half_width * x)) @ weights for slab in slabs]).T
 
 
-def conductivity(model: Holstein, beta: float, count: int, found: Thermal) -> Conductivity:
+def conductivity(model: Hamiltonian, beta: float, count: int, found: Thermal) -> Conductivity:
     half_width, series = frequency_window(model, beta)[1], found.values["current"]
 
     def factor(x: Array) -> Array:
@@ -56,7 +56,12 @@ def conductivity(model: Holstein, beta: float, count: int, found: Thermal) -> Co
 
 
 def with_mobility(
-    optical: Conductivity, model: Holstein, beta: float, found: Thermal, lower: Thermal | None, twisted: Thermal | None
+    optical: Conductivity,
+    model: Hamiltonian,
+    beta: float,
+    found: Thermal,
+    lower: Thermal | None,
+    twisted: Thermal | None,
 ) -> tuple[Conductivity, list[str]]:
     """Its error adds the drift of the integral to its change with a `lower` cutoff, and from there with a twist."""
     assert optical.time is not None

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from ...kpm import time_series
-from ...model import Holstein
+from ...model import Hamiltonian
+from ...model.open_ends import with_ends_cut
 from ...runtime import threads
 from ..basis import counting
 from ..basis.bounds import spectral_bounds
@@ -19,17 +20,25 @@ _STATE_BYTES, _COPIES = 12_000, 5  # of a finished state's averages; and of its 
 _COMPARISONS = 1.6  # the whole job over its run at the cutoff itself
 
 
-def frequency_window(model: Holstein, beta: float) -> tuple[float, float]:
+def frequency_window(model: Hamiltonian, beta: float) -> tuple[float, float]:
     """A centre for A^±, and a half width that holds them and σ with their sidebands, whatever the cutoff."""
-    reach = 2 * model.half_bandwidth + abs(model.hubbard_u) + 2 * model.spins * model.binding
+    model = model.bulk
+    reach = (
+        2 * model.half_bandwidth
+        + model.interaction.scale
+        + model.spins * model.interaction.neighbour_scale
+        + 2 * model.spins * model.binding
+    )
     reach += 4 * math.sqrt(model.vibration(beta)) + 2 * model.highest_frequency
     return (sum(model.band_edges) + model.hubbard_u) / 2, time_series.ROOM * reach
 
 
 class WarmPlanner(Planner):
-    def __init__(self, model: Holstein, settings: EDSettings, max_phonons: int, ranks: int, memory: float) -> None:
+    def __init__(self, model: Hamiltonian, settings: EDSettings, max_phonons: int, ranks: int, memory: float) -> None:
         assert settings.beta is not None
-        super().__init__(model.recast(WithTwins, beta=settings.beta), settings, max_phonons, ranks, memory)
+        super().__init__(
+            WithTwins(**with_ends_cut(model).parts(), beta=settings.beta), settings, max_phonons, ranks, memory
+        )
         self.beta, self.is_empty = settings.beta, not any(self.filling)
 
     @property
@@ -48,7 +57,7 @@ class WarmPlanner(Planner):
         largest, dtype, options = max(self.fillings, key=self.reals), self.precision.recursions, []
         vectors = 4 * sum(map(self.reals, self._packets())) / self.reals(largest) + 4 + 3 * threads.count()
         samples = time_series.samples_for(self.settings.moments) if self.settings.moments else 0
-        numbers = self.model.torus.cells + self.basis.max_phonons + 2 * samples * len(self._packets())
+        numbers = self.model.bulk.torus.cells + self.basis.max_phonons + 2 * samples * len(self._packets())
         finished = self.states * (_STATE_BYTES + _COPIES * 8 * numbers)
         for groups in self._group_counts(tasks):
             one = self._bytes(self.ranks // groups, largest, 0, dtype) - self._bytes(

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...kpm.chebyshev import distance, rescaled
 from ...kpm.green import count_for
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import advice
 from ...runtime.doubts import Code, agreed
 from ...runtime.records import Array, as_stored
@@ -39,7 +39,7 @@ _NOISY_TRACE, _FEW_STATES = Code("The random states leave"), Code("random states
 class _Runs:
     """One model at several cutoffs. Every method is collective."""
 
-    def __init__(self, model: Holstein, settings: EDSettings, session: Session, engine: Engine) -> None:
+    def __init__(self, model: Hamiltonian, settings: EDSettings, session: Session, engine: Engine) -> None:
         self.model, self.settings, self.session, self.engine = model, settings, session, engine
         self.resolution = finite_size.RESOLUTION * model.energy_scale
 
@@ -133,7 +133,8 @@ def _doubts(runs: _Runs, result: EDResult, truncation: Truncation) -> list[str]:
 
 
 def _averages(runs: _Runs, cutoff: int, found: list[Thermal]) -> EDResult:
-    model, planner, values = runs.model, runs.planner(cutoff), found[-1].values
+    planner, values = runs.planner(cutoff), found[-1].values
+    model = planner.model
     selected, (truncation, of_energy) = runs.settings.selected("k", model), _truncations(runs, found)
     errors = {name: error for name, error in found[-1].errors.items() if name != "current" and np.any(error)}
     result = EDResult(
@@ -161,7 +162,9 @@ def _averages(runs: _Runs, cutoff: int, found: list[Thermal]) -> EDResult:
     return replace(result, warnings=_doubts(runs, result, truncation))
 
 
-def _against(runs: _Runs, model: Holstein, name: str, result: EDResult, own: Thermal) -> tuple[Array, float, Thermal]:
+def _against(
+    runs: _Runs, model: Hamiltonian, name: str, result: EDResult, own: Thermal
+) -> tuple[Array, float, Thermal]:
     """The finite-size error by another twist at a lower cutoff, its broadening, and that run."""
     assert result.k is not None and own.moments is not None
     wanted = np.flatnonzero(finite_size.nearest_among(model, result.k, model.momenta()).any(axis=0))
@@ -177,13 +180,15 @@ def _with_other_twists(runs: _Runs, result: EDResult, same_cutoff: Thermal) -> t
     """A twist between 0 and 1 can resemble either at some k, so it is held against both."""
     contrast = finite_size.contrasting_twist(runs.model)
     error, broadening, found = _against(runs, contrast, "contrast_", result, same_cutoff)
-    if not runs.model.torus.is_real:
+    if not runs.model.torus.has_whole_twists:
         error = np.maximum(error, _against(runs, contrast.twisted_by(1), "beyond_", result, same_cutoff)[0])
     warnings = result.warnings + finite_size.warnings_of(error, broadening)
     return replace(result, finite_size_error=error, finite_size_broadening=broadening, warnings=warnings), found
 
 
-def calculate(model: Holstein, settings: EDSettings, session: Session, engine: Engine, alone: bool = True) -> EDResult:
+def calculate(
+    model: Hamiltonian, settings: EDSettings, session: Session, engine: Engine, alone: bool = True
+) -> EDResult:
     """One that is not `alone` has other twists beside it to tell its finite-size error. Collective."""
     runs = _Runs(model, settings, session, engine)
     cutoff = _chosen_cutoff(runs)

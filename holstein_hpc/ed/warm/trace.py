@@ -15,7 +15,7 @@ from ...runtime.records import Array
 from ...runtime.session import State
 from ..basis import counting
 from ..basis.bounds import uniform_mode_shift
-from ..basis.electrons import electron_basis
+from ..basis.electrons import basis_of
 from ..basis.sector import PhononSpace, Sector
 from ..basis.vectors import Vector
 from ..ground.workspace import Workspace
@@ -63,7 +63,7 @@ def _free_energy_of(frequencies: Array, beta: float) -> float:
 
 def _of_empty_lattice(work: Workspace, beta: float) -> Thermal:
     modes, moments = work.basis.modes, None
-    values: dict[str, Any] = dict.fromkeys(_STATICS, 0.0) | {"occupation": np.zeros(work.model.torus.cells)}
+    values: dict[str, Any] = dict.fromkeys(_STATICS, 0.0) | {"occupation": np.zeros(len(work.model.momenta()))}
     values["energy"] = _free_energy_of(np.r_[modes.frequency, [mode.frequency for mode in modes.separated]], beta)
     if work.settings.moments:
         scaling = rigorous_scaling(work)
@@ -91,7 +91,7 @@ class _Start(NamedTuple):
 
 def _starts(work: Workspace) -> list[_Start]:
     model, most, found = work.model, work.settings.trace_states or 0, []
-    basis, odd = electron_basis(counting.seamed(model.torus), work.filling), sum(work.filling) % 2
+    basis, odd = basis_of(model, work.filling), sum(work.filling) % 2
     for momentum, sectors in searched_sectors(model, work.settings).items():
         alive = basis.alive(model.torus.wavevectors[momentum] + odd * counting.seam_shift(model.torus))
         random_states = most if alive.sum() > most else 0
@@ -106,7 +106,7 @@ def _sources(work: Workspace, start: _Start) -> list[list[int]]:
 
 def _transfers(work: Workspace, start: _Start) -> list[Transfer]:
     momenta = sorted({k for sources in _sources(work, start) for k in sources})
-    every = itertools.product(momenta, work.planner.neighbours, range(work.model.orbitals))
+    every = itertools.product(momenta, work.planner.neighbours, range(work.model.bulk.orbitals))
     return [(k, change, spin, orbital) for k, (spin, change), orbital in every]
 
 
@@ -139,7 +139,7 @@ def _contribution(work: Workspace, start: _Start, state: State, count: int) -> d
     found["occupation"] = (filled + filled[model.opposite_momenta()]) / 2 if mirrored else filled
     sources, share = (
         _sources(work, start),
-        len(start.sectors) * len(counting.distinct_spins(work.filling)) * model.orbitals,
+        len(start.sectors) * len(counting.distinct_spins(work.filling)) * model.bulk.orbitals,
     )
     found["spectra"] = np.zeros((2, len(sources), len(series)), complex)
     for (k, change, _, _), values in zip(_transfers(work, start), series.T, strict=False):
