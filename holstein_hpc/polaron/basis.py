@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..model.cell import Bond
 from ..runtime.records import Array
 from . import clouds, pace
@@ -28,7 +28,7 @@ def _enlarged(array: NDArray, used: int, room: int) -> NDArray:
 class Basis:
     """It never holds more than `most` clouds."""
 
-    def __init__(self, model: Holstein, most: int) -> None:
+    def __init__(self, model: Hamiltonian, most: int) -> None:
         self.model, self.most, self.count, self.moves = model, most, 0, moves_of(model)
         self._tables, rest = tuple(self.moves.tables), (FACTS, float, np.int64, EDGE, np.int32)
         self._clouds = Clouds._make([np.empty((0, ENTRIES), np.uint32), *(np.empty(0, kind) for kind in rest)])
@@ -112,6 +112,9 @@ class Basis:
             if bond.start != bond.end or any(bond.cell):
                 self.add_pairs(bond, {})
         self.carry_on(0, 2)
+        for pair in self.model.interaction.pairs:
+            if pair.hopping < 0:
+                self.add_pairs(pair, {})
         for start, end in itertools.combinations_with_replacement(range(self.model.orbitals), 2):
             if self.model.orbitals > 1 and (start < end or self.model.spinful):  # bands need not mix
                 self.add_pairs(Bond(start, end, (0,) * self.model.dimensions), {})

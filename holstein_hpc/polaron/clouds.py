@@ -199,7 +199,11 @@ def _add(clouds: Clouds, tables: Tables, index: int, place: int, cloud: NDArray,
     facts.phonons, facts.paired, facts.closed = 0, turned >= 0 and len(tables.mirror) > 0, False
     for slot in range(ENTRIES):
         row[slot] = cloud[slot] if slot < length else 0
-    energy = tables.hubbard_u if tables.exchange and _separation(tables, row) == 0 else 0.0
+    energy = 0.0
+    for meeting in range(len(tables.meetings) if tables.exchange else 0):
+        first, there, second = tables.meetings[meeting, 0], tables.meetings[meeting, 1], tables.meetings[meeting, 2]
+        if row[0] == 1 + first and row[1] == (there << COUNT_BITS) + 1 + second:
+            energy += tables.interactions[meeting]
     for slot in range(_first_slot(tables), length):
         group, count = _group(tables, row, slot), row[slot] & COUNT_MASK if slot >= lead else 0
         energy += tables.energies[group] * max(count, 1)

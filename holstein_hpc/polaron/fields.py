@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..model.valleys import reduced
 from ..runtime import advice
 from ..runtime.doubts import Code
@@ -28,7 +28,9 @@ def _columns(points: list[Point]) -> dict[str, Any]:
     return {name: np.array([getattr(point, name) for point in points]) for name in names}
 
 
-def along_band(model: Holstein, k: Array, tolerance: float, points: list[Point], edges: list[Point]) -> dict[str, Any]:
+def along_band(
+    model: Hamiltonian, k: Array, tolerance: float, points: list[Point], edges: list[Point]
+) -> dict[str, Any]:
     """The fields along k."""
     columns, edge, warnings = _columns(points), _columns(edges), []
     above = columns["energy"] - edge["energy"]
@@ -36,7 +38,9 @@ def along_band(model: Holstein, k: Array, tolerance: float, points: list[Point],
     # In one and two dimensions a local coupling always binds, however weakly.
     always = model.dimensions < 3 and model.has_local_phonons and model.is_coupled
     # A wide pair comes down to the continuum so slowly that its basis never rules out a weak binding.
-    always, what = (model.is_coupled or model.hubbard_u < 0, "pair") if isinstance(model, Pair) else (always, "polaron")
+    always, what = (
+        (model.is_coupled or model.interaction.attracts, "pair") if isinstance(model, Pair) else (always, "polaron")
+    )
     undecided = ~bound & (always | (above <= columns["error"]))
     if (limited := bound & ~(columns["error"] <= tolerance)).any():
         finding = (
@@ -61,7 +65,7 @@ def along_band(model: Holstein, k: Array, tolerance: float, points: list[Point],
 
 
 def _effective_mass(
-    model: Holstein, bottom: Point, bare: mass.Curvature | None, tolerance: float
+    model: Hamiltonian, bottom: Point, bare: mass.Curvature | None, tolerance: float
 ) -> tuple[float, float, list[str]]:
     """With its error and its warnings."""
     inverse, undefined = 2 * model.hopping * bottom.inverse_masses[-1], "The effective mass is undefined"
@@ -86,7 +90,7 @@ def _effective_mass(
 
 
 def with_bottom(
-    fields: dict[str, Any], model: Holstein, bottom: Point, bare: mass.Curvature | None, tolerance: float
+    fields: dict[str, Any], model: Hamiltonian, bottom: Point, bare: mass.Curvature | None, tolerance: float
 ) -> dict[str, Any]:
     effective, error, warnings = _effective_mass(model, bottom, bare, tolerance)
     isotropic = 2 * model.hopping * bottom.inverse_masses[-1] * np.eye(model.dimensions)

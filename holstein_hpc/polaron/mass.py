@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.records import Array
 from . import seeds, zone
 from .band import Polaron
@@ -31,7 +31,7 @@ class Curvature(NamedTuple):
         return float(np.trace(self.tensor)) / len(self.tensor)
 
 
-def _spacing(model: Holstein) -> float:
+def _spacing(model: Hamiltonian) -> float:
     return float(np.linalg.norm(model.unit_cell.vectors, axis=1).min())
 
 
@@ -74,13 +74,14 @@ class _Differences:
         model, step = self._polaron.model, self._step
         near, far = ((2 * math.sin(d * _spacing(model) / 2) / _spacing(model)) ** 2 for d in (step, 2 * step))
         ahead = self._rises(step * direction)
-        behind = ahead if model.unit_cell.is_reciprocal(2 * self._polaron.k) else self._rises(-step * direction)
+        is_even = model.unit_cell.is_real and model.unit_cell.is_reciprocal(2 * self._polaron.k)
+        behind = ahead if is_even else self._rises(-step * direction)
         second = (ahead + behind) / [near, far]
         return (ahead - behind) @ [8, -1] / (12 * step), (second[0] * far - second[1] * near) / (far - near)
 
     def slope_and_curvature(self) -> tuple[Array, Array]:
         k, axes = self._polaron.k, np.eye(len(self._polaron.k))
-        if self._polaron.model.cell is None and not k.any():  # the named lattices are isotropic there
+        if self._polaron.model.is_isotropic and not k.any():
             return 0 * k, self.along(axes[0])[1] * axes
         slope, diagonal = np.transpose([self.along(axis) for axis in axes])
         curvature = np.diag(diagonal)
@@ -139,7 +140,10 @@ def has_tensor(polaron: Polaron, tensor: Array, share: float = 1.0) -> bool:
 def checked(polaron: Polaron, tolerance: float, tensor: Array, digits: float) -> Curvature:
     """From the `tensor` that `settle` gave. The step is halved until that no longer matters, or rounding does."""
     model, share, change = polaron.model, 1.0, math.inf
-    if model.cell is None and model.orbitals == 1 and model.has_local_phonons and not model.next_hopping:
+    is_plain = (
+        model.orbitals == 1 and model.has_local_phonons and len(model.unit_cell.nearest) == len(model.unit_cell.bonds)
+    )
+    if model.is_isotropic and is_plain:
         return Curvature(tensor, 0.0)  # its band is a cosine but for the phonons, for which the usual step is chosen
     for _ in range(_MOST_HALVINGS):
         finer = settle(polaron, tolerance, share / 2)
@@ -154,12 +158,12 @@ def checked(polaron: Polaron, tolerance: float, tensor: Array, digits: float) ->
     return Curvature(tensor, change)
 
 
-def _bare_at(model: Holstein, k: Array) -> tuple[Polaron, Curvature]:
+def _bare_at(model: Hamiltonian, k: Array) -> tuple[Polaron, Curvature]:
     electron, tolerance = seeds.bare(model, k), 1e-12 * model.hopping
     return electron, checked(electron, tolerance, settle(electron, tolerance), DIGITS / 10)
 
 
-def bare_curvature(model: Holstein) -> Curvature | None:
+def bare_curvature(model: Hamiltonian) -> Curvature | None:
     """At the bottom of the lowest bare band: 2t on a hypercubic lattice. None if it has no mass to compare with.
 
     It may be flat there, or touch another band, or be lowest all along a line on which its curvature changes.

@@ -5,12 +5,13 @@ electron, into 21 bits, so that a hop adds one number to every place. Each elect
 """
 
 import functools
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..model.cell import Bond, Indices
 from ..runtime.errors import InputError
 from ..runtime.records import Array
@@ -19,7 +20,8 @@ PLACE_BITS = 21
 ORBITAL, CHANGE, PLACE, SHIFT = range(4)  # a move's new orbital, phonons gained, their place, and shift of all places
 
 
-class Pair(Holstein):
+@dataclass(frozen=True)
+class Pair(Hamiltonian):
     """A model with two electrons in it: a singlet, or two without spin. Their momentum is the total one."""
 
     @property
@@ -27,11 +29,11 @@ class Pair(Holstein):
         return (self.spinful or self.is_chain) and super().has_nodeless_polaron
 
 
-def electrons_of(model: Holstein) -> int:
+def electrons_of(model: Hamiltonian) -> int:
     return 2 if isinstance(model, Pair) else 1
 
 
-def has_rivals(model: Holstein) -> bool:
+def has_rivals(model: Hamiltonian) -> bool:
     """Whether states of different bands or symmetries compete for the lowest energy."""
     return model.orbitals > 1 or (isinstance(model, Pair) and not model.has_nodeless_polaron)
 
@@ -49,7 +51,8 @@ class Tables(NamedTuple):
     kind_shift: int
     margin: int  # no coordinate comes closer to either end of its range
     exchange: int  # the sign when the two electrons change places; 0 if there is only one
-    hubbard_u: float
+    meetings: Indices  # [meeting, (the orbital of a pair's first electron, the place of its second, its orbital)]
+    interactions: Array  # [meeting] U or V
 
 
 class Well(NamedTuple):
@@ -66,9 +69,9 @@ class _Move(NamedTuple):
 
 
 class Moves:
-    def __init__(self, model: Holstein) -> None:
+    def __init__(self, model: Hamiltonian) -> None:
         self.model, cell = model, model.unit_cell
-        self._branches = [one for one in model.oscillators if one.branch.g]
+        self._branches = [one for one in model.oscillators if one.g]
         self._first_kinds = np.cumsum([0, *(one.count for one in self._branches)]).tolist()
         self._bits = (PLACE_BITS - max(self._first_kinds[-1] - 1, 0).bit_length()) // cell.dimensions
         self._kind_shift, self._origin = (
@@ -91,11 +94,18 @@ class Moves:
         exchange = (1 if model.spinful else -1) if isinstance(model, Pair) else 0
         if (16 if exchange else 4) * self._reach > 1 << self._bits:
             raise InputError("[polaron] cannot number the phonons of so large a cell with so long a range. Use [ed].")
-        energies = np.array([*cell.energies, *(one.branch.omega0 for one in self._branches for _ in range(one.count))])
+        energies = np.array([*cell.energies, *(one.omega0 for one in self._branches for _ in range(one.count))])
         # A pair keeps to the middle of the range, so that it still fits when counted from its other electron.
         margin = 5 << self._bits >> 4 if exchange else self._reach
-        layout = self._origin, self._bits, self._kind_shift, margin, exchange, model.hubbard_u
+        layout = self._origin, self._bits, self._kind_shift, margin, exchange, *self._meetings()
         self.tables = Tables(rows, first, first[: cell.size] + with_phonons, mirror, energies, *layout)
+
+    def _meetings(self) -> tuple[Indices, Array]:
+        model, here = self.model, (0,) * self.model.dimensions
+        ways = [Bond(orbital, orbital, here, model.hubbard_u) for orbital in range(model.orbitals) if model.hubbard_u]
+        ways += [way for pair in model.interaction.pairs for way in (pair, pair.reversed())]
+        meetings = np.array([(way.start, self.place_of(way.cell), way.end) for way in ways], np.int64)
+        return meetings.reshape(-1, 3), np.array([way.hopping for way in ways], float)
 
     def _code(self, cell: ArrayLike) -> int:
         return sum(int(step) << self._bits * axis for axis, step in enumerate(np.ravel(cell)))
@@ -105,6 +115,7 @@ class Moves:
         return self._code(cell)
 
     def _move(self, bond: Bond, change: int, place: int, amplitude: complex) -> _Move:
+        amplitude *= np.exp(-1j * np.pi * bond.phase)  # with the sign that `amplitudes` gives to k
         return _Move((bond.end, change, place, -self._step(bond.cell)), amplitude, self.model.unit_cell.span(bond))
 
     def _add_phonons(self, groups: list[list[_Move]]) -> None:
@@ -113,8 +124,8 @@ class Moves:
         for one, first in zip(self._branches, self._first_kinds, strict=False):
             for vertex in one.vertices:
                 ways = [(Bond(vertex.operator, vertex.operator, here), here)]
-                if one.branch.modulates_hopping:
-                    bond = cell.bonds[vertex.operator]
+                if vertex.operator >= cell.size:
+                    bond = cell.bonds[vertex.operator - cell.size]
                     ways = [(bond, here), (bond.reversed(), bond.reversed().cell)]
                 for way, start in ways:
                     place = (first + vertex.oscillator << self._kind_shift) + self._step(
@@ -141,9 +152,8 @@ class Moves:
     def place_of(self, cell: ArrayLike) -> int:
         return self._origin + self._code(cell)
 
-    def moved_place(self, place: int, bond: Bond) -> int:
-        """That of the like oscillator at the end of a bond, for one that belongs to the site at its start."""
-        return place + (bond.end - bond.start << self._kind_shift) + self._code(bond.cell)
+    def moved_place(self, place: int, cell: ArrayLike) -> int:
+        return place + self._code(cell)
 
     def cells_of(self, places: Indices) -> Indices:
         """The inverse of `place_of`, as [place, D]."""
@@ -162,12 +172,12 @@ class Moves:
             for move in range(tables.first[orbital], hops):
                 place, force = int(tables.moves[move, PLACE]), abs(self._amplitudes[move])
                 omega = tables.energies[len(tables.hops) + (place >> self._kind_shift)]
-                if force and not self._spans[move].any():
+                if force and not self._spans[move].any() and tables.moves[move, ORBITAL] == orbital:
                     own.append(Well(tables.energies[orbital] - force**2 / omega, orbital, place, force / omega))
             found += sorted(own)[:1]
         return sorted(found)
 
 
 @functools.lru_cache(maxsize=4)
-def moves_of(model: Holstein) -> Moves:
+def moves_of(model: Hamiltonian) -> Moves:
     return Moves(model)

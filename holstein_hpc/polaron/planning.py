@@ -2,7 +2,7 @@
 
 import math
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime import checks, threads
 from ..runtime.errors import InputError
 from ..runtime.memory import QMC_PROGRAM_BYTES, size_text
@@ -16,23 +16,23 @@ _FEWEST_STATES = 20_000
 _SECONDS_PER_STATE = 20e-6
 
 
-def _bytes_per_state(model: Holstein) -> float:
+def _bytes_per_state(model: Hamiltonian) -> float:
     """More terms in H mean more edges between the clouds."""
     terms = sum(len(one.vertices) + 4 * len(one.links) for one in model.oscillators) / model.orbitals
     return _BYTES_PER_STATE + _BYTES_PER_TERM * (terms - 1) + _BYTES_OF_RIVALS * (model.orbitals > 1)
 
 
-def _side_by_side(model: Holstein, settings: PolaronSettings, ranks: int) -> int:
+def _side_by_side(model: Hamiltonian, settings: PolaronSettings, ranks: int) -> int:
     """The momenta that a rank holds at once."""
     return min(threads.count(), math.ceil((len(settings.vectors(model)) + 1) / ranks))
 
 
-def most_states(model: Holstein, settings: PolaronSettings, ranks: int, memory: float) -> int:
+def most_states(model: Hamiltonian, settings: PolaronSettings, ranks: int, memory: float) -> int:
     each = (memory - QMC_PROGRAM_BYTES) / _side_by_side(model, settings, ranks)
     return int(min(each / _bytes_per_state(model) / settings.electrons**0.5, 2**29))  # a pair has more edges
 
 
-def cost(model: Holstein, settings: PolaronSettings, ranks: int, memory: float) -> Cost:
+def cost(model: Hamiltonian, settings: PolaronSettings, ranks: int, memory: float) -> Cost:
     states = 2e4 * (1e-9 / settings.tolerance) ** 0.25 * min(1 + model.hopping / model.lowest_frequency, 30) ** 2
     states *= (1 if model.has_local_phonons else 10) * (30 if settings.electrons == 2 else 1)
     seconds = 2 + (_SECONDS_PER_STATE * states + settings.moments / 200) * math.ceil(
@@ -42,7 +42,7 @@ def cost(model: Holstein, settings: PolaronSettings, ranks: int, memory: float) 
     return Cost(max(min(wanted, memory), QMC_PROGRAM_BYTES + _BYTES_PER_STATE * _FEWEST_STATES), seconds, grows=True)
 
 
-def require_fit(model: Holstein, settings: PolaronSettings, ranks: int, memory: float) -> None:
+def require_fit(model: Hamiltonian, settings: PolaronSettings, ranks: int, memory: float) -> None:
     checks.refuse(settings.refusals(model))
     if most_states(model, settings, ranks, memory) < _FEWEST_STATES:
         states = _FEWEST_STATES * _side_by_side(model, settings, ranks)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.special
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..model.cell import Bond
 from ..runtime.records import Array
 from .algebra import Vector
@@ -44,14 +44,14 @@ def _grown(polaron: Polaron, levels: int) -> Polaron:
     return polaron
 
 
-def bare(model: Holstein, k: Array) -> Polaron:
+def bare(model: Hamiltonian, k: Array) -> Polaron:
     """One electron on the states that have no phonon, with all its other bands as rivals."""
     basis = Basis(model, 2 * model.orbitals)
     basis.add_bare()
     return _started(basis, np.array(basis.bare_states()[: model.orbitals * (2 - basis.has_mirror)]), k)
 
 
-def _large(model: Holstein, most: int, k: Array) -> Polaron:
+def _large(model: Hamiltonian, most: int, k: Array) -> Polaron:
     """From the bare electrons."""
     basis = Basis(model, most)
     basis.add_bare()
@@ -79,7 +79,7 @@ def _coherent(g: float, least: int = 0) -> tuple[Any, Array]:
     return phonons, np.exp(logarithms - logarithms.max())
 
 
-def _trapped(model: Holstein, most: int, well: Well) -> Iterator[tuple[Basis, Array]]:
+def _trapped(model: Hamiltonian, most: int, well: Well) -> Iterator[tuple[Basis, Array]]:
     """Starts that have dug this well: a small polaron; or a pair on one site, and one on two neighbours."""
     _, orbital, place, g = well
 
@@ -99,9 +99,9 @@ def _trapped(model: Holstein, most: int, well: Well) -> Iterator[tuple[Basis, Ar
         basis.add_pairs(Bond(orbital, orbital, (0,) * model.dimensions), {place: phonons})
         yield basis, amplitudes
     bond = next((bond for bond in model.unit_cell.bonds if bond.start == orbital), None)
-    if is_deep(1) and bond:
+    others = [one.place for one in moves_of(model).wells() if bond and one.orbital == bond.end]
+    if is_deep(1) and bond and others and (there := moves_of(model).moved_place(others[0], bond.cell)) != place:
         basis, (phonons, amplitudes) = Basis(model, most), _coherent(g, 1)
-        there = basis.moves.moved_place(place, bond)
         indices = basis.add_pairs(bond, {place: phonons.repeat(len(phonons)), there: np.tile(phonons, len(phonons))})
         yield basis, np.bincount(indices, np.outer(amplitudes, amplitudes).ravel()) / np.sqrt(basis.copies)
 
@@ -126,7 +126,7 @@ def _absorb(large: Polaron, small: Polaron) -> None:
     large.rivals, large.progress.rivals = large.rivals[: _MOST_STATES - 1], large.progress.rivals[: _MOST_STATES - 1]
 
 
-def seed(model: Holstein, most: int, k: Array, levels: int = _LEVELS) -> Polaron:
+def seed(model: Hamiltonian, most: int, k: Array, levels: int = _LEVELS) -> Polaron:
     """Near self-trapping a barrier separates the large polaron from a small one, so each has a basis of its own."""
     large = _grown(_large(model, most // 2, k), levels)
     wells = moves_of(model).wells()[:_MOST_STATES]

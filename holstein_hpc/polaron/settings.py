@@ -7,12 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..model.special_points import other_names
+from ..model.terms import Term, listed
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.records import Array
 
+TERMS = frozenset({  # a twist means nothing on the infinite lattice
+    Term.SPIN, Term.HUBBARD_U, Term.HUBBARD_V, Term.TWIST, Term.PHASE, Term.DISPERSION, Term.UNEVEN_COUPLING,
+    Term.BOND_COUPLING,
+})  # fmt: skip
 _LARGEST_G = 35.0  # the basis counts up to 2047 phonons on a site
 _STEPS_ALONG_X, _STEPS_OF_A_LEG = 8, 4  # of the default momenta
 _DEFAULTS: dict[int, dict[str, Any]] = {
@@ -28,17 +33,17 @@ def _momentum(key: str, value: Any) -> Any:
 
 
 def _momenta(key: str, value: Any) -> tuple[Any, ...]:
-    listed = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not listed:
+    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not given:
         raise checks.reject(key, value, "give momenta in units of π, such as [0.0, 0.5, 1.0]")
-    return tuple(_momentum(key, k) for k in listed)
+    return tuple(_momentum(key, k) for k in given)
 
 
-def _default_momenta(model: Holstein) -> tuple[Any, ...]:
+def _default_momenta(model: Hamiltonian) -> tuple[Any, ...]:
     """From 0 to π along x on a hypercubic lattice, and else along the lattice's path."""
     cell = model.unit_cell
     if np.array_equal(cell.vectors, np.eye(cell.dimensions)):
-        return tuple(j / _STEPS_ALONG_X for j in range(_STEPS_ALONG_X + 1))
+        return tuple(j / _STEPS_ALONG_X for j in range(0 if cell.is_real else -_STEPS_ALONG_X, _STEPS_ALONG_X + 1))
     momenta: list[Any] = []
     for start, end in itertools.pairwise(cell.path):
         between = np.linspace(cell.points[start], cell.points[end], _STEPS_OF_A_LEG + 1)[1:-1] / np.pi
@@ -66,12 +71,14 @@ class PolaronSettings:
         if self.moments == 1:
             raise checks.reject("polaron.moments", self.moments, "a spectrum needs at least 2")
 
-    def refusals(self, model: Holstein, others: object = None) -> Iterator[InputError]:
+    def refusals(self, model: Hamiltonian, others: object = None) -> Iterator[InputError]:
+        if lacking := model.terms - TERMS:
+            yield InputError(f"[polaron] does not take {listed(lacking)}; [ed] takes them all.")
         if not model.hopping:
             yield checks.reject(
                 "model.hopping", model.hopping, "[polaron] needs a band; without one the energy is −E_p"
             )
-        if (g := max(branch.g for branch in model.branches)) > _LARGEST_G / self.electrons:
+        if (g := max(branch.g for branch in model.oscillators)) > _LARGEST_G / self.electrons:
             yield checks.reject(
                 "model.g", g, f"[polaron] takes at most {_LARGEST_G / self.electrons:g}; raise model.omega0"
             )
@@ -80,10 +87,10 @@ class PolaronSettings:
         except InputError as error:
             yield error
 
-    def is_along_x(self, model: Holstein) -> bool:
+    def is_along_x(self, model: Hamiltonian) -> bool:
         return model.dimensions == 1 or all(isinstance(k, float) for k in self.k or _default_momenta(model))
 
-    def vectors(self, model: Holstein) -> Array:
+    def vectors(self, model: Hamiltonian) -> Array:
         """The momenta as [k, D], in units of π."""
         cell, vectors = model.unit_cell, []
         points = {name: place @ cell.reciprocal for name, place in other_names(cell.dimensions).items()} | cell.points
@@ -98,7 +105,7 @@ class PolaronSettings:
             vectors.append(k * np.eye(model.dimensions)[0] if isinstance(k, float) else named)
         return np.array(vectors, float)
 
-    def completed(self, model: Holstein, ranks: int, earlier: "PolaronSettings | None") -> "PolaronSettings":
+    def completed(self, model: Hamiltonian, ranks: int, earlier: "PolaronSettings | None") -> "PolaronSettings":
         """A job that is under way keeps its momenta, unless the default only adds to them."""
         default = _default_momenta(model)
         kept = earlier.k if earlier and not set(earlier.k or ()) <= set(default) else default

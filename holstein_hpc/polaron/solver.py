@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..model import Holstein
+from ..model import Hamiltonian, Holstein
 from ..model.valleys import reduced
 from ..runtime.doubts import Code
 from ..runtime.errors import Stopped
@@ -47,7 +47,7 @@ def solve(model: Holstein, *, comm: Comm = None, threads: int | None = None, **o
     """
     with Session.of_library(comm, threads) as session:
         settings = PolaronSettings(**options)
-        return handed_over(calculate(model, settings, session), model, polaron=settings)
+        return handed_over(calculate(model.hamiltonian, settings, session), model, polaron=settings)
 
 
 def _each(session: Session, label: str, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
@@ -66,7 +66,7 @@ def _each(session: Session, label: str, function: Callable[[Any], Any], items: S
     return [found[index] for index in range(len(items))]
 
 
-def _rough_bottoms(session: Session, model: Holstein, most: int) -> tuple[Polaron, list[Array]]:
+def _rough_bottoms(session: Session, model: Hamiltonian, most: int) -> tuple[Polaron, list[Array]]:
     """A rough state, and the momenta of all valleys that may hold the bottom. Every rank finds its own. Collective."""
     name, saved = "polaron_valleys", session.load("polaron_valleys", session.comm)
     with session.phase("Polaron: a rough state", 1), pace.pausing(lambda: session.look_for_stop(ALONE)):
@@ -123,17 +123,20 @@ def _band_and_edges(
 ) -> tuple[list[Point], list[Point], Point]:
     """The lowest state at each momentum, the edge of the continuum there, and the bottom of the band. Collective.
 
-    A pair can also break `apart`, which is given for these momenta and for 0.
+    A pair can also break `apart`, which is given for these momenta and at the bottom.
     """
     model, distinct, wide = rough.model, sorted(set(momenta), reverse=True), rough
     starts = dict.fromkeys(distinct, rough.k)  # where the polaron is once it has shed a phonon
-    if any(branch.phonon_hopping for branch in model.branches):
+    if any(one.disperses for one in model.oscillators):
         wide = _surveyor(session, rough)
         found = _each(
             session, "edges of the continuum", lambda k: zone.after_emission(wide, np.pi * np.array(k)), distinct
         )
         starts = dict(zip(distinct, found, strict=True))
-    shed = {k: min(zone.emission(model, np.pi * np.array(k) + sign * p) for sign in (1, -1)) for k, p in starts.items()}
+    shed = {
+        k: min(zone.emission(model, np.pi * np.array(k) - one) for one in zone.images(model, p))
+        for k, p in starts.items()
+    }
     rough_edges = {
         k: (rough.progress.energy if p is rough.k else seeds.rough_energy(wide, p)) + shed[k] for k, p in starts.items()
     }
@@ -194,8 +197,9 @@ def _pair(
     model, finer, zero = rough.model, tolerance / 20, (0.0,) * rough.model.dimensions
     bottoms = _bottom_tasks(_BOTTOM, valleys, math.inf)
     singles = _points(session, rough, bottoms, finer, bottoms)
-    single, distinct = _lowest([singles[name] for name in bottoms]), sorted(set(momenta) - {zero})
-    apart = {zero: pairs.of_two(single, single)}
+    single = _lowest([singles[name] for name in bottoms])
+    at_rest = zero if model.unit_cell.is_real else ()  # the total momentum of two at the bottom, if it is known
+    apart, distinct = {at_rest: pairs.of_two(single, single)}, sorted(set(momenta) - {at_rest})
     if distinct:
         wide, ceiling = _surveyor(session, rough), single.energy + model.lowest_frequency
         halves = _each(session, "broken pairs", lambda total: zone.broken_pair(wide, np.pi * np.array(total)), distinct)
@@ -203,35 +207,38 @@ def _pair(
         found = _points(session, rough, tasks, finer)
         for total, both in zip(distinct, halves, strict=True):
             apart[total] = pairs.of_two(*(found[entry_name(tuple(p / np.pi))] for p in both))
-    own = _own_session(session, model.recast(Pair))
-    together, valleys = _rough_bottoms(own, model.recast(Pair), rough.basis.most)
+    own = _own_session(session, Pair(**model.parts()))
+    together, valleys = _rough_bottoms(own, Pair(**model.parts()), rough.basis.most)
     points, edges, bottom = _band_and_edges(own, together, valleys, momenta, tolerance, apart)
     along = fields.along_band(together.model, k, tolerance, points, edges)
-    if bottom.energy >= apart[zero].energy - apart[zero].error:  # its mass is then that of two polarons
-        bottom = apart[zero]
+    if bottom.energy >= apart[at_rest].energy - apart[at_rest].error:  # its mass is then that of two polarons
+        bottom = apart[at_rest]
     along = fields.with_bottom(along, together.model, bottom, mass.bare_curvature(model), tolerance)
-    return PolaronResult(k=np.pi * k, **along, **pairs.fields(points, along, apart[zero]))
+    return PolaronResult(k=np.pi * k, **along, **pairs.fields(points, along, apart[at_rest]))
 
 
-def _own_session(session: Session, model: Holstein) -> Session:
+def _own_session(session: Session, model: Hamiltonian) -> Session:
     """Where states compete, a checkpoint that followed only one of them may hold the wrong one. It is not read."""
     return PartSession(session, session.comm, "pair_" * isinstance(model, Pair) + "rivals_" * has_rivals(model))
 
 
 def _solved(
-    model: Holstein, settings: PolaronSettings, session: Session, k: Array, momenta: list[Momentum], tolerance: float
+    model: Hamiltonian, settings: PolaronSettings, session: Session, k: Array, momenta: list[Momentum], tolerance: float
 ) -> PolaronResult:
     """Collective."""
     own, most = _own_session(session, model), planning.most_states(model, settings, session.comm.size, session.memory)
     if session.comm.size > 1:  # the other ranks then load the kernels from the cache
-        on_root(session.comm, lambda: seeds.seed(Holstein(omega0=1.0, g=0.1), 1000, np.zeros(1)).kinetic_energy())
+        on_root(
+            session.comm,
+            lambda: seeds.seed(Holstein(omega0=1.0, g=0.1).hamiltonian, 1000, np.zeros(1)).kinetic_energy(),
+        )
     try:
         rough, valleys = _rough_bottoms(own, model, most)
         if settings.electrons == 2:
             return _pair(own, rough, valleys, k, momenta, tolerance)
         points, edges, bottom = _band_and_edges(own, rough, valleys, momenta, tolerance)
     except Stopped:
-        last = _own_session(own, model.recast(Pair)) if settings.electrons == 2 else own
+        last = _own_session(own, Pair(**model.parts())) if settings.electrons == 2 else own
         entries = last.load_all([entry_name(one) for one in momenta], session.comm)
         if any(entries):
             session.publish(PolaronResult(k=np.pi * k, **fields.so_far(entries)))
@@ -246,7 +253,7 @@ def _solved(
     return _with_spectra(result, own, rough, momenta, settings.moments)
 
 
-def calculate(model: Holstein, settings: PolaronSettings, session: Session) -> PolaronResult:
+def calculate(model: Hamiltonian, settings: PolaronSettings, session: Session) -> PolaronResult:
     """Collective."""
     planning.require_fit(model, settings, session.comm.size, session.memory)
     vectors, tolerance = settings.vectors(model), settings.tolerance * model.hopping

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..kpm.chebyshev import cumulative_weight
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.records import Array
 from .algebra import chebyshev_moments
 from .band import Polaron
@@ -22,7 +22,7 @@ _POINTS_PER_WIDTH = 4
 _FAR_HOPS, _FAR_SHARE = 100, 0.02
 
 
-def _left_behind(model: Holstein, most: int) -> Basis:
+def _left_behind(model: Hamiltonian, most: int) -> Basis:
     """One phonon far from the electron. Without these states its continuum would be a comb of a few levels."""
     far = Basis(model, most)
     far.add_bare()

@@ -41,7 +41,7 @@ def test_second_order_perturbation_theory(name):
     bare = geometry.of_hops(geometry.hops, [hop.hopping for hop in geometry.hops])[0]
     levels, states = np.linalg.eigh(bare + np.diag(np.tile(model.unit_cell.energies, model.torus.cells)))
     for branch in model.branches:
-        _, matrix, terms, _ = geometry.oscillators(branch)
+        _, matrix, terms, _, _ = geometry.oscillators(branch)
         frequencies, modes = np.linalg.eigh(matrix)
         elements = modes.T @ (terms[:, 0] @ states[:, 0]) @ states.conj()
         shift -= (np.abs(elements) ** 2 / (frequencies[:, None] + levels - levels[0])).sum()
