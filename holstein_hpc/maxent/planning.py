@@ -1,6 +1,6 @@
 """The cost of continuing a Monte Carlo result."""
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.memory import QMC_PROGRAM_BYTES
 from ..runtime.records import Cost
 from .settings import MaxentSettings
@@ -8,9 +8,9 @@ from .settings import MaxentSettings
 _SECONDS_PER_FIT = 0.02
 
 
-def cost(model: Holstein, settings: MaxentSettings, ranks: int, memory: float) -> Cost:
+def cost(model: Hamiltonian, settings: MaxentSettings, ranks: int, memory: float) -> Cost:
     return Cost(QMC_PROGRAM_BYTES, _SECONDS_PER_FIT * (settings.mock_runs + 4) * (model.torus.cells / 2 + 2) / ranks)
 
 
-def require_fit(model: Holstein, settings: MaxentSettings, ranks: int, memory: float) -> None:
+def require_fit(model: Hamiltonian, settings: MaxentSettings, ranks: int, memory: float) -> None:
     """It needs less than the run that it continues."""

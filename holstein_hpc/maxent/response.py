@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..model.cell import Indices
 from ..runtime.records import Array, as_stored
 from .fitting import Spectrum
@@ -37,33 +37,35 @@ class Correlator(NamedTuple):
     sum_rule: float  # ∫₀^∞ dω ω (1 − e^{−βω}) times its spectrum
 
 
-def _sum_rules(model: Holstein, bond_energies: Array) -> Array:
+def _sum_rules(model: Hamiltonian, bond_energies: Array) -> Array:
     """As [(charge, each branch), q]. That of a branch is its mean ω_q."""
     frequencies = [one.frequencies(model.torus.wavevectors).mean(axis=1) for one in model.oscillators]
     return np.array([model.charge_sum(bond_energies), *frequencies])
 
 
-def _sources(model: Holstein) -> Indices:
+def _sources(model: Hamiltonian) -> Indices:
     """For each q, itself or −q. With several orbitals ρ_q is not periodic, so the q of the zone's edge differ."""
     every = np.arange(model.torus.cells)
     return np.minimum(every, model.torus.opposite_wavevectors) if model.orbitals == 1 else every
 
 
 def correlators(
-    model: Holstein, tau: Array, samples: Mapping[str, Array], bond_energies: Array
+    model: Hamiltonian, tau: Array, samples: Mapping[str, Array], bond_energies: Array
 ) -> dict[tuple[int, int], Correlator]:
     """By (0 for the charge or 1 + the branch, q). Unless D was measured, it is D0 + |coupling·D0|² χ.
 
     At q = 0 the charge is conserved, and a phonon that feels only the charge is free. Neither needs a fit.
     """
     charge, measured, found = samples["density_response"], samples.get("phonon_propagator"), {}
-    rules, several = _sum_rules(model, bond_energies), len(model.branches) > 1
+    rules, several = _sum_rules(model, bond_energies), len(model.oscillators) > 1
     for q in np.unique(_sources(model)).tolist():
         if q and rules[0, q] > 0:  # else no bond carries that wave away, and it is static
             found[0, q] = Correlator(f"the charge spectrum at q index {q}", charge[:, q], rules[0, q])
         for branch, one in enumerate(model.oscillators if q or measured is not None else (), 1):
+            if not rules[branch, q]:  # an acoustic mode that is left out
+                continue
             if measured is None:
-                omega, coupling = rules[branch, q], abs(one.coupling_matrix(model.torus.wavevectors[q]).item())
+                omega, coupling = rules[branch, q], abs(one.coupling_matrix(model.torus.wavevectors[q])[0, 0])
                 propagator = free_propagator(omega, tau) + coupling**2 * driven_part(omega, tau, charge[:, q])
             else:
                 propagator = measured[:, branch - 1, q]
@@ -73,7 +75,7 @@ def correlators(
 
 
 def response_spectra(
-    model: Holstein, beta: float, omega: Array, found: dict[tuple[int, int], Spectrum], bond_energies: Array
+    model: Hamiltonian, beta: float, omega: Array, found: dict[tuple[int, int], Spectrum], bond_energies: Array
 ) -> ResponseSpectra:
     """The static parts of what needed no fit are left out."""
     rules, step, stimulated = _sum_rules(model, bond_energies), omega[1] - omega[0], -np.expm1(-beta * omega)
@@ -83,12 +85,12 @@ def response_spectra(
             values[kind, index], errors[kind, index] = (
                 omega / np.pi / stimulated * part for part in (spectrum.values, spectrum.error)
             )
-        elif kind:
+        elif kind and rules[kind, index]:
             free = rules[kind, index]
             values[kind, index] = np.maximum(1 - np.abs(omega - free) / step, 0) / step / -np.expm1(-beta * free)
     moments = values @ (omega * stimulated) * step
     misses = np.divide(moments - rules, rules, out=np.zeros_like(rules), where=rules > 0)
-    several = len(model.branches) > 1
+    several = len(model.oscillators) > 1
     return ResponseSpectra(
         q=as_stored(model.torus.wavevectors),
         omega=omega,

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime import checks
 from ..runtime.errors import InputError
 
@@ -36,7 +36,7 @@ class MaxentSettings:
             check("first_moment", checks.number)
         check("mock_runs", checks.integer, 0, 1000)
 
-    def refusals(self, model: Holstein, others: dict[str, Any]) -> Iterator[InputError]:
+    def refusals(self, model: Hamiltonian, others: dict[str, Any]) -> Iterator[InputError]:
         sampled = others.get("qmc")
         if not (sampled and sampled.continuable and sampled.electrons is None):
             yield InputError(
@@ -46,7 +46,7 @@ class MaxentSettings:
         if not isinstance(self.first_moment, bool):
             yield checks.reject("maxent.first_moment", self.first_moment, "in a job, give true or false")
 
-    def completed(self, model: Holstein, ranks: int, earlier: object) -> "MaxentSettings":
+    def completed(self, model: Hamiltonian, ranks: int, earlier: object) -> "MaxentSettings":
         return self
 
     def extends(self, key: str, earlier: object) -> bool:

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..model import Holstein
+from ..model import Hamiltonian, Holstein
 from ..runtime import checks
 from ..runtime.doubts import Code
 from ..runtime.errors import InputError
@@ -45,7 +45,7 @@ class Sampled(Protocol):
     @property
     def warnings(self) -> list[str]: ...
 
-    def jackknife_samples(self, model: Holstein) -> dict[str, Array]: ...
+    def jackknife_samples(self, model: Hamiltonian) -> dict[str, Array]: ...
 
 
 def _data(qmc: Sampled, values: Array, step: float, unit: float = 1.0, **known: Any) -> Data:
@@ -60,7 +60,7 @@ def _data(qmc: Sampled, values: Array, step: float, unit: float = 1.0, **known: 
     return Data(beta, tau, values[0], np.hypot(error, floor), correlation=shrunk_correlation(values[1:]), **known)
 
 
-def _with_density_of_states(result: MaxentResult, model: Holstein, qmc: Sampled, local: Data) -> MaxentResult:
+def _with_density_of_states(result: MaxentResult, model: Hamiltonian, qmc: Sampled, local: Data) -> MaxentResult:
     """The average of A(k,ω) over k. A fit to the local G(τ) alone would ring between the band's levels."""
     assert result.a is not None and result.a_error is not None and result.omega is not None and result.fit
     a, error, omega = result.a, result.a_error, result.omega
@@ -78,15 +78,18 @@ def _integral(tau: Array, values: Array) -> float:
     return float(simpson(values, x=tau))
 
 
-def _first_moments(model: Holstein, qmc: Sampled, samples: dict[str, Array]) -> Array:
-    densities = qmc.density.mean
+def _first_moments(model: Hamiltonian, qmc: Sampled, samples: dict[str, Array]) -> Array:
+    densities, occupation = qmc.density.mean, samples["green"][0, :, -1]
     if "orbital_green" in samples:
-        densities = model.spins * np.einsum("kaa->a", samples["orbital_green"][0, ..., -1]).real / model.torus.cells
+        occupation = np.einsum("kaa->ka", samples["orbital_green"][0, ..., -1]).real
+        densities = model.spins * occupation.mean(axis=0)
         densities += qmc.density.mean - densities.mean()  # which the worm knows better
-    return model.first_moment(densities, qmc.mu, samples["bond_order"][0] if "bond_order" in samples else None)
+    return model.first_moment(
+        densities, qmc.mu, samples["bond_order"][0] if "bond_order" in samples else None, occupation
+    )
 
 
-def _bond_energies(model: Holstein, samples: dict[str, Array]) -> Array:
+def _bond_energies(model: Hamiltonian, samples: dict[str, Array]) -> Array:
     """A result without them has one bond in its cell, or comes from an earlier release and has equal ones."""
     bonds = len(model.unit_cell.bonds)
     equal = np.full(bonds, samples["kinetic_energy"][0] * model.orbitals / bonds)
@@ -108,7 +111,7 @@ def _fits(
     return {name: found[name] for name in tasks}
 
 
-def calculate(model: Holstein, settings: MaxentSettings, session: Session, qmc: Sampled) -> MaxentResult:
+def calculate(model: Hamiltonian, settings: MaxentSettings, session: Session, qmc: Sampled) -> MaxentResult:
     """Collective."""
     if not isinstance(settings.first_moment, bool):
         raise checks.reject("maxent.first_moment", settings.first_moment, "for a QMC result, give true or false")
@@ -159,6 +162,6 @@ def calculate(model: Holstein, settings: MaxentSettings, session: Session, qmc: 
 def from_qmc(model: Holstein, qmc: Sampled, *, comm: Comm = None, **options: Any) -> MaxentResult:
     """Every spectrum that a Monte Carlo result allows. The options are the keys of [maxent]. Collective."""
     settings, earlier = MaxentSettings(**options), getattr(qmc, "_origin", {}).get("settings", {})
-    result = handed_over(calculate(model, settings, Session(comm), qmc), model, **earlier, maxent=settings)
+    result = handed_over(calculate(model.hamiltonian, settings, Session(comm), qmc), model, **earlier, maxent=settings)
     vars(result)["_origin"]["sources"]["qmc"] = qmc
     return result

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime import advice
 from ..runtime.doubts import Code
 from .result import MaxentResult
@@ -25,7 +25,7 @@ def _warning(what: str, misses: Any, index: str, remedy: str) -> list[str]:
 
 
 def with_sum_rules(
-    result: MaxentResult, model: Holstein, settings: MaxentSettings, optical_sum: float, static_current: float
+    result: MaxentResult, model: Hamiltonian, settings: MaxentSettings, optical_sum: float, static_current: float
 ) -> MaxentResult:
     """`static_current` is ∫Λ dτ. On a finite lattice, the f-sum exceeds π/2 times that by half the stiffness."""
     warnings, remedy = (

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.records import Array
 
 _FAINT_SIDEBAND = 1e-4  # of the weight
@@ -16,7 +16,9 @@ def _is_well_known(samples: Array) -> Array:
     return np.sqrt(len(samples)) * samples[1:].std(axis=0) < _WELL_KNOWN * samples[0]
 
 
-def electron_window(model: Holstein, tau: Array, mu: float, density: float, green: Array | None) -> tuple[float, float]:
+def electron_window(
+    model: Hamiltonian, tau: Array, mu: float, density: float, green: Array | None
+) -> tuple[float, float]:
     """Four standard deviations around the bands, with room for the Fermi level and phonon sidebands.
 
     It also holds the levels of an empty and of a full site, whose weight is small at a low or a high density, and the
@@ -25,6 +27,7 @@ def electron_window(model: Holstein, tau: Array, mu: float, density: float, gree
     beta, filling = float(tau[-1]), 0.5 if model.is_half_filled(mu) else float(np.clip(density / model.spins, 0, 1))
     vibration, highest = model.vibration(beta), model.highest_frequency
     steps = (2 * model.site_binding) ** 2 + model.effective_u**2  # of a level, when either spin comes or goes
+    steps += 2 * model.spins * sum(pair.hopping**2 for pair in model.interaction.pairs) / model.orbitals
     reach = 3.5 * math.sqrt(vibration + steps * filling * (1 - filling)) + 3 / beta
     reach += 2 * min(highest, math.sqrt(model.binding * highest)) + model.spins * 2 * (
         model.binding - model.site_binding

@@ -2,7 +2,7 @@
 
 import math
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime import checks, threads
 from ..runtime.errors import InputError
 from ..runtime.memory import QMC_PROGRAM_BYTES, size_text
@@ -17,7 +17,7 @@ _LARGEST_EXPONENT = 100  # of one slice
 _TYPICAL_SPREAD = 0.15  # of G(k,τ) in one sample, to guess the samples that a target_error needs
 
 
-def far_slower(model: Holstein, settings: QMCSettings) -> float:
+def far_slower(model: Hamiltonian, settings: QMCSettings) -> float:
     """How many times the cost of the worm's sample rules another sampler out.
 
     At weak coupling, one trajectory tells as much of G as hundreds of the worm's sweeps.
@@ -25,7 +25,7 @@ def far_slower(model: Holstein, settings: QMCSettings) -> float:
     return 300 if settings.dynamic and not worm_is_better(model, settings) else 10
 
 
-def seconds(model: Holstein, settings: QMCSettings, ranks: int) -> float:
+def seconds(model: Hamiltonian, settings: QMCSettings, ranks: int) -> float:
     """For sampler = "auto", that of the slowest one."""
     settings, times = settings.with_step(model), []
     wanted = settings.samples or max((_TYPICAL_SPREAD / (settings.target_error or 1)) ** 2, 4096)
@@ -39,7 +39,7 @@ def seconds(model: Holstein, settings: QMCSettings, ranks: int) -> float:
     return 3 + max(times)
 
 
-def working_memory(model: Holstein, settings: QMCSettings, sampler: str, ranks: int) -> float:
+def working_memory(model: Hamiltonian, settings: QMCSettings, sampler: str, ranks: int) -> float:
     """Bytes a rank. The bins exist in several copies while they are reduced, analysed and written."""
     kind, chains = SAMPLERS[sampler], settings.chain_count(ranks)
     own = math.ceil(chains / ranks) if kind.has_chains else threads.count()
@@ -57,7 +57,7 @@ def working_memory(model: Holstein, settings: QMCSettings, sampler: str, ranks: 
     )
 
 
-def _likely(model: Holstein, settings: QMCSettings) -> list[str]:
+def _likely(model: Hamiltonian, settings: QMCSettings) -> list[str]:
     """The samplers that may run a job. On a ring the worm has no sign problem, and so ousts any far slower one."""
     costs = {name: SAMPLERS[name].sample_seconds(model, settings) for name in candidates(model, settings)}
     of_worm = far_slower(model, settings) * costs.get("worm", math.inf)
@@ -65,12 +65,12 @@ def _likely(model: Holstein, settings: QMCSettings) -> list[str]:
     return [name for name, seconds in costs.items() if seconds <= limit]
 
 
-def bytes_per_rank(model: Holstein, settings: QMCSettings, ranks: int) -> float:
+def bytes_per_rank(model: Hamiltonian, settings: QMCSettings, ranks: int) -> float:
     settings = settings.with_step(model)
     return max(working_memory(model, settings, name, ranks) for name in _likely(model, settings))
 
 
-def require_fit(model: Holstein, settings: QMCSettings, ranks: int, memory: float) -> None:
+def require_fit(model: Hamiltonian, settings: QMCSettings, ranks: int, memory: float) -> None:
     settings = settings.with_step(model)
     checks.refuse(settings.refusals(model))
     energy = model.half_bandwidth + 2 * model.binding + abs(settings.mu or 0)
@@ -79,11 +79,11 @@ def require_fit(model: Holstein, settings: QMCSettings, ranks: int, memory: floa
         raise checks.reject("qmc.dtau", settings.step, f"energies up to {energy:.3g} need a far smaller step")
     if (needed := bytes_per_rank(model, settings, ranks)) > memory:
         raise InputError(
-            f"model.sites = {checks.as_lists(model.sites)}, qmc.bins = {settings.bins} and qmc.beta / qmc.dtau = "
+            f"model.sites = {model.bulk.torus.written}, qmc.bins = {settings.bins} and qmc.beta / qmc.dtau = "
             f"{settings.slices} need {size_text(needed)} on each rank, but {size_text(memory)} is free. Lower them, "
             "or run fewer ranks a node."
         )
 
 
-def cost(model: Holstein, settings: QMCSettings, ranks: int, memory: float) -> Cost:
+def cost(model: Hamiltonian, settings: QMCSettings, ranks: int, memory: float) -> Cost:
     return Cost(bytes_per_rank(model, settings, ranks), seconds(model, settings, ranks))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..model import Holstein
+from ..model import Hamiltonian
 from ..runtime.records import Array, Estimate, Readable, dataset, declared, numbers_of
 from .statistics import derived
 from .statistics.averages import averages_and_shifts
@@ -72,11 +72,11 @@ class QMCResult(Readable):
     def observables(self) -> dict[str, Estimate]:
         return {name: value for name in OBSERVABLES if (value := getattr(self, name))}
 
-    def averages_and_shifts(self, model: Holstein) -> tuple[Averages, Averages]:
+    def averages_and_shifts(self, model: Hamiltonian) -> tuple[Averages, Averages]:
         runs = (self.trotter_bins or {}) | {"main": self.bins}
         return averages_and_shifts(model, self.tau, runs, self.trotter == "extrapolate", OBSERVABLES)
 
-    def jackknife_samples(self, model: Holstein) -> Averages:
+    def jackknife_samples(self, model: Hamiltonian) -> Averages:
         """Of each observable, what is reported as its mean, followed by that without one bin each."""
         return self.averages_and_shifts(model)[0]
 

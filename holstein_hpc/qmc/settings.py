@@ -6,19 +6,28 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ..model import Holstein
-from ..model.holstein import missing_sites
+from ..model import Hamiltonian
+from ..model.hamiltonian import missing_sites
+from ..model.terms import Term, listed
 from ..runtime import checks, threads
 from ..runtime.errors import InputError
 
 _LARGEST_DEFAULT_STEP = 0.1  # in the user's units
+TERMS = {  # that each sampler takes
+    "lang-firsov": frozenset[Term](),
+    "hmc": frozenset(
+        {Term.SPIN, Term.HUBBARD_U, Term.DISPERSION, Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS}
+    ),
+    "worm": frozenset({Term.SPIN, Term.HUBBARD_U, Term.HUBBARD_V}),
+}
+_WORM_ORBITALS, _WORM_BONDS = 16, 60  # it keeps a bond and its direction in one byte
 _HOPPING_STEP, _PHONON_STEP = 0.1, 0.25  # Δτ·t and Δτ·ω0, up to which the error is of second order
 _HUBBARD_STEP = 0.5  # Δτ·|U|, and Δτ times the distance of the orbitals' energies
 _HOPELESS_SLICES = 1e6  # fit into no memory, as when energies are given in joules
 _FEWEST_BINS_FOR_TARGET = 32  # an error bar is then itself good to an eighth
 
 
-def natural_step(model: Holstein) -> float:
+def natural_step(model: Hamiltonian) -> float:
     """The Δτ that resolves both the hopping and the phonons, in any units."""
     cell = model.unit_cell
     on_site = max(abs(model.hubbard_u), max(cell.energies) - min(cell.energies))
@@ -84,7 +93,7 @@ class QMCSettings:
         if self.dynamic is None:
             vars(self)["dynamic"] = self.electrons is None
 
-    def _canonical_refusals(self, model: Holstein) -> Iterator[InputError]:
+    def _canonical_refusals(self, model: Hamiltonian) -> Iterator[InputError]:
         if self.sampler != "lang-firsov" or self.continuable:
             yield InputError(
                 f"qmc.electrons = {self.electrons} selects the canonical ensemble, which has static observables "
@@ -120,14 +129,14 @@ class QMCSettings:
         worthwhile = max(ranks, self.samples // max(self.warmup, 1)) if self.samples else walkers
         return self.chains or min(walkers, worthwhile, self.samples or walkers)
 
-    def with_step(self, model: Holstein) -> "QMCSettings":
+    def with_step(self, model: Hamiltonian) -> "QMCSettings":
         """With the default Δτ, if none was given."""
         if self.dtau is not None:
             return self
         largest = _LARGEST_DEFAULT_STEP if self.slices < _HOPELESS_SLICES else math.inf
         return replace(self, dtau=min(natural_step(model), largest, self.beta))
 
-    def completed(self, model: Holstein, ranks: int, earlier: "QMCSettings | None") -> "QMCSettings":
+    def completed(self, model: Hamiltonian, ranks: int, earlier: "QMCSettings | None") -> "QMCSettings":
         """With every default filled in. A job that is under way keeps those that it began with."""
         defaults: dict[str, Any] = {"seed": secrets.randbits(48), "dtau": self.with_step(model).dtau}
         if self.sampler != "lang-firsov":
@@ -143,29 +152,34 @@ class QMCSettings:
         value = getattr(self, key)
         return None in (value, earlier) or (value > earlier if key == "samples" else value < earlier)
 
-    def lack_of(self, sampler: str, model: Holstein) -> str | None:
+    def lack_of(self, sampler: str, model: Hamiltonian) -> str | None:
         """Why a sampler cannot run this job, if it cannot."""
         if sampler != "hmc" and self.fermions == "iterative":
             return 'has no fermions = "iterative"; use "hmc", or remove that key'
-        if sampler != "hmc" and not model.has_local_phonons:
-            return 'takes only local phonons, with coupling = "site" and neither range nor dispersion; use "hmc"'
-        if sampler == "lang-firsov" and (model.spinful or self.response):
-            return f'{"is spinless" if model.spinful else "does not measure qmc.response"}; use "hmc" or "worm"'
+        if lacking := model.terms - TERMS[sampler]:
+            able = " or ".join(f'"{name}"' for name, terms in TERMS.items() if model.terms <= terms)
+            return f"does not take {listed(lacking)}; " + (f"use {able}" if able else "[ed] takes them all")
+        if sampler == "worm" and (model.orbitals > _WORM_ORBITALS or len(model.unit_cell.bonds) > _WORM_BONDS):
+            return f'takes at most {_WORM_ORBITALS} orbitals and {_WORM_BONDS} bonds in a cell; use "hmc" or [ed]'
+        if sampler == "lang-firsov" and self.response:
+            return 'does not measure qmc.response; use "hmc" or "worm"'
         return None
 
-    def lack_of_iterative(self, model: Holstein) -> str | None:
+    def lack_of_iterative(self, model: Hamiltonian) -> str | None:
         """Why conjugate gradients cannot stand in for the determinant, if they cannot."""
         if not model.spinful or model.hubbard_u:
             return "it needs model.spinful = true and hubbard_u = 0, where the weight is a square"
         return 'it needs qmc.propagator = "checkerboard"' if self.propagator == "exact" else None
 
-    def refusals(self, model: Holstein, others: object = None) -> Iterator[InputError]:
-        if model.sites is None:
+    def refusals(self, model: Hamiltonian, others: object = None) -> Iterator[InputError]:
+        if model.torus is None:
             yield missing_sites()
             return
-        if not model.torus.is_real:
-            remedy = "Monte Carlo takes only 0 and 1, since any other makes its weights complex; [ed] takes them all"
-            yield checks.reject("model.twist", checks.as_lists(model.twist), remedy)
+        if lacking := model.terms.difference(*TERMS.values()):
+            yield InputError(f"[qmc] does not take {listed(lacking)}; [ed] takes them all.")
+            return
+        if self.sampler == "auto" and all(lacks := [self.lack_of(name, model) for name in ("hmc", "worm")]):
+            yield InputError(f'No sampler of [qmc] can run this job: "hmc" {lacks[0]}, and "worm" {lacks[1]}.')
         if self.fermions == "iterative" and (lack := self.lack_of_iterative(model)):
             yield checks.reject("qmc.fermions", "iterative", f'{lack}; use "dense"')
         if self.propagator == "exact" and model.modulates_hopping:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from ..model import Holstein
+from ..model import Hamiltonian, Holstein
 from ..runtime.parallel import Comm
 from ..runtime.progress import duration_text
 from ..runtime.session import Session, handed_over
@@ -50,9 +50,9 @@ def solve(
     0.5
     """
     with Session.of_library(comm, threads) as session:
-        settings = QMCSettings(beta, samples, **options).completed(model, session.comm.size, None)
+        settings = QMCSettings(beta, samples, **options).completed(model.hamiltonian, session.comm.size, None)
         settings = session.comm.bcast(settings)
-        return handed_over(calculate(model, settings, session), model, qmc=settings)
+        return handed_over(calculate(model.hamiltonian, settings, session), model, qmc=settings)
 
 
 def _trotter_bins(main: Sampling) -> dict[str, Bins] | None:
@@ -95,7 +95,7 @@ def _reach_target(main: Sampling, mu: float, target: float, label: str) -> QMCRe
         session.save(_GOAL_ENTRY, {"samples": goal}, session.comm)
 
 
-def calculate(model: Holstein, settings: QMCSettings, session: Session) -> QMCResult:
+def calculate(model: Hamiltonian, settings: QMCSettings, session: Session) -> QMCResult:
     """For completed settings. Collective."""
     planning.require_fit(model, settings, session.comm.size, session.memory)
     with threadpool_limits(1):

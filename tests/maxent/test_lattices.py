@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from holstein_hpc import Holstein, ed, maxent, qmc
-from tests.models import LOPSIDED
+from tests.models import BREATHING, LOPSIDED
 
 
 def moments(one, spectra, power):
@@ -37,16 +37,17 @@ CLOSED_SHELLS = {
         2,
         None,
     ),
+    "V": (Holstein(4, 2.0, g=0.3, twist=1, hubbard_v=1.0), 2, None),
+    "acoustic": (Holstein(4, 1.5, g=0.1, twist=1, coupling="acoustic"), 2, None),
+    "breathing": (Holstein(4, 2.0, g=0.2, twist=1, coupling=BREATHING), 2, None),
     "dispersion": (Holstein(4, 2.0, g=0.3, twist=1, phonon_hopping=0.3, coupling_range=[-0.3]), 2, None),
 }
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(
-    ("name", "sampler"),
-    [("two branches", "hmc"), ("lopsided", "hmc"), ("without a sign", "worm"), ("dispersion", "hmc")],
-)
-def test_cold_spectra_have_the_moments_of_exact_diagonalisation(name, sampler):
+@pytest.mark.parametrize("name", CLOSED_SHELLS)
+def test_cold_spectra_have_the_moments_of_exact_diagonalisation(name):
+    sampler = "worm" if name in ("without a sign", "V") else "hmc"
     model, electrons, mu = CLOSED_SHELLS[name]
     options = {"mu": model.half_filling_mu if mu is None else mu, "response": True, "conductivity": True, "seed": 1}
     samples = 20_000 if sampler == "worm" else 1200

@@ -22,7 +22,7 @@ from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.runtime.records import Estimate
 from holstein_hpc.workflow.job import Job, parse
 from holstein_hpc.workflow.run import run_one
-from tests.models import LOPSIDED, SSH_BRANCHES, model_of
+from tests.models import LOPSIDED, SSH_BRANCHES, example, model_of
 from tests.support import assert_agree, assert_same_qmc, assert_within_errors, reference, sets, write
 from tests.workflow.test_checkpoints import stop_after
 
@@ -39,6 +39,9 @@ MODELS = {
         coupling_range=[0.3],
         spinful=True,
         phonons=SSH_BRANCHES,
+    ),
+    "mixed and acoustic": example(
+        "mixed", g=0.5, spinful=True, phonons=[{"omega0": 1.0, "g": 0.1, "coupling": "acoustic"}]
     ),
     "narrow": Holstein([2, 1], 2.0, g=0.2, lattice="square", coupling="bond", spinful=True),
     "tilted honeycomb": Holstein([[2, 1], [-1, 1]], 1.0, g=0.7, lattice="honeycomb", twist=[0, 1], spinful=True),

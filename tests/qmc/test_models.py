@@ -13,7 +13,7 @@ from holstein_hpc.qmc.determinant.lattice import Checkerboard
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.records import Estimate
 from tests.brute_force import BruteForce
-from tests.models import KEYS, LOPSIDED, SSH_BRANCHES, example, model_of
+from tests.models import KEYS, LOPSIDED, ONE_ATOM, SSH_BRANCHES, example, model_of, term
 from tests.support import WORM_CURRENT, assert_agree, assert_within_errors, part_of, reference
 
 SAMPLES = {"lang-firsov": 30_000, "hmc": 3000, "worm": 20_000}
@@ -58,6 +58,7 @@ def test_the_worm_warns_of_its_sign_and_is_right_where_that_is_mild(case):
         assert_agree(getattr(worm, name), getattr(hybrid, name), getattr(hybrid, name).trotter_error + 1e-5)
 
 
+MIXING = [term(0, 1, 1.0)]
 SMALL = {
     "two branches": (example("two local branches", omega0=3.0, phonons=[{"omega0": 5.0, "g": 0.4}]), 5),
     "lopsided": (Holstein(2, 4.0, g=0.4, cell=LOPSIDED, twist=1), 4),
@@ -74,6 +75,15 @@ SMALL = {
         5,
     ),
     "peierls": (Holstein(3, 4.0, g=0.15, coupling="peierls", spinful=True, hubbard_u=-1.0, twist=1), 6),
+    "V": (Holstein(4, 4.0, g=0.4, hubbard_v=[1.2, -0.4], twist=1), 5),
+    "V with spin": (Holstein(3, 4.0, g=0.3, spinful=True, hubbard_u=2.0, hubbard_v=-0.6), 4),
+    "V on a narrow torus": (Holstein([2, 1], 4.0, g=0.3, lattice="square", spinful=True, hubbard_v=0.4), 6),
+    "one atom": (Holstein(2, 4.0, g=0.3, cell=ONE_ATOM), 4),
+    "jahn-teller": (
+        example("jahn-teller", sites=3, omega0=4.0, g=0.15, phonons=[{"omega0": 4.0, "g": 0.1, "coupling": MIXING}]), 3
+    ),
+    "mixed": (example("mixed", sites=3, omega0=4.0, g=0.15, spinful=True), 5),
+    "acoustic": (Holstein(4, 3.0, g=0.12, coupling="acoustic", twist=1), 5),
     "range": (Holstein(4, 4.0, g=0.4, coupling_range=[-0.4], phonon_hopping=-0.5), 5),
 }  # fmt: skip
 
@@ -86,7 +96,7 @@ def test_brute_force(name, sampler):
     result = solved(model, beta, sampler, mu=mu, dtau=0.25 if sampler == "worm" else 0.04, conductivity=True)
     for observable, exact in BruteForce(model, cutoff).thermal(beta, mu, result.tau).items():
         ours, is_noisy = getattr(result, observable), (sampler, observable) == ("worm", "current_correlation")
-        assert_within_errors(ours, exact, ours.trotter_error + 2e-4, WORM_CURRENT if is_noisy else 0.04)
+        assert_within_errors(ours, exact, ours.trotter_error + 2e-4, model.spins * WORM_CURRENT if is_noisy else 0.04)
 
 
 @pytest.mark.sampled("kagome")
@@ -167,6 +177,9 @@ def test_a_cell_written_out_equals_its_named_lattice(sampler):
         ("bond", {"electrons": 1}, '"hmc" with density or mu'),
         ("bond", {"mu": 0, "propagator": "exact"}, "checkerboard"),
         ("twisted chain", {"mu": 0}, r"\[ed\] takes them all"),
+        ("open", {"mu": 0}, r"open boundary; \[ed\]"),
+        ("V", {"mu": 0, "sampler": "hmc"}, 'hubbard_v; use "worm"'),
+        ("peierls on one atom", {"mu": 0}, r"No sampler.*\[ed\]"),
     ],
 )
 def test_a_refusal_names_what_can(name, options, words):

@@ -286,6 +286,8 @@ def action_and_paths(model, beta):
         (Holstein(20, 0.4, g=2.0), 14.0),
         (Holstein(3, 1, g=1.0, dimensions=2), 2.0),
         (example("all at once"), 12.0),
+        (example("mixed"), 3.0),
+        (example("acoustic square"), 2.0),
         (example("bond on a ladder", sites=[3, 1], twist=[1, 0]), 2.0),
     ],
 )

@@ -1,5 +1,8 @@
 """The worm against exact results, with no allowance for a time step."""
 
+import collections
+
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,6 +12,10 @@ from scipy.special import expit
 from holstein_hpc import Holstein, maxent, polaron, qmc
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.qmc.worm import sampler
+from holstein_hpc.qmc.worm.lines import Couplings, Lines
+from holstein_hpc.qmc.worm.loops import flip_loops
+from holstein_hpc.qmc.worm.mirror import mirror_stretches
+from holstein_hpc.qmc.worm.moves import WORM
 from holstein_hpc.qmc.worm.observables import Observables
 from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.runtime.records import Estimate
@@ -144,3 +151,61 @@ def test_a_sign_problem_is_reported_early(caplog):
     result = worm(Holstein(4, 1.0, g=0.3, dimensions=2), 4.0, 512, mu=-0.5)
     assert "sign problem: after" in caplog.text
     assert any("sign" in text for text in result.warnings)
+
+
+def test_the_reference_with_v():
+    (case,) = reference("terms_thermal")
+    result = worm(Holstein(**case["model"]), case["beta"], 12_000, mu=case["mu"], dynamic=False)
+    for name in ("density", "energy", "density_correlation"):
+        assert_within_errors(getattr(result, name), case[name], 1e-4)
+
+
+def closed_lines(model, beta, mu, count):
+    """Some paths of a warm chain, as the arguments of the moves that need its worm closed."""
+    walker = sampler.Worm(model, QMCSettings(beta, 4 * count, mu=mu, bins=2, warmup=20, seed=1), Alone(), 0)
+    walker.restart(mu)
+    walker.advance(20, 1)  # the warm-up
+    for index in range(count):
+        walker.advance(24, 4 * index + 4)
+        chain = walker._chains[0]
+        lines = Lines(chain.numbers, chain.labels, chain.counts, chain.filled)
+        yield lines, Couplings(*walker._couplings), walker._rules._replace(mirror_tries=20), chain.worm.view(WORM)
+
+
+def log_weight_of(lines, model, beta, mu):
+    """By the formula, pair by pair. The moves below keep the number of hops."""
+    total = 0.0
+    for site, count in enumerate(lines.counts):
+        times, (sigmas, spins) = lines.numbers[site, :count, 0], lines.labels[site, :count, :2].T
+        first = [
+            sigmas[spins == spin][0] < 0 if spin in spins else lines.filled[site, spin] for spin in range(model.spins)
+        ]
+        filled = np.array([start + np.cumsum([0, *sigmas * (spins == spin)]) for spin, start in enumerate(first)])
+        lengths, gaps = np.diff([0, *times, beta]), model.omega0 * np.abs(np.subtract.outer(times, times))
+        kernel = (np.exp(-gaps) + np.exp(gaps - beta * model.omega0)) / -np.expm1(-beta * model.omega0)
+        total += (mu + model.polaron_energy) * filled.sum(axis=0) @ lengths - model.g**2 / 2 * sigmas @ kernel @ sigmas
+        total -= model.effective_u * filled.prod(axis=0) @ lengths
+    return total
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("move", [mirror_stretches, flip_loops], ids=["mirror", "loops"])
+def test_a_global_move_visits_paths_by_their_weight(move):
+    """On its own it keeps the times of the hops, and so reaches few enough paths to count their visits."""
+    spinful, points = move is flip_loops, []
+    g, beta, mu = (0.9, 2.0, -0.6) if spinful else (1.5, 4.0, -2.25)
+    model = Holstein(2 if spinful else 8, 1.0, g=g, spinful=spinful, hubbard_u=1.2 * spinful, twist=1 - spinful)
+    compiled = numba.njit(lambda lines, c, rules, worms: move(lines, c, rules, worms[0]))
+    for lines, *others in closed_lines(model, beta, mu, 40):
+        visits, weights = collections.Counter(), {}
+        for _ in range(1500):
+            compiled(lines, *others)
+            path = b"".join(part[site, :n, :2].tobytes() for site, n in enumerate(lines.counts) for part in lines[:2])
+            path += (lines.filled * (lines.counts == 0)[:, None]).tobytes()
+            visits[path] += 1
+            weights[path] = weights.get(path) or log_weight_of(lines, model, beta, mu)
+        often = np.array([(weights[path], np.log(count)) for path, count in visits.items() if count > 40])
+        points += list(often - often.mean(axis=0)) if len(often) else []
+    logs, frequencies = np.transpose(points)
+    assert logs @ logs > 5
+    assert logs @ frequencies / (logs @ logs) == pytest.approx(1, abs=0.1)

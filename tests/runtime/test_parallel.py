@@ -4,11 +4,13 @@ import sys
 
 import numpy as np
 import pytest
+import tomli_w
 
 from holstein_hpc import Holstein, load, run_job
 from holstein_hpc.ed.basis.phonons import PhononBasis, PhononShare
 from holstein_hpc.ed.product.ghosts import GHOST_LIMIT, plan_ghosts, stages_needed
 from holstein_hpc.workflow.job import changed, parse, parse_assignments
+from tests.models import FLUX_LADDER, MIXED
 from tests.support import ED_JOB, QMC_JOB, ROOT, assert_same_ed, assert_same_qmc, execute, holstein, sets, write
 from tests.workflow.test_checkpoints import ANY_ED_JOB, ANY_HMC_JOB, assert_same
 
@@ -16,6 +18,15 @@ OPEN_SHELL_JOB = (
     '[model]\nlattice = "square"\nsites = 3\nomega0 = 2.0\ng = 0.3\n'
     "[ed]\nelectrons = 3\nmax_phonons = 2\nmoments = 16\nconductivity = true\nresponse = true\n"
 )
+
+TERMS_JOB = tomli_w.dumps(
+    {
+        "model": {"sites": 3, "omega0": 2.0, "g": 0.2, "cell": FLUX_LADDER, "boundary": "open", "hubbard_v": 0.5}
+        | {"coupling": MIXED[:2], "phonons": [{"omega0": 1.5, "g": 0.1, "coupling": "acoustic"}]},
+        "ed": {"electrons": 2, "max_phonons": 2, "moments": 16, "conductivity": True, "response": True},
+    }
+)
+V_JOB = QMC_JOB.replace("[qmc]", "hubbard_v = 1.0\n[qmc]").replace("lang-firsov", "auto") + "chains = 2\n"
 
 
 def serial_and_launched(tmp_path, text, changes, how=(), **options):
@@ -101,8 +112,10 @@ def test_ed_with_spin_and_response(tmp_path, ranks, how):
         (ANY_ED_JOB, 4, {"ed__ranks_per_sector": 2, "ed__operator": "assembled"}),
         (OPEN_SHELL_JOB, 2, {"ed__ranks_per_sector": 2}),
         (ANY_HMC_JOB, 2, {}),
+        (TERMS_JOB, 2, {"ed__ranks_per_sector": 2}),
+        (V_JOB, 2, {}),
     ],
-    ids=["rows", "scipy", "assembled", "open shell", "hmc"],
+    ids=["rows", "scipy", "assembled", "open shell", "hmc", "every term", "worm with V"],
 )
 def test_any_model_on_several_ranks(tmp_path, text, ranks, how):
     result, expected = serial_and_launched(tmp_path, text, [], sets(**how), ranks=ranks)

@@ -61,7 +61,7 @@ def test_a_point_of_a_scan_is_counted_at_most_twice(cli, monkeypatch):
 def test_all_refusals_come_at_once():
     model = RING | {"phonons": [{"omega0": 0.1, "g": 0.2, "coupling": "peierls"}]}
     qmc = {"beta": 1.0, "electrons": 1, "conductivity": True, "samples": 100}
-    with pytest.raises(InputError, match=r"(?s)3 mistakes.*static observables.*local phonons.*\[maxent\]"):
+    with pytest.raises(InputError, match=r"(?s)3 mistakes.*static observables.*phonons on the bonds.*\[maxent\]"):
         Job.from_tables({"model": model, "qmc": qmc, "maxent": {}})
     with pytest.raises(InputError, match=r"(?s)2 mistakes.*ed.moments.*qmc.density"):
         wrong = {"electrons": 1, "max_phonons": 2, "moments": -1}

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import threads
 from ...runtime.parallel import Comm, total
 from ...runtime.records import Array, from_entries
@@ -47,7 +47,7 @@ class Chains(ABC):
     """See `samplers.Sampler`. A chain is a dataclass of numbers and arrays."""
 
     def __init__(
-        self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int, width: int, peaks: dict[str, int]
+        self, model: Hamiltonian, settings: QMCSettings, comm: Comm, stream: int, width: int, peaks: dict[str, int]
     ) -> None:
         """A measurement has `width` numbers. `peaks` has the lengths of the arrays whose largest entry is watched.
 

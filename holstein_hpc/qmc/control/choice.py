@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.session import Session
 from ..determinant.costs import fermions_of
 from ..determinant.tails import HEAVY_TAILS, worm_is_better
@@ -32,11 +32,11 @@ class Start:
     scores: dict[str, float]  # of the samplers that had a pilot run; the lowest wins
     fermions: str
 
-    def sampler(self, model: Holstein, settings: QMCSettings) -> str:
+    def sampler(self, model: Hamiltonian, settings: QMCSettings) -> str:
         return min(self.scores, key=self.scores.__getitem__) if self.scores else candidates(model, settings)[0]
 
 
-def _pilot(model: Holstein, settings: QMCSettings, session: Session, name: str) -> QMCResult:
+def _pilot(model: Hamiltonian, settings: QMCSettings, session: Session, name: str) -> QMCResult:
     """A short run on random numbers of its own, so that what follows from it biases nothing."""
     kind = SAMPLERS[name]
     short = replace(
@@ -60,7 +60,7 @@ def _variance(pilot: QMCResult, reference: QMCResult) -> float:
 
 
 def _pilots(
-    model: Holstein, settings: QMCSettings, session: Session, seconds: dict[str, float]
+    model: Hamiltonian, settings: QMCSettings, session: Session, seconds: dict[str, float]
 ) -> dict[str, QMCResult]:
     """Those without a step first. Once one has no sign problem, we do not wait for a far slower one."""
     pilots: dict[str, QMCResult] = {}
@@ -77,7 +77,7 @@ def _pilots(
     return pilots
 
 
-def _scores(model: Holstein, settings: QMCSettings, session: Session, names: list[str]) -> dict[str, float]:
+def _scores(model: Hamiltonian, settings: QMCSettings, session: Session, names: list[str]) -> dict[str, float]:
     """The squared error at the end of the job, times its work. The work is modelled, so that the seed decides."""
     seconds = {name: SAMPLERS[name].sample_seconds(model, settings) for name in names}
     pilots = _pilots(model, settings, session, seconds)
@@ -102,7 +102,7 @@ def _scores(model: Holstein, settings: QMCSettings, session: Session, names: lis
     return scores
 
 
-def _decide(model: Holstein, settings: QMCSettings, session: Session) -> Start:
+def _decide(model: Hamiltonian, settings: QMCSettings, session: Session) -> Start:
     if settings.electrons is not None:  # μ cancels, but the projection keeps its digits only near the right one
         open_system = replace(settings, electrons=None, density=filling.guess_density(model, settings))
         return Start(round(_pilot(model, open_system, session, "lang-firsov").mu, 6), {}, "dense")
@@ -112,7 +112,7 @@ def _decide(model: Holstein, settings: QMCSettings, session: Session) -> Start:
     return Start(filling.guess_mu(model, settings), scores, fermions_of(model, settings))
 
 
-def prepare(model: Holstein, settings: QMCSettings, session: Session) -> Start:
+def prepare(model: Hamiltonian, settings: QMCSettings, session: Session) -> Start:
     """A job that is under way keeps what it began with. Collective."""
     if saved := session.load(_ENTRY, session.comm):
         return Start(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import advice
 from ...runtime.doubts import Code, agreed
 from ...runtime.records import Estimate, as_stored
@@ -22,7 +22,7 @@ _NEVER_MOVED, _RUNS_DISAGREE = Code("never changed, so their error"), Code("The 
 _CARRIED = diagnostics.CHAINS_DISAGREE, diagnostics.BRIEF_WARMUP, diagnostics.LOST_DIGITS, _RUNS_DISAGREE, DENSITY_JUMPS
 
 
-def _estimates(model: Holstein, settings: QMCSettings, result: QMCResult) -> tuple[dict[str, Any], list[str]]:
+def _estimates(model: Hamiltonian, settings: QMCSettings, result: QMCResult) -> tuple[dict[str, Any], list[str]]:
     averages, shifts = result.averages_and_shifts(model)
     values = {name: estimate(samples) for name, samples in averages.items()}
     values["sign"] = ratio(result.bins.weight, result.bins.abs_weight)
@@ -38,7 +38,7 @@ def _estimates(model: Holstein, settings: QMCSettings, result: QMCResult) -> tup
 
 
 def _with_floors(
-    model: Holstein, settings: QMCSettings, values: dict[str, Estimate], effective: float
+    model: Hamiltonian, settings: QMCSettings, values: dict[str, Estimate], effective: float
 ) -> tuple[dict[str, Estimate], list[str]]:
     """What never changed in n independent samples may still do so with a chance of about 1/n. That is its error."""
     floored = {}
@@ -54,7 +54,7 @@ def _with_floors(
 
 
 def analyse(
-    model: Holstein,
+    model: Hamiltonian,
     settings: QMCSettings,
     bins: Bins,
     mu: float,
@@ -100,7 +100,7 @@ def analyse(
     return replace(result, **dict[str, Any](floored), warnings=model.warnings + warnings + of_step + of_floors)
 
 
-def merge(model: Holstein, settings: QMCSettings, runs: Sequence[QMCResult]) -> QMCResult:
+def merge(model: Hamiltonian, settings: QMCSettings, runs: Sequence[QMCResult]) -> QMCResult:
     """Independent runs of one job and one sampler as one."""
     same_mu = all(run.mu == runs[0].mu for run in runs)
     bins = joined([run.bins for run in runs], same_mu)

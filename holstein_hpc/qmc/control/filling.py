@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 from scipy.special import expit, logit
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.doubts import Code
 from ...runtime.records import Estimate
 from ..settings import QMCSettings
@@ -20,13 +20,13 @@ _NARROW = 2.0  # β·Δμ. A level that fills by itself takes longer.
 _NOISY = 0.04  # an error, as a share of the jump, which means that the chains seldom cross it
 
 
-def _rough_filling(model: Holstein, beta: float, energy: float) -> float:
+def _rough_filling(model: Hamiltonian, beta: float, energy: float) -> float:
     """Of one spin of free polarons at that `energy` above the centre of a band that narrows with the coupling."""
     coupling, levels = min(model.site_binding / max(model.half_bandwidth, 1e-300), 1e6), model.levels
     return float(expit(beta * (energy - (levels - levels.mean()) / (1 + coupling + coupling**2))).mean())
 
 
-def guess_density(model: Holstein, settings: QMCSettings) -> float:
+def guess_density(model: Hamiltonian, settings: QMCSettings) -> float:
     if settings.electrons is not None:
         return float(np.clip(settings.electrons, 0.5, model.volume - 0.5)) / model.volume
     return settings.density or model.spins * _rough_filling(
@@ -34,18 +34,20 @@ def guess_density(model: Holstein, settings: QMCSettings) -> float:
     )
 
 
-def is_symmetric(model: Holstein, settings: QMCSettings) -> bool:
+def is_symmetric(model: Hamiltonian, settings: QMCSettings) -> bool:
     """Whether particle–hole symmetry fixes μ."""
     return settings.density == model.spins / 2 and model.particle_hole_partners is not None
 
 
-def guess_mu(model: Holstein, settings: QMCSettings) -> float:
+def guess_mu(model: Hamiltonian, settings: QMCSettings) -> float:
     if settings.mu is not None or is_symmetric(model, settings):
         return model.half_filling_mu if settings.mu is None else settings.mu
     filling = guess_density(model, settings) / model.spins
     reach = 2 * model.half_bandwidth + (abs(logit(filling)) + 1) / settings.beta
     # Repelling electrons feel the mean of the other spin, and attracting ones come in pairs.
     centre = model.half_filling_mu + max(model.effective_u, 0) * (filling - 0.5)
+    neighbours = 2 * model.spins * sum(pair.hopping for pair in model.interaction.pairs) / model.orbitals
+    centre += max(neighbours, 0) * (filling - 0.5)
 
     def excess(mu: float) -> float:
         return _rough_filling(model, settings.beta, mu - centre) - filling
@@ -54,7 +56,7 @@ def guess_mu(model: Holstein, settings: QMCSettings) -> float:
     return float(scipy.optimize.brentq(excess, centre - reach, centre + reach, xtol=precision))
 
 
-def _compressibility(model: Holstein, beta: float, bins: Bins) -> float:
+def _compressibility(model: Hamiltonian, beta: float, bins: Bins) -> float:
     """dn/dμ = βV(⟨n²⟩ − ⟨n⟩²), from the density correlations."""
     squared = ratio(bins.sums["density_correlation"].mean(axis=1), bins.weight).mean
     return float(beta * model.volume * (squared - bins.average("density").mean ** 2))
@@ -77,17 +79,17 @@ class Search:
     rose_at: float = math.inf
     last_density: float = math.nan
 
-    def _suspected_jump(self, model: Holstein) -> float:
+    def _suspected_jump(self, model: Hamiltonian) -> float:
         """The rise of the density across the bracket, if it is large and its two ends show no sign of it. Else 0."""
         rise = self.density_above - self.density_below
         is_large = rise > max(_LEAST_JUMP, _FEWEST_JUMPING / model.volume)
         smooth_rise = max(self.slope_below, self.slope_above) * (self.above - self.below)
         return rise if is_large and rise > _STEEPER * smooth_rise else 0.0
 
-    def has_found_jump(self, model: Holstein, beta: float) -> bool:
+    def has_found_jump(self, model: Hamiltonian, beta: float) -> bool:
         return bool(self._suspected_jump(model)) and beta * (self.above - self.below) <= _NARROW
 
-    def is_crossing(self, model: Holstein, density: Estimate) -> bool:
+    def is_crossing(self, model: Hamiltonian, density: Estimate) -> bool:
         """Whether a density is only the mean of a few long stays on the two sides of a jump."""
         return 0 < _NOISY * self._suspected_jump(model) < density.error
 
@@ -108,7 +110,9 @@ class Search:
             self.above, self.density_above, self.slope_above = mu, density, slope
             self.rose_at = mu if has_moved or math.isinf(self.rose_at) else self.rose_at
 
-    def next_mu(self, model: Holstein, beta: float, target: float, mu: float, density: Estimate, bins: Bins) -> float:
+    def next_mu(
+        self, model: Hamiltonian, beta: float, target: float, mu: float, density: Estimate, bins: Bins
+    ) -> float:
         """After a jump is found, it is that of the side whose density is nearer."""
         self.tries += 1
         slope = _compressibility(model, beta, bins)
@@ -124,7 +128,7 @@ class Search:
             return self.below if target - self.density_below < self.density_above - target else self.above
         found = float(np.clip(density.mean / model.spins, 1e-14, 1 - 1e-14))
         logit_slope = float(np.clip(slope / model.spins / (found * (1 - found)), 0.01 * beta, 100 * beta))
-        reach = 3 / beta + 0.1 * (model.half_bandwidth + abs(model.hubbard_u))
+        reach = 3 / beta + 0.1 * (model.half_bandwidth + model.interaction.scale)
         proposal = mu + float(np.clip((logit(target / model.spins) - logit(found)) / logit_slope, -reach, reach))
         astray = math.isfinite(self.above - self.below) and not self.below < proposal < self.above
         return (self.below + self.above) / 2 if astray or self._suspected_jump(model) else proposal

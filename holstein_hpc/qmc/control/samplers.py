@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Protocol
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.parallel import Comm
 from ...runtime.records import Estimate
 from ...runtime.session import Session, State
@@ -19,7 +19,7 @@ from ..worm import doubts, sizes
 class Sampler(Protocol):
     """Every method but `compile` is collective."""
 
-    model: Holstein
+    model: Hamiltonian
     settings: QMCSettings
     first_check: int  # the fewest samples from which to judge a density
     mu: float
@@ -55,24 +55,24 @@ class Kind:
     """What is known of a sampler without loading its kernels."""
 
     home: tuple[str, str]  # the module and the name of its class
-    sample_seconds: Callable[[Holstein, QMCSettings], float]
-    working_bytes: Callable[[Holstein, QMCSettings], float]  # of each thread, beside the bins
-    chain_bytes: Callable[[Holstein, QMCSettings], float]
-    doubts: Callable[[Holstein, QMCSettings, QMCResult], list[str]]  # its own warnings
+    sample_seconds: Callable[[Hamiltonian, QMCSettings], float]
+    working_bytes: Callable[[Hamiltonian, QMCSettings], float]  # of each thread, beside the bins
+    chain_bytes: Callable[[Hamiltonian, QMCSettings], float]
+    doubts: Callable[[Hamiltonian, QMCSettings, QMCResult], list[str]]  # its own warnings
     has_chains: bool
     pilot: dict[str, Any]  # the settings of its short trial under sampler = "auto"
     short_share: dict[str, float]  # samples of its short runs over those of the main run, by the key `trotter`
-    misleads: Callable[[Holstein, QMCSettings], bool] = lambda model, settings: False  # where its pilot would
-    complete: Callable[[Holstein, QMCSettings], bool] = lambda model, settings: True  # whether it measures all
+    misleads: Callable[[Hamiltonian, QMCSettings], bool] = lambda model, settings: False  # where its pilot would
+    complete: Callable[[Hamiltonian, QMCSettings], bool] = lambda model, settings: True  # whether it measures all
     # Of an observable, the entries that never moved although no symmetry fixes them.
-    unmoved: Callable[[Holstein, str, Estimate], Any] = lambda model, name, value: False
+    unmoved: Callable[[Hamiltonian, str, Estimate], Any] = lambda model, name, value: False
 
     @property
     def has_step(self) -> bool:
         """Whether it has a Trotter error."""
         return bool(self.short_share)
 
-    def create(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int) -> Sampler:
+    def create(self, model: Hamiltonian, settings: QMCSettings, comm: Comm, stream: int) -> Sampler:
         """Samplers of different `stream` have independent random numbers."""
         return getattr(import_module(self.home[0], __package__), self.home[1])(model, settings, comm, stream)
 
@@ -115,10 +115,10 @@ SAMPLERS = {
 }
 
 
-def candidates(model: Holstein, settings: QMCSettings) -> list[str]:
+def candidates(model: Hamiltonian, settings: QMCSettings) -> list[str]:
     """The samplers that may run a job. Without any interaction the first is exact."""
     if settings.sampler != "auto":
         return [settings.sampler]
     able = [name for name in SAMPLERS if not settings.lack_of(name, model)]
     suitable = [name for name in able if SAMPLERS[name].complete(model, settings)]
-    return suitable if model.is_coupled or model.hubbard_u else suitable[:1]
+    return suitable if model.is_coupled or model.interaction.scale else suitable[:1]

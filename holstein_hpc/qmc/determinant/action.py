@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.compiled import kernel
 from ...runtime.records import Array
 from ..settings import QMCSettings
@@ -19,7 +19,7 @@ _NO_VALUES = np.empty(0)
 
 
 class Action(Fields):
-    def __init__(self, model: Holstein, settings: QMCSettings, guess: float) -> None:
+    def __init__(self, model: Hamiltonian, settings: QMCSettings, guess: float) -> None:
         super().__init__(model, settings, guess, with_board=model.modulates_hopping or bool(model.hubbard_u))
         self.power = model.spins // len(self.channels)  # how many spins share one
         self._kernel = kernel(kernels.evaluate_field, "_current" if settings.conductivity else "")

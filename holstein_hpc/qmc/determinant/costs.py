@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ..settings import QMCSettings
 from .dense import LARGE
 from .lattice import padded
@@ -16,13 +16,13 @@ _MARGIN = 2.0
 _HYBRID_GROWTH = 1.3  # the most by which a displaced well adds to the growth of a slice, in units of E_p
 
 
-def _chunks(model: Holstein, settings: QMCSettings, well: float) -> int:
+def _chunks(model: Hamiltonian, settings: QMCSettings, well: float) -> int:
     shift = max((settings.mu if settings.mu is not None else -math.inf) + model.site_binding, 0)
     growth = settings.beta * (model.half_bandwidth + shift + well * model.binding)
     return 1 if growth <= 17 else min(math.ceil(growth / 12), settings.slices)
 
 
-def _pieces(model: Holstein, settings: QMCSettings, reals: int, chunks: int) -> tuple[float, float, float]:
+def _pieces(model: Hamiltonian, settings: QMCSettings, reals: int, chunks: int) -> tuple[float, float, float]:
     """Seconds of a sweep through the slices, of a dense product, and of the current, for matrices of `reals`."""
     volume = model.volume
     bonds = len(model.unit_cell.bonds) / model.orbitals * (2 if model.modulates_hopping else 1)
@@ -31,7 +31,7 @@ def _pieces(model: Holstein, settings: QMCSettings, reals: int, chunks: int) -> 
     return sweep, dense, settings.conductivity * (6 * sweep + 12 * chunks * dense)
 
 
-def lang_firsov_seconds(model: Holstein, settings: QMCSettings) -> float:
+def lang_firsov_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     volume, chunks = model.volume, _chunks(model, settings, 0)
     sweep, dense, current = _pieces(model, settings, 2 * volume * padded(volume, complex), chunks)
     projections = 1 if settings.electrons is None else volume + 1
@@ -39,7 +39,7 @@ def lang_firsov_seconds(model: Holstein, settings: QMCSettings) -> float:
     return 12e-9 * settings.slices * volume + (2 if settings.dynamic else 1) * sweep + algebra + current
 
 
-def trajectory_stretch(model: Holstein, settings: QMCSettings) -> int:
+def trajectory_stretch(model: Hamiltonian, settings: QMCSettings) -> int:
     """How many times the usual length a trajectory has.
 
     Near the transition to a checkerboard of pairs, its order parameter is far slower than a free phonon. Five times
@@ -52,7 +52,7 @@ def trajectory_stretch(model: Holstein, settings: QMCSettings) -> int:
     return 5 if half_filled and large and model.spinful and model.is_coupled and not model.hubbard_u else 1
 
 
-def fermions_of(model: Holstein, settings: QMCSettings) -> str:
+def fermions_of(model: Hamiltonian, settings: QMCSettings) -> str:
     """What "auto" stands for: the faster, with a margin for the noise of the random vectors."""
     if settings.fermions != "auto":
         return settings.fermions
@@ -61,16 +61,16 @@ def fermions_of(model: Holstein, settings: QMCSettings) -> str:
     return "iterative" if _MARGIN * _iterative_seconds(model, settings) < _dense_seconds(model, settings) else "dense"
 
 
-def hybrid_seconds(model: Holstein, settings: QMCSettings) -> float:
+def hybrid_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     return (_iterative_seconds if fermions_of(model, settings) == "iterative" else _dense_seconds)(model, settings)
 
 
-def _forces(model: Holstein, settings: QMCSettings) -> float:
+def _forces(model: Hamiltonian, settings: QMCSettings) -> float:
     """In one trajectory."""
     return 3 + 1.5 * model.volume**0.25 * (0.3 + min(model.coupling_ratio, 2)) * trajectory_stretch(model, settings)
 
 
-def _iterative_seconds(model: Holstein, settings: QMCSettings) -> float:
+def _iterative_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     """The iterations grow as the gap closes, which is about the temperature plus what the phonons open."""
     gap = np.pi / settings.beta + 0.3 * math.sqrt(model.vibration(settings.beta))
     iterations = 10 + 10 * (model.half_bandwidth + 2 * model.binding) / gap
@@ -84,7 +84,7 @@ def _iterative_seconds(model: Holstein, settings: QMCSettings) -> float:
     return solve * solves + 3e-6 * numbers * (1 + bonds * model.modulates_hopping)
 
 
-def _dense_seconds(model: Holstein, settings: QMCSettings) -> float:
+def _dense_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     volume, chunks = model.volume, _chunks(model, settings, model.spins * _HYBRID_GROWTH)
     sweep, dense, current = _pieces(model, settings, volume * padded(volume, float), chunks)
     overhead = 15e-6 + 10e-9 * settings.slices * volume
@@ -100,18 +100,18 @@ def _dense_seconds(model: Holstein, settings: QMCSettings) -> float:
     return 2 * seconds if model.hubbard_u > 0 else seconds
 
 
-def _working_bytes(model: Holstein, settings: QMCSettings, well: float) -> float:
+def _working_bytes(model: Hamiltonian, settings: QMCSettings, well: float) -> float:
     matrices = 14.0 + 6 * _chunks(model, settings, well)
     columns = model.torus.cells * (sum(one.count for one in model.oscillators) + len(model.unit_cell.bonds))
     matrices += 3 * columns / model.volume + 8 * model.modulates_hopping * len(model.unit_cell.bonds)
     return 8 * matrices * model.volume**2 + 200 * settings.slices * columns + 40 * settings.slices**2
 
 
-def lang_firsov_bytes(model: Holstein, settings: QMCSettings) -> float:
+def lang_firsov_bytes(model: Hamiltonian, settings: QMCSettings) -> float:
     return 2 * _working_bytes(model, settings, 0)
 
 
-def hybrid_bytes(model: Holstein, settings: QMCSettings) -> float:
+def hybrid_bytes(model: Hamiltonian, settings: QMCSettings) -> float:
     if fermions_of(model, settings) == "iterative":
         return (
             45
@@ -123,5 +123,5 @@ def hybrid_bytes(model: Holstein, settings: QMCSettings) -> float:
     return _working_bytes(model, settings, model.spins * _HYBRID_GROWTH) + 8 * matrices * model.volume**2
 
 
-def path_bytes(model: Holstein, settings: QMCSettings) -> float:
+def path_bytes(model: Hamiltonian, settings: QMCSettings) -> float:
     return 8 * settings.slices * (model.torus.cells * sum(one.count for one in model.oscillators) + model.volume)

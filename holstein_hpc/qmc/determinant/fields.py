@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.memory import MIB
 from ...runtime.records import Array
 from ..settings import QMCSettings
@@ -32,7 +32,7 @@ def _keep_freed_memory() -> None:
 class Fields(ABC):
     """−log of the probability of u is u²/2 + potential(u, s), where s is an auxiliary field [·, site]."""
 
-    def __init__(self, model: Holstein, settings: QMCSettings, guess: float, with_board: bool) -> None:
+    def __init__(self, model: Hamiltonian, settings: QMCSettings, guess: float, with_board: bool) -> None:
         self.model, self.settings, self.phonons = model, settings, PhononAction(model, settings, guess)
         _keep_freed_memory()
         self.alpha = math.acosh(math.exp(settings.step * abs(model.hubbard_u) / 2))

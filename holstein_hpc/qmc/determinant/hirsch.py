@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...model.cell import Indices
 from ...runtime.compiled import kernel
 from ...runtime.records import Array
@@ -49,7 +49,7 @@ def _product(steps: Indices, mixing: Array, size: int) -> tuple[Array, Array]:
 
 
 @functools.lru_cache(maxsize=2)
-def _bare_steps(model: Holstein, dtau: float, propagator: str) -> tuple[Array, Array]:
+def _bare_steps(model: Hamiltonian, dtau: float, propagator: str) -> tuple[Array, Array]:
     if propagator == "exact":
         return exact_step(model, dtau), exact_step(model, -dtau)
     board = Checkerboard.of(model)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.parallel import Comm
 from ...runtime.records import Array
 from ..control.chains import TALLIES, Chains
@@ -23,7 +23,7 @@ from .wick import DenseObservables
 
 
 class HybridMonteCarlo(Chains):
-    def __init__(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int, guess: float | None = None):
+    def __init__(self, model: Hamiltonian, settings: QMCSettings, comm: Comm, stream: int, guess: float | None = None):
         settings, guess = (
             replace(settings, fermions=fermions_of(model, settings)),
             guess or guess_density(model, settings),

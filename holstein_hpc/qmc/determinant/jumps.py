@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...model import Holstein, symmetry
+from ...model import Hamiltonian, symmetry
 from ...model.cell import Indices
 from ...runtime.records import Array
 from .phonon_action import PhononAction
@@ -33,22 +33,22 @@ class _Image(NamedTuple):
     rotation: Array
 
 
-def _image(model: Holstein, motion: symmetry.Motion) -> _Image | None:
+def _image(model: Hamiltonian, motion: symmetry.Motion) -> _Image | None:
     places = [
         model.unit_cell.orbitals,
-        *(model.unit_cell.orbitals if one.is_odd else one.places for one in model.oscillators),
+        *(one.places[:: model.dimensions if one.axes else 1] for one in model.oscillators),
     ]
     images: list[Any] = [motion.images(model.torus, np.array(own)) for own in places]
     return None if any(one is None for one in images) else _Image(images[0], images[1:], motion.rotation(model.torus))
 
 
 class Jumps:
-    def __init__(self, model: Holstein, phonons: PhononAction) -> None:
+    def __init__(self, model: Hamiltonian, phonons: PhononAction) -> None:
         self.model, self._phonons, self._well = model, phonons, functools.lru_cache(256)(phonons.well)
-        own = [(one.branch, columns) for one, columns in zip(model.oscillators, phonons.columns, strict=True)]
-        self._first_columns = [columns.start for branch, columns in own if not branch.modulates_hopping]
-        self._bond_columns = [column for b, c in own if b.modulates_hopping for column in range(c.start, c.stop)]
-        self._is_local = all(branch.is_local or branch.modulates_hopping for branch in model.branches)
+        own = list(zip(model.oscillators, phonons.columns, strict=True))
+        self._first_columns = [columns.start for one, columns in own if one.on_sites]
+        self._bond_columns = [column for one, c in own if one.on_bonds for column in range(c.start, c.stop)]
+        self._is_local = all(one.is_local or not one.on_sites for one in model.oscillators)
         self._pairs = np.stack(model.torus.bonds[:2], axis=-1)[model.unit_cell.nearest]  # [bond, cell, its two sites]
         self.kinds = self._kinds()
         self._images: list[_Image] = []
@@ -130,7 +130,7 @@ class Jumps:
         order = np.argsort if choice < 0.5 else np.asarray
         for one, columns, goals in zip(self.model.oscillators, self._phonons.columns, image.oscillators, strict=True):
             moved = u[:, columns].reshape(len(u), len(goals), -1)[:, order(goals)]
-            if one.is_odd:
+            if one.axes:
                 moved = moved @ (image.rotation if choice < 0.5 else image.rotation.T)
             turned[:, columns] = moved.reshape(len(u), -1)
         return turned, s.take(order(image.sites), axis=1) if s.size else s

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...model.phonons import occupation
 from ...runtime import advice, threads
 from ...runtime.compiled import kernel
@@ -58,17 +58,17 @@ class _Sums:
 class LangFirsov:
     """See `samplers.Sampler`. With a `stride` of 2 it keeps every second slice of the paths of half its step."""
 
-    def __init__(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int, stride: int = 1) -> None:
+    def __init__(self, model: Hamiltonian, settings: QMCSettings, comm: Comm, stream: int, stride: int = 1) -> None:
         self.model, self.settings, self.comm, self._stream = model, settings, comm, stream
         self.first_check = max(256, settings.bins)
         angles, slopes, beta, slices = [], [], settings.beta, stride * settings.slices
-        for branch in model.branches:
+        for branch in model.oscillators:
             paths = principal_components(branch.omega0, beta, slices)[::stride]
             angles.append(np.sqrt(2) * branch.g * (paths - np.roll(paths, -1, axis=0)))
             slopes.append(variance_slopes(branch.omega0, beta, slices) * bool(branch.g))
         # ω0⟨b†b⟩ = −(ω0/βV) ∂ln Z/∂ω0 at fixed g and E_p, where ω0 enters only the variances of the modes.
         self._to_angles, self._to_energy = np.hstack(angles), -np.concatenate(slopes) / (2 * beta * model.volume)
-        free = sum(branch.omega0 * occupation(branch.omega0, beta) for branch in model.branches)
+        free = sum(branch.omega0 * occupation(branch.omega0, beta) for branch in model.oscillators)
         self._energy_offset = free - model.volume * self._to_energy.sum()
         self._block = max(_BLOCK_NUMBERS // (len(self._to_energy) * model.volume), 1)
         self._kernel = kernel(kernels.reweight, "_current" if settings.conductivity else "")

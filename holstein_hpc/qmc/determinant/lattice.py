@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...model.cell import Indices
 from ...runtime.records import Array
 
@@ -19,13 +19,13 @@ def padded(columns: int, dtype: Any) -> int:
     return columns + -columns % (128 // np.dtype(dtype).itemsize)
 
 
-def standing_waves(model: Holstein) -> Array:
+def standing_waves(model: Hamiltonian) -> Array:
     """With one orbital, the real orthonormal basis (cos k·r + sin k·r)/√V as [r, k]. It mixes k and −k equally."""
     phases = model.unit_cell.cartesian(model.torus.origins) @ model.momenta().T
     return (np.cos(phases) + np.sin(phases)) / np.sqrt(model.volume)
 
 
-def _is_box(model: Holstein) -> bool:
+def _is_box(model: Hamiltonian) -> bool:
     """Whether the hopping is a sum over directions that commute."""
     cell, units = model.unit_cell, [tuple(unit) for unit in np.eye(model.dimensions, dtype=int)]
     plain = cell.size == 1 and [bond.cell for bond in cell.bonds] == units and not any(cell.energies)
@@ -57,7 +57,7 @@ class Checkerboard(NamedTuple):
     hoppings: Array
 
     @classmethod
-    def of(cls, model: Holstein) -> "Checkerboard":
+    def of(cls, model: Hamiltonian) -> "Checkerboard":
         torus, cell = model.torus, model.unit_cell
         energies = np.tile(cell.energies, torus.cells)
         own = np.flatnonzero(energies)
@@ -77,12 +77,12 @@ class Checkerboard(NamedTuple):
         return np.stack([np.cosh(angles), np.sinh(angles)], axis=-1)
 
 
-def exact_step(model: Holstein, dtau: float) -> Array:
+def exact_step(model: Hamiltonian, dtau: float) -> Array:
     levels, states = np.linalg.eigh(model.torus.hamiltonian())
     return states * np.exp(-dtau * levels) @ states.T
 
 
-def hopping_tables(model: Holstein, dtau: float, propagator: str) -> Hopping:
+def hopping_tables(model: Hamiltonian, dtau: float, propagator: str) -> Hopping:
     """κ = e^{−ΔτT}, exact or as a checkerboard."""
     no_bonds, no_matrix, no_box = (np.empty((0, 3), np.int64), np.empty((0, 2))), np.empty((0, 0)), np.empty((0, 6))
     if propagator == "exact":
@@ -109,7 +109,7 @@ class Probes(NamedTuple):
     dynamic: bool
     conductivity: bool
 
-    def with_current(self, model: Holstein, hoppings: Array) -> "Probes":
+    def with_current(self, model: Hamiltonian, hoppings: Array) -> "Probes":
         """For the hoppings [slice or 1, bond of the torus]."""
         start, end, phase = (part.ravel() for part in model.torus.bonds)
         along_x = np.repeat(model.unit_cell.spans[:, 0], model.torus.cells) * phase
@@ -121,7 +121,7 @@ class Probes(NamedTuple):
         return self._replace(current=matrix, current_entries=entries, current_values=values)
 
 
-def probes(model: Holstein, dtype: Any, dynamic: bool, conductivity: bool) -> Probes:
+def probes(model: Hamiltonian, dtype: Any, dynamic: bool, conductivity: bool) -> Probes:
     torus, volume = model.torus, model.volume
     waves = np.zeros((volume, padded(volume, dtype)), dtype)
     waves[:, :volume] = standing_waves(model) if model.orbitals == 1 else np.eye(volume)

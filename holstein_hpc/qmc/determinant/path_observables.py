@@ -30,7 +30,7 @@ class PathObservables(ABC):
             self.shapes |= {"bond_product": (bonds, cells), "bond_order": (bonds,), "bond_energy": (bonds,)}
             self.shapes["inverted_hoppings"] = ()
         if self.settings.response and measures_phonons(model):
-            self.shapes["phonon_product"] = (len(model.branches), cells, self.settings.slices + 1)
+            self.shapes["phonon_product"] = (len(model.oscillators), cells, self.settings.slices + 1)
             self.shapes["phonon_shift"] = (sum(one.count for one in model.oscillators),)
         self.shapes |= more_shapes
         self._common = measurement_size(model, self.settings, float)

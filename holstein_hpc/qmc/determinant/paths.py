@@ -1,5 +1,6 @@
 """Free phonon paths, and the fields that they make for the electrons."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -46,25 +47,30 @@ class BranchPaths:
     """
 
     def __init__(self, oscillators: Oscillators, torus: Torus, beta: float, slices: int) -> None:
-        branch, step = oscillators.branch, beta / slices
-        self.on_bonds, self.count = branch.modulates_hopping, oscillators.count * torus.cells
-        self._torus, self._frequencies, self._modes = torus, np.array([branch.omega0]), None
-        if branch.phonon_hopping:  # the modes as [q, oscillator of the cell, mode]
-            frequencies, modes = np.linalg.eigh(oscillators.frequency_matrix(torus.wavevectors))
-            self._frequencies, self._modes = (
-                frequencies.ravel(),
-                torus.orbital_phases(torus.wavevectors)[:, :, None] * modes,
-            )
-        self._spread = np.sqrt(_variances(self._frequencies, beta, slices))
-        self._energy_spread = self._spread * np.sqrt(self._frequencies / slices)
-        self._zero_point = self.count * float(self._frequencies.mean()) / 2
-        half_step = self._frequencies * step / 2
-        self._field_spread = self._spread * step * np.sqrt(2 * np.tanh(half_step) / half_step)
-        self._waves, self._strength, self._strengths = _waves(slices), branch.g * branch.omega0, None
-        if self.on_bonds or any(branch.coupling_range):
-            self._strength, self._strengths = 1.0, oscillators.coupling_on(torus)
+        step, volume = beta / slices, torus.sites
+        self.count, self.on_bonds, self.on_sites = (
+            oscillators.count * torus.cells,
+            oscillators.on_bonds,
+            oscillators.on_sites,
+        )
+        self.operators = slice(0 if self.on_sites else volume, None if self.on_bonds else volume)  # its part of a field
+        self._torus, frequencies, self._modes = torus, np.array([oscillators.omega0]), None
+        if oscillators.disperses:  # the modes as [q, oscillator of the cell, mode]
+            frequencies, modes = oscillators.modes(torus.wavevectors)
+            phases = np.exp(1j * torus.wavevectors @ torus.cell.cartesian(oscillators.places).T)
+            frequencies, self._modes = frequencies.ravel(), phases[:, :, None] * modes
+        present = np.where(frequencies > 0, frequencies, oscillators.omega0)  # the u of a zero mode moves nothing
+        self._spread = np.sqrt(_variances(present, beta, slices)) * (frequencies > 0)
+        self._coupled_spread = self._spread * oscillators.reach_of(frequencies)
+        self._energy_spread = self._spread * np.sqrt(frequencies / slices)
+        self._zero_point = self.count * float(frequencies.mean()) / 2
+        half_step = present * step / 2
+        self._field_spread = self._coupled_spread * step * np.sqrt(2 * np.tanh(half_step) / half_step)
+        self._waves, self._strength, self._strengths = _waves(slices), oscillators.vertices[0].strength, None
+        if not replace(oscillators, links=()).is_local:
+            self._strength, self._strengths = 1.0, oscillators.strengths_on(torus)[self.operators]
             self._adjoint = self._strengths.T.tocsr()
-        self._to_field = self._strength * self._waves * (1 if branch.phonon_hopping else self._field_spread.T)
+        self._to_field = self._strength * self._waves * (1 if oscillators.disperses else self._field_spread.T)
         # A site's field of slice l acts on the density at the start of slice l + 1.
         self._from_slopes = np.roll(self._to_field, 0 if self.on_bonds else 1, axis=0).T.copy()
 
@@ -87,22 +93,28 @@ class BranchPaths:
 
     def pull(self, slopes: Array) -> Array:
         """The force on u, from the densities or the bond orders [slice, site or bond]."""
+        if self.on_bonds and self.on_sites:
+            slopes = np.hstack([np.roll(slopes[:, : self._torus.sites], -1, axis=0), slopes[:, self._torus.sites :]])
         force = self._from_slopes @ (slopes if self._strengths is None else (self._adjoint @ slopes.T).T)
         return force if self._modes is None else self._by_mode(force, self._field_spread)
 
     def well(self, site: int) -> Array:
         """How far one electron at rest on a site displaces the static u."""
-        density = 1.0 * (np.arange(self.count) == site)
+        if not self.on_sites:
+            return np.zeros(self.count)
+        density = 1.0 * (np.arange(self.count if self._strengths is None else self._strengths.shape[0]) == site)
         strengths = density if self._strengths is None else self._adjoint @ density
         return self._strength * np.sqrt(len(self._waves)) * self._by_mode(strengths, self._field_spread[0])
 
-    def displacements(self, u: Array, slices: Any = slice(None)) -> Array:
+    def displacements(self, u: Array) -> Array:
         """X = √2 x as [slice, oscillator]."""
-        return np.sqrt(2) * self._waves[slices] @ self._by_mode(u, self._spread)
+        return np.sqrt(2) * self._waves @ self._by_mode(u, self._spread)
 
     def potentials(self, u: Array, slices: Any) -> Array:
         """Σ strength·X on each site or bond, at some slices."""
-        return self._strength * self._on_operators(self.displacements(u, slices))
+        return self._strength * self._on_operators(
+            np.sqrt(2) * self._waves[slices] @ self._by_mode(u, self._coupled_spread)
+        )
 
     def free_energy_part(self, u: Array) -> float:
         """Σ_modes ω (x² − ½), averaged over the slices."""

@@ -8,13 +8,13 @@ import itertools
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from .paths import BranchPaths
 
 
-def _free_bond_order(model: Holstein, density: float) -> float:
+def _free_bond_order(model: Hamiltonian, density: float) -> float:
     """Roughly ⟨K⟩ of a nearest-neighbour bond."""
     filled = model.levels[: round(density / model.spins * model.volume)] - model.levels.mean()
     return -2 * model.spins * filled.sum() / model.volume / max(model.half_bandwidth, 1e-300)
@@ -23,13 +23,13 @@ def _free_bond_order(model: Holstein, density: float) -> float:
 class PhononAction:
     """A *field* is [slice, site]; where the hopping is modulated, the Δτ·δt of each bond of the torus follow."""
 
-    def __init__(self, model: Holstein, settings: QMCSettings, guess: float) -> None:
+    def __init__(self, model: Hamiltonian, settings: QMCSettings, guess: float) -> None:
         self.model, self.guess, volume = model, guess, model.volume
         self.branches = [BranchPaths(one, model.torus, settings.beta, settings.slices) for one in model.oscillators]
         ends = np.cumsum([0, *(branch.count for branch in self.branches)]).tolist()
         self.columns = [slice(start, end) for start, end in itertools.pairwise(ends)]
         self.shape = settings.slices, ends[-1]
-        self._targets = [slice(volume, None) if branch.on_bonds else slice(volume) for branch in self.branches]
+        self._targets = [branch.operators for branch in self.branches]
         bonds = model.torus.bonds.start.size * model.modulates_hopping
         self.guesses = np.r_[np.full(volume, guess), np.full(bonds, _free_bond_order(model, guess))]
         self.centre = np.zeros(self.shape)  # x̄, which is static
@@ -69,7 +69,7 @@ class PhononAction:
 
     def well(self, site: int) -> Array:
         """How far one electron at rest on a site displaces u[0]."""
-        return np.concatenate([np.zeros(one.count) if one.on_bonds else one.well(site) for one in self.branches])
+        return np.concatenate([one.well(site) for one in self.branches])
 
     def potentials(self, u: Array, slices: slice = slice(None)) -> Array:
         """Σ strength·X at some slices, laid out like a field."""

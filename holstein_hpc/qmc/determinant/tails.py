@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein, symmetry
+from ...model import Hamiltonian, symmetry
 from ...runtime import advice
 from ...runtime.doubts import Code
 from ...runtime.records import Estimate
@@ -22,13 +22,13 @@ _MOST_INVERTED = 0.01  # of the hoppings
 _STRONG = 0.8  # the λ, or U/4zt, from which the worm has the smaller errors of G; see docs/performance.md
 
 
-def worm_is_better(model: Holstein, settings: QMCSettings) -> bool:
+def worm_is_better(model: Hamiltonian, settings: QMCSettings) -> bool:
     """For G(τ): at strong coupling, where it has no sign problem or no other sampler will do."""
     strength = max(model.spins * model.binding, abs(model.hubbard_u) / 4)
     return not settings.lack_of("worm", model) and strength > _STRONG * model.half_bandwidth
 
 
-def _keeps_one_direction(model: Holstein, factor: Estimate) -> bool:
+def _keeps_one_direction(model: Hamiltonian, factor: Estimate) -> bool:
     """The checkerboard treats the directions unequally. In an ordered state that small bias adds up over all bonds."""
     peaks = np.arange(len(factor.mean)), factor.mean.argmax(axis=1)
     height, error = factor.mean[peaks], factor.error[peaks]
@@ -38,7 +38,7 @@ def _keeps_one_direction(model: Holstein, factor: Estimate) -> bool:
     )
 
 
-def hybrid_doubts(model: Holstein, settings: QMCSettings, result: QMCResult) -> list[str]:
+def hybrid_doubts(model: Hamiltonian, settings: QMCSettings, result: QMCResult) -> list[str]:
     doubts: list[str] = []
     dominated = dominated_by_few(result.bins)
     if dominated & {"green", "local_green"}:
@@ -74,14 +74,14 @@ def hybrid_doubts(model: Holstein, settings: QMCSettings, result: QMCResult) -> 
     return doubts
 
 
-def unmoved(model: Holstein, name: str, value: Estimate) -> Any:
+def unmoved(model: Hamiltonian, name: str, value: Estimate) -> Any:
     """Its estimators change with every path. Only the magnetisation can stay, in its whole numbers."""
     if name != "spin_structure_factor" or model.hubbard_u <= 0:
         return False
     return (np.arange(len(value.mean)) == 0) & (value.error * model.volume < 1e-7)
 
 
-def expects_heavy_tails(model: Holstein, settings: QMCSettings) -> bool:
+def expects_heavy_tails(model: Hamiltonian, settings: QMCSettings) -> bool:
     """From the variance of log G(β/2) on one site, over free phonon paths of a given mean."""
     beta = settings.beta
     variance = model.site_binding * beta / 2 - 2 * model.cloud_size * math.tanh(beta * model.lowest_frequency / 4)

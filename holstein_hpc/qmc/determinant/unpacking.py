@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from ..statistics.derived import bond_observables, green_observables
 from .lattice import padded
 
 
-def measurement_size(model: Holstein, settings: QMCSettings, dtype: Any) -> int:
+def measurement_size(model: Hamiltonian, settings: QMCSettings, dtype: Any) -> int:
     rows = model.orbitals * (2 + (settings.slices if settings.dynamic else 0))
     return rows * padded(model.volume, dtype) + (settings.slices if settings.conductivity else 0) + 1
 
 
-def unpack(model: Holstein, sums: Array, weights: Array, row_width: int, currents: int = 0) -> dict[str, Any]:
+def unpack(model: Hamiltonian, sums: Array, weights: Array, row_width: int, currents: int = 0) -> dict[str, Any]:
     """Weighted sums [bin, …] of each observable. Averaging k and −k turns standing waves into plane waves."""
     volume, cell, end = model.volume, model.unit_cell, sums.shape[1] - 1 - currents
     rows = (

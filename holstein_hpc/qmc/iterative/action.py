@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import threads
 from ...runtime.records import Array
 from ..determinant.fields import NO_FIELD, Fields
@@ -27,7 +27,7 @@ _WORTH_THREADS = 8000  # numbers in a vector
 class IterativeAction(Fields):
     """A solve that does not converge gives NaN, which no move accepts."""
 
-    def __init__(self, model: Holstein, settings: QMCSettings, guess: float) -> None:
+    def __init__(self, model: Hamiltonian, settings: QMCSettings, guess: float) -> None:
         super().__init__(model, settings, guess, with_board=True)
         self.layout, self._counts = Layout(self), threading.local()
 

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from . import trotter
 from .bins import Bins, regrouped, resampled
 from .trotter import Averages
@@ -11,7 +11,7 @@ from .trotter import Averages
 Declarations = Mapping[str, Mapping[str, Any]]
 
 
-def _averages(model: Holstein, beta: float, bins: Bins, observables: Declarations) -> Averages:
+def _averages(model: Hamiltonian, beta: float, bins: Bins, observables: Declarations) -> Averages:
     averages = {name: resampled(sums, bins.weight) for name, sums in bins.sums.items()}
     for name, declaration in observables.items():
         if "formula" in declaration and (value := declaration["formula"](model, beta, averages)) is not None:
@@ -20,7 +20,7 @@ def _averages(model: Holstein, beta: float, bins: Bins, observables: Declaration
 
 
 def averages_and_shifts(
-    model: Holstein, tau: Any, runs: dict[str, Bins], extrapolate: bool, observables: Declarations
+    model: Hamiltonian, tau: Any, runs: dict[str, Bins], extrapolate: bool, observables: Declarations
 ) -> tuple[Averages, Averages]:
     """From the run "main" and any short runs. The shifts O(Δτ) − O(0) are taken off if we `extrapolate`."""
     beta, slices = float(tau[-1]), len(tau) - 1

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.records import Array
 
 
@@ -19,14 +19,14 @@ def green_observables(green: NDArray[Any]) -> dict[str, Any]:
     return named
 
 
-def staggered(model: Holstein, correlation: Array) -> Array:
+def staggered(model: Hamiltonian, correlation: Array) -> Array:
     """⟨(Σ_j ±n_j)²⟩/V from a correlation by distance, on a torus that has two sublattices."""
     signs = model.torus.staggering
     assert signs is not None
     return correlation @ np.outer(signs[: model.orbitals], signs).ravel() / model.orbitals
 
 
-def ordering(model: Holstein, correlation: Array, with_uniform: bool = False) -> Array:
+def ordering(model: Hamiltonian, correlation: Array, with_uniform: bool = False) -> Array:
     """The orders that a chain is watched for, from a correlation by distance: S at each q.
 
     The first place has the order between sublattices, where that is no q; or else q = 0 only `with_uniform`.
@@ -39,7 +39,7 @@ def ordering(model: Holstein, correlation: Array, with_uniform: bool = False) ->
     return orders
 
 
-def staggered_index(model: Holstein) -> int:
+def staggered_index(model: Hamiltonian) -> int:
     """The place in `ordering` of a checkerboard, or of the nearest thing to one."""
     torus = model.torus
     if torus.staggering is None:
@@ -47,16 +47,16 @@ def staggered_index(model: Holstein) -> int:
     return 0 if model.orbitals > 1 else int(np.abs(torus.fourier(torus.staggering)).argmax())
 
 
-def structure_factor(model: Holstein, beta: float, averages: Mapping[str, Array]) -> Array:
+def structure_factor(model: Hamiltonian, beta: float, averages: Mapping[str, Array]) -> Array:
     """S(q) = (1/V) Σ_ij e^{iq·(r_i − r_j)} (⟨n_i n_j⟩ − n²)."""
     return model.torus.over_wavevectors(averages["density_correlation"] - averages["density"][:, None] ** 2)
 
 
-def staggered_structure_factor(model: Holstein, beta: float, averages: Mapping[str, Array]) -> Array | None:
+def staggered_structure_factor(model: Hamiltonian, beta: float, averages: Mapping[str, Array]) -> Array | None:
     return None if model.torus.staggering is None else staggered(model, averages["density_correlation"])
 
 
-def bond_structure_factor(model: Holstein, beta: float, averages: Mapping[str, Array]) -> Array | None:
+def bond_structure_factor(model: Hamiltonian, beta: float, averages: Mapping[str, Array]) -> Array | None:
     """[⟨|Σ_R e^{iq·R} K_R|²⟩ − |⟨Σ_R e^{iq·R} K_R⟩|²]/cells, for each bond of the cell."""
     if "bond_product" not in averages:
         return None
@@ -65,12 +65,12 @@ def bond_structure_factor(model: Holstein, beta: float, averages: Mapping[str, A
     return connected
 
 
-def measures_phonons(model: Holstein) -> bool:
+def measures_phonons(model: Hamiltonian) -> bool:
     """Whether D(q,τ) must be measured, as it does not follow from χ(q,τ)."""
     return model.orbitals > 1 or model.modulates_hopping
 
 
-def phonon_propagator(model: Holstein, beta: float, averages: Mapping[str, Array]) -> Array | None:
+def phonon_propagator(model: Hamiltonian, beta: float, averages: Mapping[str, Array]) -> Array | None:
     """D(q,τ) = ⟨X_q(τ) X_−q⟩ − ⟨X_q⟩⟨X_−q⟩ of each branch, averaged over its oscillators in a cell."""
     if "phonon_product" not in averages:
         return None
@@ -80,7 +80,7 @@ def phonon_propagator(model: Holstein, beta: float, averages: Mapping[str, Array
     return connected
 
 
-def bond_observables(model: Holstein, filled: NDArray[Any]) -> dict[str, Array]:
+def bond_observables(model: Hamiltonian, filled: NDArray[Any]) -> dict[str, Array]:
     """From one spin's ⟨c†_kb c_ka⟩ as [bin, k, a, b]. With one bond in the cell, its energy is the kinetic one."""
     energies = -model.bond_orders(filled) * model.unit_cell.hoppings
     return {"kinetic_energy": energies.sum(axis=1) / model.orbitals} | (
@@ -88,7 +88,7 @@ def bond_observables(model: Holstein, filled: NDArray[Any]) -> dict[str, Array]:
     )
 
 
-def _connected(model: Holstein, averages: Mapping[str, Array], name: str, factor: float) -> Array | None:
+def _connected(model: Hamiltonian, averages: Mapping[str, Array], name: str, factor: float) -> Array | None:
     """Only q = 0 has a mean to take off."""
     if name not in averages:
         return None
@@ -97,11 +97,11 @@ def _connected(model: Holstein, averages: Mapping[str, Array], name: str, factor
     return connected
 
 
-def density_response(model: Holstein, beta: float, averages: Mapping[str, Array]) -> Array | None:
+def density_response(model: Hamiltonian, beta: float, averages: Mapping[str, Array]) -> Array | None:
     """χ(q,τ) = [⟨ρ_q(τ) ρ_−q⟩ − ⟨ρ_q⟩⟨ρ_−q⟩]/V."""
     return _connected(model, averages, "density_product", 1.0)
 
 
-def charge_susceptibility(model: Holstein, beta: float, averages: Mapping[str, Array]) -> Array | None:
+def charge_susceptibility(model: Hamiltonian, beta: float, averages: Mapping[str, Array]) -> Array | None:
     """χ(q) = ∫₀^β dτ χ(q,τ)."""
     return _connected(model, averages, "density_integral", beta)

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.special
 from numpy.typing import NDArray
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import advice
 from ...runtime.doubts import Code
 from ...runtime.records import Array, Estimate
@@ -32,7 +32,7 @@ FALSE_ALARMS = 2e-4  # the chance that one test fires on a sound run
 _ROUNDING = 1e-9  # an observable that moves by less, relative to its size, is exact
 
 
-def natural_size(model: Holstein, beta: float, name: str) -> float:
+def natural_size(model: Hamiltonian, beta: float, name: str) -> float:
     """By how much an observable differs between configurations, in its own units."""
     if "energy" in name:
         return model.energy_scale
@@ -142,7 +142,7 @@ def misses_density(density: Estimate, target: float) -> bool:
     return bool(abs(density.mean - target) > max(0.005 * target, 2 * density.error))
 
 
-def _of_weights(result: QMCResult, model: Holstein, settings: QMCSettings) -> list[str]:
+def _of_weights(result: QMCResult, model: Hamiltonian, settings: QMCSettings) -> list[str]:
     warnings: list[str] = []
     reweighted, effective = bool(result.bins.imaginary), result.effective_samples
 
@@ -168,7 +168,7 @@ def _of_weights(result: QMCResult, model: Holstein, settings: QMCSettings) -> li
     return warnings
 
 
-def result_warnings(result: QMCResult, model: Holstein, settings: QMCSettings) -> list[str]:
+def result_warnings(result: QMCResult, model: Hamiltonian, settings: QMCSettings) -> list[str]:
     """The doubts that more samples would end."""
     warnings = _of_weights(result, model, settings)
     if result.autocorrelation:

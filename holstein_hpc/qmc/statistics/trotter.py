@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime import advice
 from ...runtime.doubts import Code
 from ...runtime.records import Array, Estimate
@@ -56,7 +56,7 @@ def shifts(slices: int, coarse: Averages, fine: Averages, fine_slices: int, time
     return found
 
 
-def remaining_share(model: Holstein, settings: QMCSettings) -> float:
+def remaining_share(model: Hamiltonian, settings: QMCSettings) -> float:
     """Roughly what extrapolation leaves of the error: the next order in the step."""
     return min((settings.step * max(model.half_bandwidth, model.highest_frequency)) ** 2, 1)
 
@@ -77,7 +77,7 @@ def _lower_step(step: float, aside: str = "") -> advice.Remedy:
     return advice.change("Lower", "qmc.dtau", f"{unit * math.floor(step / unit * (1 + 1e-9)):.2g}", True, aside)
 
 
-def step_warnings(model: Holstein, settings: QMCSettings, values: dict[str, Estimate], found: Averages) -> list[str]:
+def step_warnings(model: Hamiltonian, settings: QMCSettings, values: dict[str, Estimate], found: Averages) -> list[str]:
     judged = [name for name in values if name in found and name not in _NOT_JUDGED]
     excess = {name: _excess(values[name], found[name]) for name in judged}
     large = [name for name, ratio in excess.items() if ratio > 1]

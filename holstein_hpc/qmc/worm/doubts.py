@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.doubts import Code
 from ...runtime.records import Estimate
 from ..result import QMCResult
@@ -16,7 +16,7 @@ _PAIRED = Code("The number of electrons never changed")
 _OF_GREEN = {"green", "local_green", "occupation", "orbital_green", "bond_energy"}
 
 
-def unmoved(model: Holstein, name: str, value: Estimate) -> Any:
+def unmoved(model: Hamiltonian, name: str, value: Estimate) -> Any:
     hops = model.unit_cell.hoppings * (model.unit_cell.spans[:, 0] if name == "current_correlation" else 1)
     if name in ("sign", "orbital_green", "bond_energy", "phonon_propagator") or (
         name in ("kinetic_energy", "current_correlation") and not hops.any()
@@ -26,7 +26,7 @@ def unmoved(model: Holstein, name: str, value: Estimate) -> Any:
     return value.error <= (0 if name in _OF_GREEN else 1e-12 * (np.abs(value.mean).max() + np.max(value.error)))
 
 
-def worm_doubts(model: Holstein, settings: QMCSettings, result: QMCResult) -> list[str]:
+def worm_doubts(model: Hamiltonian, settings: QMCSettings, result: QMCResult) -> list[str]:
     found: list[str] = []
     dominated = dominated_by_few(result.bins)
     if "local_green" in dominated or (result.local_green and (result.local_green.mean == 0).any()):

@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 
 from ...runtime.compiled import helper, inlined
 from ...runtime.records import Array
-from .lines import LINK, SIGMA, SPIN, TIME, Couplings, Lines, occupation, pair_sums, wrapped
+from .lines import LINK, SIGMA, SPIN, TIME, Couplings, Lines, neighbour_energy, occupation, pair_sums, wrapped
 from .loops import flip_loops, renew_sign
 from .mirror import mirror_stretches
 from .moves import MEASURE_EVERY, Rules, knot, measure_green, move_worm, open_worm
 
-SIGN, ACCEPTANCE, HOPS, DOUBLE, RETARDED = range(5)  # the single numbers of a snapshot
+SIGN, ACCEPTANCE, HOPS, DOUBLE, RETARDED, NEIGHBOURS = range(6)  # the single numbers of a snapshot
 _GAIN, _GAIN_DELAY = 4.0, 400  # log η changes by gain/(moves + delay): any depth is reached, and the noise dies away
 _PATIENCE, _LONG_EXCURSION = 1000, 3_000_000  # moves for each closed step, and besides, before a sample is overdue
 
@@ -44,6 +44,9 @@ def _take_snapshot(lines: Lines, c: Couplings, rules: Rules, shots: Snapshots, s
             time = lines.numbers[site, event, TIME] if event < count else c.beta
             shots.integrals[sample, site] += (up + down) * (time - previous)
             shots.numbers[sample, DOUBLE] += up * down * (time - previous)
+            if c.partners.shape[1] and up + down:  # of no spin in particular, so that n² is taken as it is
+                felt = neighbour_energy(lines, c, site, -1, previous, time - previous)
+                shots.numbers[sample, NEIGHBOURS] += (up + down) * felt / 2
             while point < times and point * c.beta < time * times:
                 shots.occupations[sample, spins - 1, point, site] = down
                 shots.occupations[sample, 0, point, site] = up

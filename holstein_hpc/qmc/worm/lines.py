@@ -5,6 +5,8 @@ An *event* is a time at which one spin's occupation of one site changes, by σ =
     weight = t^hops · exp[(μ + E_p) Σ ∫n dτ − (U − 2E_p) Σ ∫n↑n↓ dτ − (g²/2) Σ_sites Σ_ab σ_a σ_b K(τ_a − τ_b)],
     K(τ) = (e^{−ω0|τ|} + e^{−ω0(β − |τ|)}) / (1 − e^{−βω0}).
 
+An interaction of neighbours adds −Σ V ∫n_i n_j dτ to the exponent.
+
 A site's events are sorted by time. Running sums of σ e^{±ω0τ} give the phonon field between any two at once. Further
 branches add their own g²K, by a plain sum over the events.
 """
@@ -42,6 +44,7 @@ class Couplings(NamedTuple):
     norm: float  # 1/(1 − e^{−βω0})
     summed: bool  # whether the running sums are in use
     branches: Array  # [branch, (ω0, g², e^{−βω0}, 1/(1 − e^{−βω0}))], with the one above first
+    partners: Array  # [site, slot, (another site, V)]; no slots without a V
 
 
 @inlined
@@ -150,6 +153,28 @@ def further_change(lines: Lines, c: Couplings, site: int, sigma: int, start: flo
     return change
 
 
+@called
+def neighbour_energy(lines: Lines, c: Couplings, site: int, spin: int, start: float, length: float) -> float:
+    """Σ_j V_ij ∫ n_j dτ, as an electron of that spin feels it. Where it is its own neighbour, n² is n."""
+    energy = 0.0
+    for slot in range(c.partners.shape[1]):
+        other, strength = int(c.partners[site, slot, 0]), c.partners[site, slot, 1]
+        place = position(lines, other, start)
+        for theirs in range(lines.filled.shape[1]):
+            is_itself = other == site and theirs == spin
+            energy += strength * (length / 2 if is_itself else _overlap(lines, c, other, theirs, place, start, length))
+    return energy
+
+
+@inlined
+def hop_excess(c: Couplings, site: int, other: int, length: float) -> float:
+    """A hop changes two sites at once. The `log_change` of each counts the other as it was, and so misses this."""
+    excess = 0.0
+    for slot in range(c.partners.shape[1]):
+        excess += c.partners[site, slot, 1] * length if c.partners[site, slot, 0] == other else 0.0
+    return excess
+
+
 @inlined
 def pair_sums(lines: Lines, beta: float, branch: Array, site: int) -> tuple[float, float]:
     """Σ σσ K/2 over a site's pairs of events, and the same with each term of K times its distance; without K's norm.
@@ -210,6 +235,8 @@ def log_change(
     change = sigma * (c.levels[np.uint64(site)] * length - c.g_squared * felt) - c.g_squared * own
     if len(c.branches) > 1:
         change += further_change(lines, c, site, sigma, start.time, end.time)
+    if c.partners.shape[1]:
+        change -= sigma * neighbour_energy(lines, c, site, spin, start.time, length)
     if c.repulsion != 0:
         change -= sigma * c.repulsion * _overlap(lines, c, site, 1 - spin, first, start.time, length)
     return change

@@ -5,7 +5,7 @@ kind. Each kind thus forms closed loops.
 
 - A loop of single electrons can flip its spins at no cost.
 - On the other loops ρ = n − 1 = ±1 is an Ising variable, with a field μ − U/2 + 2E_p and the ferromagnetic coupling
-  g²ω0² K(τ − τ') within a site. They flip in the clusters of Swendsen and Wang.
+  g²ω0² K(τ − τ') within a site. They flip in the clusters of Swendsen and Wang, unless there is a V.
 
 A flip keeps the size of the weight, but not its sign, which is found afresh.
 """
@@ -183,7 +183,8 @@ def flip_loops(lines: Lines, c: Couplings, rules: Rules, worm: Any) -> None:
     """A heat bath for the loops of each kind in turn. The worm must be closed."""
     starts, partners = _numbered(lines, rules)
     for of_charge in (False, True):
-        _flip_kind(lines, c, rules, worm, starts, partners, of_charge)
+        if not (of_charge and c.partners.shape[1]):
+            _flip_kind(lines, c, rules, worm, starts, partners, of_charge)
     worm.sign = _sign(lines, rules, starts, partners)
 
 

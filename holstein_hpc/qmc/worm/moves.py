@@ -23,6 +23,7 @@ from .lines import (
     Moment,
     add_up,
     distance,
+    hop_excess,
     insert,
     log_change,
     moment,
@@ -191,6 +192,7 @@ def _insert_hop(lines: Lines, c: Couplings, rules: Rules, worm: Any) -> None:
     exponent = _change(lines, c, site, spin, side, head, hop, offset) + _change(
         lines, c, other, spin, -side, head, hop, offset
     )
+    exponent += hop_excess(c, site, other, abs(offset))
     hopping = rules.hoppings[site, direction]
     if _accept(worm, _hop_factor(rules, hopping, room), exponent):
         replace(lines, site, worm.event, hop, -1, spin, direction)
@@ -217,6 +219,7 @@ def _remove_hop(lines: Lines, c: Couplings, rules: Rules, worm: Any, event: int,
     exponent = _change(lines, c, site, spin, side, head, hop, offset) + _change(
         lines, c, other, spin, -side, head, hop, offset
     )
+    exponent += hop_excess(c, site, other, abs(offset))
     hopping = rules.hoppings[site, direction]
     if _accept(worm, 1 / _hop_factor(rules, hopping, room), exponent):
         remove_pair(lines, site, worm.event, event)

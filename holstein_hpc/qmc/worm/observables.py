@@ -6,12 +6,12 @@ import numpy as np
 import scipy.fft
 
 from ...maxent.response import driven_part, free_propagator
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...model.phonons import occupation
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from ..statistics.derived import bond_observables, green_observables
-from .kernels import DOUBLE, HOPS, RETARDED, SIGN, Snapshots
+from .kernels import DOUBLE, HOPS, NEIGHBOURS, RETARDED, SIGN, Snapshots
 from .sizes import current_cells
 from .tables import energies_in_place
 
@@ -21,7 +21,7 @@ _STATIC_TIMES = 16  # at which equal-time correlations are taken
 class Observables:
     """The layout of a measurement. It holds what is quick to add up; `unpack` does the linear maps that remain."""
 
-    def __init__(self, model: Holstein, settings: QMCSettings) -> None:
+    def __init__(self, model: Hamiltonian, settings: QMCSettings) -> None:
         self.model, self.settings = model, settings
         cells, pairs, slices = model.torus.cells, model.orbitals * model.volume, settings.slices
         self.times = (
@@ -54,7 +54,7 @@ class Observables:
         volume = self.model.volume
         occupations = np.zeros((samples, self.model.spins, self.times, volume), np.int8)
         return Snapshots(
-            np.zeros((samples, 5)), np.zeros((samples, volume)), occupations, np.zeros((samples, self.current_times))
+            np.zeros((samples, 6)), np.zeros((samples, volume)), occupations, np.zeros((samples, self.current_times))
         )
 
     def _power(self, densities: Array, over_time: bool = False) -> Array:
@@ -85,8 +85,8 @@ class Observables:
         density, charges = shots.integrals.mean(axis=1) / beta, shots.occupations.sum(axis=1, dtype=float)
         found = {"density": density, "kinetic_energy": looped - numbers[HOPS]}
         local = on_site + model.effective_u * numbers[DOUBLE] + beta * numbers[RETARDED] - model.site_binding * density
-        free = sum(branch.omega0 * occupation(branch.omega0, beta) for branch in model.branches)
-        found["energy"] = found["kinetic_energy"] + local + free
+        free = sum(branch.omega0 * occupation(branch.omega0, beta) for branch in model.oscillators)
+        found["energy"] = found["kinetic_energy"] + local + free + numbers[NEIGHBOURS]
         if self.settings.response:
             found["charge"] = self._power(charges, over_time=True) / self.times**2
             found["density_integral"] = self._power(shots.integrals) / beta
@@ -123,7 +123,7 @@ class Observables:
 
     def _phonons(self, charge: Array, densities: Array, weights: Array) -> dict[str, Array]:
         """D = D0 + (gω0 D0)² χ for each orbital, and ⟨X⟩ = 2g⟨n⟩."""
-        tau, branches = np.linspace(0, self.settings.beta, self.times + 1), self.model.branches
+        tau, branches = np.linspace(0, self.settings.beta, self.times + 1), self.model.oscillators
         products = [
             weights[:, None, None] * free_propagator(one.omega0, tau)
             + (one.g * one.omega0) ** 2 * driven_part(one.omega0, tau, self._over_tau(charge))

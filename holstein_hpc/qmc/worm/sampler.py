@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import expit
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ...runtime.compiled import kernel
 from ...runtime.parallel import Comm
 from ...runtime.records import Array
@@ -54,7 +54,7 @@ def _shares() -> Array:
 
 
 class Worm(Chains):
-    def __init__(self, model: Holstein, settings: QMCSettings, comm: Comm, stream: int) -> None:
+    def __init__(self, model: Hamiltonian, settings: QMCSettings, comm: Comm, stream: int) -> None:
         self._observables, self._rules = Observables(model, settings), rules_of(model, settings)
         self._moves, self._shares = sweep_moves(model, settings.beta), _shares()
         self._kernel = kernel(kernels.advance)

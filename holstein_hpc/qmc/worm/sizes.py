@@ -2,7 +2,7 @@
 
 import math
 
-from ...model import Holstein
+from ...model import Hamiltonian
 from ..settings import QMCSettings, natural_step
 
 _MOVES_PER_HOPPING_TIME = 16  # on each site: world lines then change about as much as they have hops
@@ -11,31 +11,31 @@ _SECONDS_PER_MOVE = 110e-9  # on the processor of docs/performance.md
 _CURRENT_CELLS = 8  # in a natural step
 
 
-def hopping_rate(model: Holstein) -> float:
+def hopping_rate(model: Hamiltonian) -> float:
     """Σ|t| over the bonds, a site: t·D on a hypercubic lattice."""
     return float(abs(model.unit_cell.hoppings).sum()) / model.orbitals
 
 
-def sweep_moves(model: Holstein, beta: float) -> int:
+def sweep_moves(model: Hamiltonian, beta: float) -> int:
     """The moves of one sample, on average: 16·V·βt for each spin and dimension, and at least 1000."""
     extent = model.spins * model.volume * max(beta * hopping_rate(model), 1)
     return max(round(_MOVES_PER_HOPPING_TIME * extent), _FEWEST_MOVES)
 
 
-def current_cells(model: Holstein, settings: QMCSettings) -> int:
+def current_cells(model: Hamiltonian, settings: QMCSettings) -> int:
     """Of the histogram of the hops, for each step of the grid."""
     return _CURRENT_CELLS * math.ceil(settings.step / natural_step(model) * (1 - 1e-9))
 
 
-def sample_seconds(model: Holstein, settings: QMCSettings) -> float:
+def sample_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     events = settings.beta * model.half_bandwidth * model.spins / 2
     return (
         sweep_moves(model, settings.beta)
         * _SECONDS_PER_MOVE
-        * (1 + events / 60 + events / 4 * (len(model.branches) - 1))
+        * (1 + events / 60 + events / 4 * (len(model.oscillators) - 1) + len(model.interaction.pairs) / model.orbitals)
     )
 
 
-def chain_bytes(model: Holstein, settings: QMCSettings) -> float:
+def chain_bytes(model: Hamiltonian, settings: QMCSettings) -> float:
     events = 32 + 3 * settings.beta * model.half_bandwidth * model.spins
     return 43 * events * model.volume
