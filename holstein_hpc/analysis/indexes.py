@@ -21,7 +21,7 @@ def _snapped(label: Any, values: Array) -> Any:
         return label
     given: Any = np.asarray(label, float)
     nearest = values[np.abs(np.subtract.outer(given, values)).argmin(axis=-1)]
-    found = np.where(np.abs(nearest - given) < _SAME, nearest, given)
+    found: Any = np.where(np.abs(nearest - given) < _SAME, nearest, given)
     if isinstance(label, xarray.DataArray | xarray.Variable):
         return label.copy(data=found)
     return found if found.ndim else found.item()

@@ -100,7 +100,7 @@ def self_energy(spectrum: Spectrum, broadening: float) -> tuple[Any, list[str]]:
         spectrum.omega + 1j * checks.number("broadening", broadening, above=0),
     )
     vectors = spectrum.k if spectrum.k.ndim > 1 else np.outer(spectrum.k, np.eye(model.dimensions)[0])
-    bare, doubts = inverse_bare_green(model, vectors, z + (spectrum.mu or 0)), list[str]()
+    bare, doubts = inverse_bare_green(model.hamiltonian, vectors, z + (spectrum.mu or 0)), list[str]()
     if expansion := _expansion(spectrum, broadening):
         if broadening < expansion.least_broadening:
             count = advice.round_up(count_for(expansion.half_width, broadening))

@@ -9,7 +9,7 @@ import pytest
 
 from holstein_hpc import Holstein, load, plot, run_job
 from holstein_hpc.views.plots.momenta import path
-from tests.models import KEYS, example
+from tests.models import EVERY_KEYS, example
 from tests.support import sets, write
 
 HONEYCOMB = '[model]\nlattice = "honeycomb"\nsites = 3\nomega0 = 2.0\ng = 0.5\nnext_hopping = -0.1\n'
@@ -29,11 +29,24 @@ def test_the_model_is_told_term_by_term_and_its_cell_can_be_copied(cli):
     assert "α²/(ω0² t) = 1," in cli("model", "job.toml", *sets(model__coupling="bond")).out
 
 
-@pytest.mark.parametrize("name", ["all at once", "cubic", "twisted chain"])
-def test_every_model_can_be_shown(cli, name):
-    changes = {f"model__{key}": json.dumps(value, separators=(",", "=")) for key, value in KEYS[name].items()}
+@pytest.mark.parametrize(
+    ("name", "words"),
+    [
+        ("all at once", "its dispersion"),
+        ("cubic", "z = 6"),
+        ("twisted chain", "twist / π = (0.3)"),
+        ("open", "V on 1 pair(s) of length 1"),
+        ("flux ladder", "with the phase 0.2π"),
+        ("jahn-teller", "from orbital 0 in cell [0] to orbital 1"),
+        ("acoustic square", "their springs"),
+    ],
+)
+def test_every_model_can_be_shown(cli, name, words):
+    changes = {f"model__{key}": json.dumps(value, separators=(",", "=")) for key, value in EVERY_KEYS[name].items()}
     job = write(Path("job.toml"), "[model]\nomega0 = 1.0\ng = 0.3\n")
-    assert "closed shells" in cli("model", job, *sets(**changes), "-o", "model.svg").out
+    text = cli("model", job, *sets(**changes), "-o", "model.svg").out
+    assert "closed shells" in text
+    assert words in text
     assert "infinite lattice" in cli("model", job, "-o", "model.svg").out
 
 

@@ -24,6 +24,7 @@ SYMBOLS = {
     "model.g": "g",
     "model.polaron_energy": "Eₚ",
     "model.hubbard_u": "U",
+    "model.hubbard_v": "V",
     "model.hopping": "t",
     "model.next_hopping": "t′",
     "model.twist": "twist",

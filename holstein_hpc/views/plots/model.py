@@ -1,7 +1,7 @@
 """The picture of `holstein model`: the torus with its bonds, the zone with its momenta, and the bare bands."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import matplotlib
@@ -11,6 +11,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ...model import Holstein
+from ...model.cell import Bond
 from ...model.torus import Torus
 from ...runtime.records import Array
 from . import style
@@ -29,22 +30,37 @@ def _gathered(torus: Torus) -> Array:
     return torus.positions - np.repeat(torus.cell.cartesian(turns), torus.cell.size, axis=0)
 
 
+def _labelled_bonds(model: Holstein) -> Iterator[tuple[Bond, str]]:
+    cell = model.unit_cell
+    for number, bond in enumerate(cell.bonds):
+        label = f"hopping {bond.hopping:g}" + f", phase {bond.phase:g}π" * bool(bond.phase)
+        yield bond, label if number < len(cell.bonds) - cell.carriers else "coupling only"
+    for pair in model.interaction.pairs:
+        yield pair, f"V = {pair.hopping:g}"
+
+
 def _torus(axes: Axes, model: Holstein) -> None:
     cell, torus, title = model.unit_cell, model.torus, "torus"
     if not model.sites or torus.cells > _MOST_CELLS:
         vectors = tuple(map(tuple, _SAMPLE_SIDE * np.eye(cell.dimensions, dtype=int)))
         torus, title = Torus(cell, vectors, (0.0,) * cell.dimensions), "a piece of the lattice"
     places, flat = _gathered(torus), _OBLIQUE[: cell.dimensions]
-    kinds = np.unique(cell.hoppings, return_inverse=True)[1]
-    for number, (starts, ends) in enumerate(zip(*torus.bonds[:2], strict=True)):
-        here, there = places[starts], places[starts] + cell.spans[number]
+    kinds: dict[str, int] = {}
+    for number, (bond, name) in enumerate(_labelled_bonds(model)):
+        starts, ends, phases = (part[0] for part in torus.wrapped([bond]))
+        here, there = places[starts], places[starts] + cell.span(bond)
         inside = np.isclose(there, places[ends], atol=1e-6).all(axis=1)
         bend = 0.25 * number * np.array([0, 1]) * (cell.dimensions == 1)  # so that the bonds of a line do not overlap
         lines = np.stack([here @ flat, (here + there) @ flat / 2 + bend, there @ flat], axis=1)
-        label = None if kinds[number] in kinds[:number] else f"hopping {cell.hoppings[number]:g}"
-        colour = style.line(kinds[number])["color"]
-        axes.add_collection(LineCollection(list(lines[inside]), colors=colour, linewidths=1.2, label=label))
-        axes.add_collection(LineCollection(list(lines[~inside]), colors=colour, linewidths=0.9, linestyles=":"))
+        legend = None if name in kinds else name
+        colour = style.line(kinds.setdefault(name, len(kinds)))["color"]
+        axes.add_collection(LineCollection(list(lines[inside]), colors=colour, linewidths=1.2, label=legend))
+        around = list(lines[~inside & (phases != 0)])
+        axes.add_collection(LineCollection(around, colors=colour, linewidths=0.9, linestyles=":"))
+    for number, (branch, one) in enumerate(zip(model.branches, model.oscillators, strict=True)):
+        if not isinstance(branch.coupling, str):
+            spots = (places[:: cell.size] + cell.cartesian(one.places[0] - cell.orbitals[0])) @ flat
+            axes.plot(*spots.T, "x", color=style.line(number)["color"], label=f"oscillator of branch {number}")
     for orbital in range(cell.size):
         look = {"marker": style.points(orbital)["marker"], "markersize": min(7, 70 / torus.sites**0.5)}
         label = f"orbital {orbital}" if cell.size > 1 else None
@@ -59,7 +75,7 @@ def _torus(axes: Axes, model: Holstein) -> None:
     axes.set(title=title, xlabel="x", ylabel="y")
     axes.set_aspect("equal", adjustable="datalim")
     axes.legend(loc="upper left")
-    style.explain(axes, "dotted: around the torus")
+    style.explain(axes, "dotted: around the torus" if torus.translations > 1 or not torus.has_ends else "open ends")
 
 
 def _zone(axes: Axes, model: Holstein) -> None:

@@ -1,16 +1,19 @@
 """`holstein model`: the Hamiltonian that a job stands for, term by term."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from ...model import Holstein
+from ...model.branches import Branch, Share
+from ...model.cell import Bond, Cell
 from ...model.cell_table import table_of_cell
 from ...model.phonons import Oscillators
 from ...runtime import checks
 
+_MOST_OPEN_SITES = 2000  # whose levels come from one dense matrix
 _MOST_MOMENTA, _MOST_SHELLS = 64, 24
 
 
@@ -27,37 +30,61 @@ def _term(factor: float, operator: str, remark: str) -> str:
     return f"  {term:<44}{remark}"
 
 
+def _grouped(cell: Cell, bonds: Sequence[Bond]) -> Iterator[tuple[float, float, str]]:
+    """The hopping, the phase and a description of each group of like bonds."""
+    keys = sorted((np.linalg.norm(cell.span(bond)).round(5), bond.hopping, bond.phase) for bond in bonds)
+    for (length, hopping, phase), group in itertools.groupby(keys):
+        yield hopping, phase, f"{len(list(group))} bond(s) of length {_number(length)} in each cell"
+
+
 def _electron_terms(model: Holstein) -> Iterator[str]:
     cell = model.unit_cell
-    lengths = np.linalg.norm(cell.spans, axis=1).round(5)
-    for (length, hopping), group in itertools.groupby(sorted(zip(lengths, cell.hoppings, strict=True))):
-        yield _term(-hopping, "Σ K_ij", f"{len(list(group))} bond(s) of length {_number(length)} in each cell")
+    for hopping, phase, remark in _grouped(cell, cell.bonds[: len(cell.bonds) - cell.carriers]):
+        yield _term(-hopping, "Σ K_ij", remark + f", with the phase {_number(phase)}π on c†_i c_j" * bool(phase))
     for orbital, energy in enumerate(cell.energies):
         if energy:
             yield _term(energy, "Σ n_i", f"orbital {orbital}")
     if model.hubbard_u:
         yield _term(model.hubbard_u, "Σ n_i↑ n_i↓", "U")
+    for strength, _, remark in _grouped(cell, model.interaction.pairs):
+        yield _term(strength, "Σ n_i n_j", f"V on {remark.replace('bond', 'pair')}")
 
 
-def _phonon_terms(one: Oscillators, name: str) -> Iterator[str]:
-    branch, strength = one.branch, -one.branch.g * one.branch.omega0
-    yield _term(branch.omega0, "Σ b†b", f"{name}: {one.count} oscillator(s) in each cell")
+def _own_term(strength: float, term: Share) -> str:
+    sites = f"orbital {term.start} in cell {list(term.at)}"
+    if not term.is_density:
+        sites = f"from {sites} to orbital {term.end} in cell {np.add(term.at, term.cell).tolist()}"
+    return _term(strength * term.share, "Σ X n_i" if term.is_density else "Σ X K_ij", sites)
+
+
+def _phonon_terms(branch: Branch, one: Oscillators, name: str) -> Iterator[str]:
+    strength, remark = -branch.g * branch.omega0, f"{name}: {one.count} oscillator(s) in each cell"
+    if one.springs:
+        yield _term(0.5, "Σ p²", f"{remark}, with X = √(2ω0) x")
+        yield _term(branch.omega0**2 / 2, "Σ_<ij> [e_ij·(x_j − x_i)]²", "their springs")
+    else:
+        yield _term(branch.omega0, "Σ b†b", remark)
     if branch.phonon_hopping:
         yield _term(branch.phonon_hopping, "Σ_<ij> (b†_i b_j + h.c.)", "its dispersion")
-    operators = {"site": "Σ X_i n_i", "bond": "Σ_<ij> X_ij K_ij", "peierls": "Σ_<ij> e_ij·(X_j − X_i) K_ij"}
-    yield _term(strength, operators[branch.coupling], f'its coupling, "{branch.coupling}"')
+    if not isinstance(branch.coupling, str):
+        yield from (_own_term(strength, term) for term in branch.coupling)
+        return
+    operator = {"site": "Σ X_i n_i", "bond": "Σ_<ij> X_ij K_ij"}.get(branch.coupling, "Σ_<ij> e_ij·(X_j − X_i) K_ij")
+    yield _term(strength, operator, f'its coupling, "{branch.coupling}"')
     for shell, share in enumerate(branch.coupling_range, 1):
         if share:
             yield _term(strength * share, "Σ X_i n_j", f"j in shell {shell} of i")
 
 
-def _branch_numbers(model: Holstein, one: Oscillators, name: str) -> Iterator[str]:
-    branch, frequencies = one.branch, one.frequencies(one.samples)
+def _branch_numbers(model: Holstein, branch: Branch, one: Oscillators, name: str) -> Iterator[str]:
+    frequencies = one.frequencies(one.samples)
     spring, width = 2 * branch.polaron_energy, model.band_edges[1] - model.band_edges[0]
     yield f"{name.capitalize()}: ω0 = {_number(branch.omega0)}, g = {_number(branch.g)}"
     yield f"  α = gω0√(2ω0) = {_number(branch.alpha)}, the coupling to the displacement of a unit mass"
-    if branch.phonon_hopping:
+    if one.disperses:
         yield f"  ω_q runs from {_number(frequencies.min())} to {_number(frequencies.max())}"
+    if not isinstance(branch.coupling, str):
+        return
     if not branch.modulates_hopping:
         yield f"  E_p = g²ω0 = {_number(branch.polaron_energy)}"
     if model.hopping and not branch.modulates_hopping:
@@ -69,14 +96,18 @@ def _branch_numbers(model: Holstein, one: Oscillators, name: str) -> Iterator[st
 
 
 def _torus(model: Holstein) -> Iterator[str]:
-    torus, levels = model.torus, model.levels
+    torus = model.torus
+    levels = model.levels if not torus.has_ends or torus.sites <= _MOST_OPEN_SITES else np.empty(0)
     yield f"Torus: {torus.cells} cell(s) and {torus.sites} sites, with the vectors {checks.as_lists(torus.vectors)}"
     yield f"  twist / π = {_vector(torus.twist)}"
+    if torus.has_ends:
+        yield f"  open along vector(s) {np.flatnonzero(torus.open_vectors).tolist()}; its momenta are as if closed"
     if model.particle_hole_partners is not None:
         yield f"  particle–hole symmetry holds at μ = {_number(model.half_filling_mu)}"
     closed = (np.flatnonzero(np.diff(levels) > 1e-9 * model.energy_scale) + 1).tolist()
     listed = ", ".join(map(str, closed[:_MOST_SHELLS])) + ", …" * (len(closed) > _MOST_SHELLS)
-    yield f"  closed shells have {listed or 'no number of'} electron(s){' of each spin' * model.spinful}"
+    if len(levels):
+        yield f"  closed shells have {listed or 'no number of'} electron(s){' of each spin' * model.spinful}"
     if torus.cells <= _MOST_MOMENTA:
         yield f"  {'index':<7}{'k / π':<36}bare energies"
         for index, (k, energies) in enumerate(zip(torus.momenta, model.unit_cell.bands(torus.momenta), strict=True)):
@@ -97,7 +128,7 @@ def model_text(model: Holstein) -> str:
     cell, unit = model.unit_cell, model.energy_scale
     lowest, highest = (round(edge / unit, 12) * unit for edge in model.band_edges)
     names = [f"branch {number}" for number in range(len(model.branches))] if model.phonons else ["phonons"]
-    branches = list(zip(model.oscillators, names, strict=True))
+    branches = list(zip(model.branches, model.oscillators, names, strict=True))
     paragraphs = [
         [
             f"Lattice: {model.lattice_name}, in {cell.dimensions} dimension(s), with {cell.size} orbital(s) in a cell",
