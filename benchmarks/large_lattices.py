@@ -9,7 +9,7 @@ import numpy as np
 from holstein_hpc import Holstein, qmc
 from holstein_hpc.qmc.determinant import costs
 from holstein_hpc.qmc.determinant.fields import NO_FIELD
-from holstein_hpc.qmc.determinant.hybrid import HybridMonteCarlo
+from holstein_hpc.qmc.hybrid import HybridMonteCarlo
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.memory import MIB
 from holstein_hpc.runtime.parallel import Alone

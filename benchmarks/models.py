@@ -11,7 +11,7 @@ from holstein_hpc.ed.basis.sector import PhononSpace, Sector
 from holstein_hpc.ed.product.choice import start_engine
 from holstein_hpc.ed.product.operators import Assembled, MatrixFree
 from holstein_hpc.qmc.determinant.hmc import integrate
-from holstein_hpc.qmc.determinant.hybrid import HybridMonteCarlo
+from holstein_hpc.qmc.hybrid import HybridMonteCarlo
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.memory import MIB
 from holstein_hpc.runtime.parallel import Alone

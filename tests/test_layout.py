@@ -2,21 +2,20 @@
 
 import ast
 import graphlib
+import re
+
+import pytest
 
 from .support import ROOT
 
 PACKAGE = ROOT / "holstein_hpc"
-LAYERS = [
-    {"runtime"},
-    {"model"},
-    {"kpm", "maxent"},
-    {"ed", "qmc", "polaron"},
-    {"workflow"},
-    {"analysis"},
-    {"views"},
-    {"cli"},
-]
-HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+# From the bottom up. What stands on one floor does not know of each other.
+FLOORS = {
+    "": "runtime < linalg model < kpm maxent < ed qmc polaron < workflow < analysis < views < cli",
+    "ed": "settings result < basis < product < resources < ground < spectra < warm < cold twists < planning < solver",
+    "qmc": "settings < statistics < result < walkers < determinant worm < iterative < hybrid samplers < planning "
+    "< control < solver",
+}
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE
 }
@@ -34,10 +33,40 @@ def imported_by(module):
             assert "holstein_hpc" not in ast.unparse(node)
 
 
-def test_a_folder_imports_only_from_those_below_it():
-    edges = {(module[0], other[0]) for module in MODULES for other in imported_by(module) if other[0] != module[0]}
-    assert ("ed", "kpm") in edges
-    assert [(user, used) for user, used in edges if HEIGHT[used] >= HEIGHT[user]] == []
+def edges_within(folder):
+    """Between the files and sub-folders of a folder."""
+    depth = len(folder)
+    pairs = ((module, other) for module in MODULES for other in imported_by(module))
+    edges = {(one[depth], other[depth]) for one, other in pairs if one[:depth] == other[:depth] == folder}
+    return {(user, used) for user, used in edges if used != user != "__init__"}
+
+
+@pytest.mark.parametrize("folder", FLOORS)
+def test_a_floor_imports_only_from_those_below_it(folder):
+    height = {name: number for number, floor in enumerate(FLOORS[folder].split("<")) for name in floor.split()}
+    edges = edges_within((folder,) if folder else ())
+    assert len(edges) > len(height)
+    assert [(user, used) for user, used in edges if height[used] >= height[user]] == []
+
+
+@pytest.mark.parametrize("folder", sorted({module[:-1] for module in MODULES}), ids="/".join)
+def test_no_sub_folder_is_part_of_a_cycle(folder):
+    edges = edges_within(folder)
+    order = list(
+        graphlib.TopologicalSorter({user: {b for a, b in edges if a == user} for user, _ in edges}).static_order()
+    )
+    assert all(order.index(used) < order.index(user) for user, used in edges)
+
+
+def test_monte_carlo_does_not_know_of_its_continuation():
+    assert ("qmc", "maxent") not in edges_within(())
+
+
+def test_solvers_read_the_hamiltonian_and_not_the_keys():
+    """Only the functions that a user calls take a `Holstein`."""
+    readers = [path for module, path in MODULES.items() if module[0] in ("ed", "qmc", "polaron", "maxent", "kpm")]
+    imports = re.compile(r"import .*\bHolstein\b|model\.(holstein|branches|couplings)")
+    assert {path.name for path in readers if imports.search(path.read_text())} == {"solver.py"}
 
 
 def test_no_module_is_part_of_a_cycle():

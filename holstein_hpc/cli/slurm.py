@@ -44,7 +44,7 @@ def _wall_time(text: str) -> float:
 
 def execute(options: Namespace, comm: Any) -> None:
     from ..runtime.files import atomic_write, check_writable
-    from ..workflow.slurm.script import Request, script
+    from ..workflow.batch_script import Request, script
 
     tables = common.tables(options)
     plain = {

@@ -9,16 +9,16 @@ from ..model import Hamiltonian
 from ..runtime.records import as_stored
 from ..runtime.session import Session
 from .basis import counting
+from .basis.accuracy import energy_resolution
 from .basis.counting import Filling
 from .ground import doubts
-from .ground.accuracy import energy_resolution
 from .ground.neighbours import neighbour_energies
 from .ground.search import Search, search
 from .ground.state import GroundState, ground_states
 from .ground.truncation import Truncation, judge
 from .ground.workspace import Workspace
-from .planner import Planner, first_cutoff
 from .product.engines import Engine
+from .resources import Planner, first_cutoff
 from .result import EDResult
 from .settings import MOST_PHONONS, EDSettings
 from .spectra import reconstruct, response

@@ -5,9 +5,9 @@ from ..runtime import checks
 from ..runtime.records import Cost
 from . import twists
 from .basis import counting
-from .planner import Planner, first_cutoff
+from .resources import Planner, first_cutoff
 from .settings import EDSettings
-from .warm.planning import WarmPlanner
+from .warm.resources import WarmPlanner
 
 
 def plan(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> Planner:

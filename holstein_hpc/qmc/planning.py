@@ -7,10 +7,10 @@ from ..runtime import checks, threads
 from ..runtime.errors import InputError
 from ..runtime.memory import QMC_PROGRAM_BYTES, size_text
 from ..runtime.records import Cost
-from .control.samplers import SAMPLERS, candidates
-from .control.storage import MOST_GATHERED
 from .determinant.tails import worm_is_better
+from .samplers import SAMPLERS, candidates
 from .settings import QMCSettings
+from .walkers.storage import MOST_GATHERED
 
 LONG_PILOT = 30.0  # seconds
 _LARGEST_EXPONENT = 100  # of one slice

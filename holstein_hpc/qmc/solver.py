@@ -16,12 +16,12 @@ from ..runtime.session import Session, handed_over
 from ..runtime.threads import workers_text
 from . import planning
 from .control import choice
-from .control.samplers import SAMPLERS
 from .control.sampling import Sampling
 from .result import QMCResult
+from .samplers import SAMPLERS
 from .settings import QMCSettings
-from .statistics import diagnostics
 from .statistics.bins import Bins
+from .walkers import diagnostics
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from holstein_hpc import Holstein, InputError, ed
-from holstein_hpc.ed import planner
+from holstein_hpc.ed import resources
 from holstein_hpc.ed.basis import counting
 from holstein_hpc.ed.basis.bounds import uniform_mode_shift
 from holstein_hpc.ed.basis.phonons import PhononBasis, PhononShare
@@ -190,21 +190,21 @@ def test_empty_sectors():
 
 def test_short_memory_selects_the_small_lanczos_with_the_same_result():
     model, settings = Holstein(5, 1.0, g=1.0), EDSettings(2, 12, moments=32)
-    memory = planner.Planner(model, settings, 12, 1, 0).bytes_per_rank
-    assert planner.Planner(model, settings, 12, 1, memory).for_eigenstates(3).krylov == planner.LANCZOS
+    memory = resources.Planner(model, settings, 12, 1, 0).bytes_per_rank
+    assert resources.Planner(model, settings, 12, 1, memory).for_eigenstates(3).krylov == resources.LANCZOS
     assert_same_ed(calculate(model, settings, Session(Alone(), memory)), ed.solve(model, 2, 12, moments=32))
 
 
 @pytest.mark.sampled("-2")
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("solver", [planner.DESCENT, planner.LANCZOS])
+@pytest.mark.parametrize("solver", [resources.DESCENT, resources.LANCZOS])
 def test_our_own_eigensolvers_agree_with_the_library(monkeypatch, solver, seed):
     random = np.random.default_rng(seed)
     spin = {"spinful": True, "hubbard_u": random.uniform(-4, 8)} if seed % 2 else {}
     model = Holstein(4, 10 ** random.uniform(-1, 0.5), lambda_=random.uniform(0.05, 2), **spin)
     electrons = (2, 1) if spin else 2
     expected = ed.solve(model, electrons, 10, moments=0)
-    monkeypatch.setattr(planner.Planner, "for_eigenstates", lambda *_: planner.Placement(1, solver, 0))
+    monkeypatch.setattr(resources.Planner, "for_eigenstates", lambda *_: resources.Placement(1, solver, 0))
     for precision, accuracy in (("double", 1e-9), ("single", 1e-5)):
         found = ed.solve(model, electrons, 10, moments=0, precision=precision)
         np.testing.assert_allclose(found.energy_by_momentum, expected.energy_by_momentum, atol=1e-8, rtol=0)

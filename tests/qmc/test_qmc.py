@@ -11,7 +11,8 @@ from holstein_hpc.qmc.determinant import hmc, paths
 from holstein_hpc.qmc.determinant.action import Action
 from holstein_hpc.qmc.determinant.lang_firsov import LangFirsov
 from holstein_hpc.qmc.settings import QMCSettings
-from holstein_hpc.qmc.statistics import bins, diagnostics
+from holstein_hpc.qmc.statistics import bins
+from holstein_hpc.qmc.walkers import diagnostics
 from holstein_hpc.runtime.parallel import Alone
 from tests.brute_force import BruteForce
 from tests.models import example

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 from holstein_hpc import Holstein, InputError, ed, maxent, qmc
-from holstein_hpc.qmc.determinant.hybrid import HybridMonteCarlo
+from holstein_hpc.qmc.hybrid import HybridMonteCarlo
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.runtime.records import Estimate

@@ -45,7 +45,7 @@ def test_a_very_hot_lattice_has_a_short_ladder_with_the_right_width():
 
 
 def test_a_hopeless_job_is_refused_before_any_table_is_made(cli, monkeypatch):
-    monkeypatch.delattr("holstein_hpc.ed.planner.PhononBasis")
+    monkeypatch.delattr("holstein_hpc.ed.resources.PhononBasis")
     changes = sets(model__sites=300, model__dimensions=2, ed__electrons=45_000, ed__beta=1.0)
     assert "fit no computer" in cli("estimate", write(Path("job.toml"), ED_JOB), *changes, status=2).err
 

@@ -6,7 +6,7 @@ import math
 from ...runtime import advice
 from ...runtime.doubts import Code
 from ...runtime.memory import size_text
-from ..planner import Planner
+from ..resources import Planner
 from .truncation import Truncation
 
 LARGE_TRUNCATION, UNKNOWN_TRUNCATION = Code("The truncation error is large"), Code("The truncation error is unknown")

@@ -4,9 +4,8 @@ import numpy as np
 
 from ...runtime import advice
 from ...runtime.doubts import Code
-from ..basis import counting
+from ..basis import accuracy, counting
 from ..basis.counting import Filling
-from . import accuracy
 from .cutoff_advice import LARGE_TRUNCATION, UNKNOWN_TRUNCATION, cutoff_remedy
 from .search import Search
 from .truncation import Truncation

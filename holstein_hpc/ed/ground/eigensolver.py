@@ -8,9 +8,9 @@ import numpy as np
 
 from ...runtime.parallel import total
 from ..basis.vectors import Vector, add_scaled
-from ..planner import DESCENT, LANCZOS, PRECONDITIONED
 from ..product.engines import Engine
 from ..product.operators import Operator
+from ..resources import DESCENT, LANCZOS, PRECONDITIONED
 from . import descent, lanczos, preconditioned
 from .progress import Watch
 

@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from ...runtime.errors import InputError
 from ...runtime.parallel import Comm, share_out, split
-from ..basis import counting
+from ..basis import accuracy, counting
 from ..basis.bounds import uniform_mode_shift
 from ..basis.counting import Filling
 from ..basis.sector import PhononSpace, Sector
 from ..basis.vectors import Vector
-from ..planner import searched_sectors
-from . import accuracy
+from ..resources import searched_sectors
 from .eigensolver import Deflated, lowest_state
 from .progress import Watch
 from .workspace import Piece, Workspace

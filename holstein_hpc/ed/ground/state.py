@@ -7,11 +7,10 @@ import numpy as np
 
 from ...runtime.parallel import split
 from ...runtime.records import Array, from_entries
-from ..basis import counting, terms
+from ..basis import accuracy, counting, terms
 from ..basis.sector import PhononSpace, Sector
 from ..basis.vectors import Vector, converted
 from ..product.operators import applied
-from . import accuracy
 from .search import converge, solve_sector
 from .workspace import Piece, Workspace
 

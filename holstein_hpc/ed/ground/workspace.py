@@ -19,10 +19,10 @@ from ..basis.rowwise import clear_columns
 from ..basis.sector import PhononSpace, Sector
 from ..basis.terms import hopping_rows
 from ..basis.vectors import Vector
-from ..planner import Planner, searched_sectors
 from ..product import any_width
 from ..product.engines import Engine
 from ..product.operators import Assembled, MatrixFree, Operator
+from ..resources import Planner, searched_sectors
 from ..settings import EDSettings
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...model import Hamiltonian
 from ...runtime import checks
-from ..ground.accuracy import ENERGY_ACCURACY, SINGLE_TOLERANCE, level_spacing
+from ..basis.accuracy import ENERGY_ACCURACY, SINGLE_TOLERANCE, level_spacing
 from ..settings import EDSettings
 
 _WORTHWHILE = 200_000  # reals in a vector; a shorter one lies in cache, and its job takes seconds

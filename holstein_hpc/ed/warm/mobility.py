@@ -16,7 +16,7 @@ from ...runtime.doubts import Code
 from ...runtime.records import Array
 from ..result import Conductivity
 from ..spectra import reconstruct
-from .planning import frequency_window
+from .resources import frequency_window
 from .trace import Thermal
 
 _TOO_SHORT, _NO_PLATEAU = Code("too short to tell a plateau"), Code("The mobility has no plateau")

@@ -19,13 +19,13 @@ from ..basis.bounds import spectral_bounds
 from ..ground.cutoff_advice import LARGE_TRUNCATION, UNKNOWN_TRUNCATION, cutoff_remedy
 from ..ground.truncation import Truncation
 from ..ground.workspace import Workspace
-from ..planner import first_cutoff
 from ..product.engines import Engine
+from ..resources import first_cutoff
 from ..result import EDResult, Moments
 from ..settings import EDSettings
 from ..spectra import finite_size, reconstruct
 from . import mobility
-from .planning import WarmPlanner, frequency_window
+from .resources import WarmPlanner, frequency_window
 from .trace import Thermal, thermal
 
 log = logging.getLogger(__name__)

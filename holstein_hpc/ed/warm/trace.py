@@ -19,12 +19,12 @@ from ..basis.electrons import basis_of
 from ..basis.sector import PhononSpace, Sector
 from ..basis.vectors import Vector
 from ..ground.workspace import Workspace
-from ..planner import searched_sectors
+from ..resources import searched_sectors
 from ..result import Moments
 from ..spectra.photoemission import frequency_moments, summed_moments
 from ..spectra.scaling import Scaling, rigorous_scaling
 from ..spectra.tasks import momenta_to_compute
-from .planning import WarmPlanner, frequency_window
+from .resources import WarmPlanner, frequency_window
 from .states import Times, Transfer, follow
 
 _STATICS = ("energy", "kinetic_energy", "double_occupancy", "optical_sum", "phonon_distribution")

@@ -12,9 +12,9 @@ from ..determinant.costs import fermions_of
 from ..determinant.tails import HEAVY_TAILS, worm_is_better
 from ..planning import LONG_PILOT, far_slower, working_memory
 from ..result import QMCResult
+from ..samplers import SAMPLERS, candidates
 from ..settings import QMCSettings
-from . import filling
-from .samplers import SAMPLERS, candidates
+from ..walkers import filling
 from .sampling import Sampling
 
 log = logging.getLogger(__name__)

@@ -11,11 +11,12 @@ from ...runtime import advice
 from ...runtime.doubts import Code, agreed
 from ...runtime.records import Estimate, as_stored
 from ..result import QMCResult
+from ..samplers import SAMPLERS
 from ..settings import QMCSettings
-from ..statistics import diagnostics, trotter
+from ..statistics import trotter
 from ..statistics.bins import Bins, estimate, joined, ratio
-from .filling import DENSITY_JUMPS
-from .samplers import SAMPLERS
+from ..walkers import diagnostics
+from ..walkers.filling import DENSITY_JUMPS
 
 _NEVER_MOVED, _RUNS_DISAGREE = Code("never changed, so their error"), Code("The merged runs disagree")
 # The bins alone cannot tell these, so a merge carries them over.

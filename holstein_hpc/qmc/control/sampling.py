@@ -16,11 +16,11 @@ from ...runtime.parallel import on_root
 from ...runtime.records import from_entries
 from ...runtime.session import Session, State
 from ..result import QMCResult
+from ..samplers import Sampler
 from ..statistics.bins import Bins, ratio, regrouped
-from ..statistics.diagnostics import MISSED_DENSITY, misses_density
-from . import filling
+from ..walkers import filling
+from ..walkers.diagnostics import MISSED_DENSITY, misses_density
 from .evaluation import analyse
-from .samplers import Sampler
 
 log = logging.getLogger(__name__)
 

@@ -11,6 +11,7 @@ from ...model import Hamiltonian
 from ..settings import QMCSettings
 from .dense import LARGE
 from .lattice import padded
+from .trajectory_length import trajectory_stretch
 
 _MARGIN = 2.0
 _HYBRID_GROWTH = 1.3  # the most by which a displaced well adds to the growth of a slice, in units of E_p
@@ -37,19 +38,6 @@ def lang_firsov_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     projections = 1 if settings.electrons is None else volume + 1
     algebra = projections * dense * (4 + (chunks - 1) * (16 if settings.dynamic else 4))
     return 12e-9 * settings.slices * volume + (2 if settings.dynamic else 1) * sweep + algebra + current
-
-
-def trajectory_stretch(model: Hamiltonian, settings: QMCSettings) -> int:
-    """How many times the usual length a trajectory has.
-
-    Near the transition to a checkerboard of pairs, its order parameter is far slower than a free phonon. Five times
-    the length halves the time for an independent value of it.
-    """
-    half_filled = settings.density == 1 or (
-        settings.mu is not None and math.isclose(settings.mu, model.half_filling_mu)
-    )
-    large = model.dimensions > 1 and model.volume > 4**model.dimensions
-    return 5 if half_filled and large and model.spinful and model.is_coupled and not model.hubbard_u else 1
 
 
 def fermions_of(model: Hamiltonian, settings: QMCSettings) -> str:

@@ -14,9 +14,9 @@ import numpy as np
 from ...runtime.records import Array
 from . import hirsch
 from .action import Action
-from .costs import trajectory_stretch
 from .fields import NO_FIELD, Fields
 from .jumps import Jumps, tries
+from .trajectory_length import trajectory_stretch
 
 _LENGTH = np.pi / 2  # of a trajectory on average: a free mode then forgets its start
 _LEGS = 10  # of a stretched trajectory with pseudofermions

@@ -20,7 +20,7 @@ from ...runtime.session import Session, State
 from ..settings import QMCSettings
 from ..statistics import trotter
 from ..statistics.bins import Bins, widened
-from ..statistics.diagnostics import LOST_DIGITS
+from ..walkers.diagnostics import LOST_DIGITS
 from . import kernels
 from .lattice import hopping_tables, padded, probes
 from .paths import principal_components, variance_slopes

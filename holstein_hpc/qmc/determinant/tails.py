@@ -11,7 +11,7 @@ from ...runtime.doubts import Code
 from ...runtime.records import Estimate
 from ..result import QMCResult
 from ..settings import QMCSettings
-from ..statistics.diagnostics import dominated_by_few, longer_warmup, more_samples, other_sampler
+from ..walkers.diagnostics import dominated_by_few, longer_warmup, more_samples, other_sampler
 
 HEAVY_TAILS, _DOMINATED = Code("A few trajectories dominate G(τ)"), Code("A few trajectories dominate")
 _SELDOM_ACCEPTED, _UNCONVERGED = Code("of the trajectories were accepted"), Code("Conjugate gradients did not converge")

@@ -9,7 +9,7 @@ from ...runtime.doubts import Code
 from ...runtime.records import Estimate
 from ..result import QMCResult
 from ..settings import QMCSettings
-from ..statistics.diagnostics import dominated_by_few, longer_warmup, more_samples, other_sampler
+from ..walkers.diagnostics import dominated_by_few, longer_warmup, more_samples, other_sampler
 
 _SELDOM_REACHED, _RARE_EVENTS = Code("seldom reached some"), Code("A few rare events dominate")
 _PAIRED = Code("The number of electrons never changed")

@@ -5,9 +5,9 @@ import math
 import numpy as np
 import scipy.fft
 
-from ...maxent.response import driven_part, free_propagator
 from ...model import Hamiltonian
 from ...model.phonons import occupation
+from ...model.propagators import driven_part, free_propagator
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from ..statistics.derived import bond_observables, green_observables

@@ -11,9 +11,9 @@ from ...model import Hamiltonian
 from ...runtime.compiled import kernel
 from ...runtime.parallel import Comm
 from ...runtime.records import Array
-from ..control.chains import TALLIES, Chains
-from ..control.filling import guess_density
 from ..settings import QMCSettings
+from ..walkers.chains import TALLIES, Chains
+from ..walkers.filling import guess_density
 from . import kernels
 from .moves import MEASURE_EVERY, WORM
 from .observables import Observables

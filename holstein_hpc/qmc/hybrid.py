@@ -4,22 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...model import Hamiltonian
-from ...runtime.parallel import Comm
-from ...runtime.records import Array
-from ..control.chains import TALLIES, Chains
-from ..control.filling import guess_density
-from ..iterative.action import IterativeAction
-from ..iterative.observables import StochasticObservables
-from ..settings import QMCSettings
-from ..statistics import trotter
-from .action import Action
-from .costs import fermions_of
-from .fields import NO_FIELD, Fields
-from .hmc import Chain
-from .jumps import Jumps
-from .path_observables import PathObservables
-from .wick import DenseObservables
+from ..model import Hamiltonian
+from ..runtime.parallel import Comm
+from ..runtime.records import Array
+from .determinant.action import Action
+from .determinant.costs import fermions_of
+from .determinant.fields import NO_FIELD, Fields
+from .determinant.hmc import Chain
+from .determinant.jumps import Jumps
+from .determinant.path_observables import PathObservables
+from .determinant.wick import DenseObservables
+from .iterative.action import IterativeAction
+from .iterative.observables import StochasticObservables
+from .settings import QMCSettings
+from .statistics import trotter
+from .walkers.chains import TALLIES, Chains
+from .walkers.filling import guess_density
 
 
 class HybridMonteCarlo(Chains):

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from ...model import Hamiltonian
-from ..basis.bounds import doubles_range, spectral_bounds
-from ..basis.counting import Filling
+from .bounds import doubles_range, spectral_bounds
+from .counting import Filling
 
 ENERGY_ACCURACY = 1e-9  # what we aim at, in units of the model's energy scale
 SINGLE_TOLERANCE = 3e-7  # of a residual over the width of the spectrum: a few times what rounding leaves

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import Any, Protocol
 
-from ...model import Hamiltonian
-from ...runtime.parallel import Comm
-from ...runtime.records import Estimate
-from ...runtime.session import Session, State
-from ..determinant import costs, tails
-from ..result import QMCResult
-from ..settings import QMCSettings
-from ..statistics.bins import Bins
-from ..worm import doubts, sizes
+from ..model import Hamiltonian
+from ..runtime.parallel import Comm
+from ..runtime.records import Estimate
+from ..runtime.session import Session, State
+from .determinant import costs, tails
+from .result import QMCResult
+from .settings import QMCSettings
+from .statistics.bins import Bins
+from .worm import doubts, sizes
 
 
 class Sampler(Protocol):
@@ -79,7 +79,7 @@ class Kind:
 
 SAMPLERS = {
     "lang-firsov": Kind(
-        home=("..determinant.lang_firsov", "LangFirsov"),
+        home=(".determinant.lang_firsov", "LangFirsov"),
         sample_seconds=costs.lang_firsov_seconds,
         working_bytes=costs.lang_firsov_bytes,
         chain_bytes=lambda model, settings: 0,
@@ -89,7 +89,7 @@ SAMPLERS = {
         short_share={"estimate": 1 / 10, "extrapolate": 1 / 3},
     ),
     "hmc": Kind(
-        home=("..determinant.hybrid", "HybridMonteCarlo"),
+        home=(".hybrid", "HybridMonteCarlo"),
         sample_seconds=costs.hybrid_seconds,
         working_bytes=costs.hybrid_bytes,
         chain_bytes=costs.path_bytes,
@@ -101,7 +101,7 @@ SAMPLERS = {
         misleads=tails.expects_heavy_tails,
     ),
     "worm": Kind(
-        home=("..worm.sampler", "Worm"),
+        home=(".worm.sampler", "Worm"),
         sample_seconds=sizes.sample_seconds,
         working_bytes=lambda model, settings: 2**24,
         chain_bytes=sizes.chain_bytes,

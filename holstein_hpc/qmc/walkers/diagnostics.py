@@ -8,10 +8,10 @@ from ...model import Hamiltonian
 from ...runtime import advice
 from ...runtime.doubts import Code
 from ...runtime.records import Array, Estimate
-from ..control.filling import is_symmetric
 from ..result import QMCResult
 from ..settings import QMCSettings
-from .bins import Bins, ratio
+from ..statistics.bins import Bins, ratio
+from .filling import is_symmetric
 
 CHAINS_DISAGREE, BRIEF_WARMUP = Code("The chains disagree"), Code("was too brief")
 _FEW_EFFECTIVE, _NO_SIGN = Code("effective samples of"), Code("is within noise of zero")

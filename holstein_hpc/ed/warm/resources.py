@@ -11,7 +11,7 @@ from ...runtime import threads
 from ..basis import counting
 from ..basis.bounds import spectral_bounds
 from ..basis.modes import WithTwins
-from ..planner import Placement, Planner
+from ..resources import Placement, Planner
 from ..settings import EDSettings
 
 _CALL_SECONDS = 70e-6  # of a product, however small

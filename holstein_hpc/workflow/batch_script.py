@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import psutil
 
-from ...runtime import checks, threads
-from ...runtime.errors import InputError
-from ...runtime.memory import MIB, size_text
-from ..job import Tables
-from ..sizing import estimate_for, node_memory
-from . import scheduler
+from ..runtime import checks, threads
+from ..runtime.errors import InputError
+from ..runtime.memory import MIB, size_text
+from .job import Tables
+from .sizing import estimate_for, node_memory
+from .slurm import scheduler
 
 log = logging.getLogger(__name__)
 

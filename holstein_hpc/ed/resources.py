@@ -14,10 +14,10 @@ from ..runtime import threads
 from ..runtime.errors import InputError
 from ..runtime.memory import PROGRAM_BYTES, size_text
 from .basis import counting
+from .basis.accuracy import is_stiff, may_be_degenerate_within
 from .basis.bounds import spectral_bounds
 from .basis.counting import Filling
 from .basis.phonons import PhononBasis
-from .ground.accuracy import is_stiff, may_be_degenerate_within
 from .product.choice import engine_name
 from .product.ghosts import GHOST_LIMIT
 from .product.precision import choose_precision

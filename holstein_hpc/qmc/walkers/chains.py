@@ -18,10 +18,9 @@ from ...runtime.parallel import Comm, total
 from ...runtime.records import Array, from_entries
 from ...runtime.session import Session, State
 from ..settings import QMCSettings
-from ..statistics import diagnostics
 from ..statistics.bins import Bins, regrouped, widened
 from ..statistics.derived import staggered_index
-from . import storage
+from . import diagnostics, storage
 
 _WATCHED = ("density", "kinetic_energy", "charge_order")  # for autocorrelation times
 TALLIES = 3 + 2 * len(_WATCHED)  # the start of a cell: count, sign, acceptance, each watched value, and its square
