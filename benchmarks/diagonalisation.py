@@ -6,9 +6,9 @@ from holstein_hpc import Holstein
 from holstein_hpc.ed.basis import counting
 from holstein_hpc.ed.basis.phonons import PhononBasis
 from holstein_hpc.ed.basis.sector import PhononSpace, Sector
-from holstein_hpc.ed.basis.vectors import add_scaled
 from holstein_hpc.ed.product.choice import start_engine
 from holstein_hpc.ed.product.operators import MatrixFree
+from holstein_hpc.linalg.vectors import add_scaled
 from holstein_hpc.runtime.parallel import Alone
 
 from .plane_waves import plane_wave_matrix

@@ -4,7 +4,7 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,9 +23,15 @@ from .product.ghosts import GHOST_LIMIT
 from .product.precision import choose_precision
 from .settings import MOST_PHONONS, EDSettings
 
-KRYLOV_SIZES = (6, 4)  # of the libraries' solvers: fewer vectors when memory is short
-DESCENT, LANCZOS = 1, 0  # our own solvers, named in place of such a size by the vectors that they need beyond three
-PRECONDITIONED = -1  # our own too, for a large U. It needs six.
+
+class Eigensolver(NamedTuple):
+    name: str
+    vectors: int  # of a library's Krylov basis; or beyond three, for our own
+
+
+KRYLOV = Eigensolver("Krylov", 6), Eigensolver("Krylov", 4)  # fewer vectors when memory is short
+DESCENT, LANCZOS = Eigensolver("conjugate gradients", 1), Eigensolver("two-pass Lanczos", 0)
+PRECONDITIONED = Eigensolver("preconditioned conjugate gradients", 2)  # for a large U
 _FIRST_AUTO_CUTOFF = 4
 _MOST_DIGITS = 17  # of the number of states, which 64 bits must count
 _SECONDS_PER_TERM = 0.26e-9  # one link of one real, on the processor of docs/performance.md
@@ -50,7 +56,7 @@ def searched_sectors(model: Hamiltonian, settings: EDSettings) -> dict[int, list
 @dataclass(frozen=True)
 class Placement:
     groups: int
-    krylov: int
+    solver: Eigensolver
     bytes_per_rank: float
 
 
@@ -85,7 +91,7 @@ class Planner:
         self.spectra = (
             len(settings.selected("k", model)) * model.bulk.orbitals * len(self.neighbours) if settings.moments else 0
         )
-        self._own_solvers = {PRECONDITIONED: 3} if is_stiff(model) else {DESCENT: 1, LANCZOS: 0}  # and their vectors
+        self._own_solvers = [PRECONDITIONED] if is_stiff(model) else [DESCENT, LANCZOS]
 
     def fitting_at(self, cutoff: int) -> "Planner | None":
         """That of the same job at another cutoff, if it fits into the memory."""
@@ -184,13 +190,13 @@ class Planner:
         """
         options, dtype = [], dtype or self.precision.search
         libraries = dtype == self.precision.search == np.float64 and PRECONDITIONED not in self._own_solvers
-        beside = {size: size + (5 if self.shares_rows else 7) for size in KRYLOV_SIZES if libraries}
-        for krylov, needed in (beside | {solver: 3.8 + more for solver, more in self._own_solvers.items()}).items():
+        beside = {one: one.vectors + (5 if self.shares_rows else 7) for one in KRYLOV if libraries}
+        for solver, needed in (beside | {one: 3.8 + one.vectors for one in self._own_solvers}).items():
             for groups in self._group_counts(tasks):
                 # Beside those of the solver, the best state of earlier sectors.
                 vectors = needed + (tasks > groups) + known * (1 if self.model.unit_cell.inversion else 2)
                 options.append(
-                    Placement(groups, krylov, self._bytes(self.ranks // groups, self.filling, vectors, dtype))
+                    Placement(groups, solver, self._bytes(self.ranks // groups, self.filling, vectors, dtype))
                 )
         return self._first_that_fits(options)
 
@@ -205,14 +211,14 @@ class Planner:
     def for_spectra(self, tasks: int) -> Placement:
         options, dtype = [], self.precision.recursions
         widening = np.dtype(self.precision.search).itemsize / np.dtype(dtype).itemsize
-        for groups, krylov in itertools.product(self._group_counts(tasks), self._own_solvers):
+        for groups, solver in itertools.product(self._group_counts(tasks), self._own_solvers):
             needs = []
             for filling in self.fillings:
                 state = self.reals(self.filling) / self.reals(filling)
                 # Two vectors beside two copies of the state; or those of the solver that judges the cutoff.
-                vectors = max(2 + 2 * state, (3.2 + self._own_solvers[krylov]) * widening + state)
+                vectors = max(2 + 2 * state, (3.2 + solver.vectors) * widening + state)
                 needs.append(self._bytes(self.ranks // groups, filling, vectors, dtype))
-            options.append(Placement(groups, krylov, max(needs)))
+            options.append(Placement(groups, solver, max(needs)))
         return self._first_that_fits(options)
 
     def for_neighbours(self, fillings: list[Filling]) -> Placement:

@@ -9,7 +9,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ..linalg.chebyshev import Recursion
+from ..linalg.descent import lowest_in_plane, move, turn
 from ..runtime.compiled import helper, kernel
+from ..runtime.parallel import Alone
 from ..runtime.records import Array
 from . import pace
 
@@ -34,15 +37,15 @@ def _multiply(terms: tuple, x: Vector, shift: float, product: Vector) -> None:
         product[cloud] = 0
         for index in range(np.uint64(start), np.uint64(ends[cloud])):
             edge = edges[index]
-            other, turn, amplitude = (
+            other, mirror, amplitude = (
                 np.uint32(edge.link >> 1),
                 1.0 - 2 * (edge.link & 1),
                 amplitudes[np.uint32(edge.move)],
             )
             element = complex(edge.factor * amplitude.real, edge.factor * amplitude.imag)
-            summed += element * complex(x[other].real, turn * x[other].imag)
+            summed += element * complex(x[other].real, mirror * x[other].imag)
             back = element.conjugate() * own
-            product[other] += complex(back.real, turn * back.imag)
+            product[other] += complex(back.real, mirror * back.imag)
         product[cloud] += summed
         start = ends[cloud]
     for cloud in real:
@@ -75,7 +78,7 @@ def minimise(terms: tuple, state: Vector, shift: float, goal: float, most_steps:
     and the steps that it took.
     """
     work = np.zeros((3, len(state)), np.complex128)
-    x, product, direction, turned = (
+    x, gradient, direction, image = (
         state.view(np.float64),
         work[0].view(np.float64),
         work[1].view(np.float64),
@@ -86,49 +89,39 @@ def minimise(terms: tuple, state: Vector, shift: float, goal: float, most_steps:
         return energy, np.inf, 0
     for cloud in range(len(state)):
         softening[2 * cloud] = softening[2 * cloud + 1] = 1 / (abs(terms[0][cloud] - shift - energy) + terms[5])
-    stay, go, previous, squared = 1.0, 0.0, np.inf, np.inf
-    for step in range(most_steps + 1):
-        squared = weighted = 0.0
-        for index in range(len(x)):
-            x[index] = stay * x[index] + go * direction[index]
-            product[index] = stay * product[index] + go * turned[index]
-            size = (product[index] - energy * x[index]) ** 2
-            squared, weighted = squared + size, weighted + size * softening[index]
-        if squared <= goal or step == most_steps:
-            break
-        memory, previous, overlap, length, slope = weighted / previous, weighted, 0.0, 0.0, 0.0
-        for index in range(len(x)):
-            residual = product[index] - energy * x[index]
-            direction[index] = new = memory * direction[index] - softening[index] * residual
-            overlap, length, slope = overlap + x[index] * new, length + new * new, slope + new * residual
+    squared, damped, _ = move(x, gradient, direction, image, softening, (1.0, 0.0, energy, 0.0))
+    memory, step = 0.0, 0
+    while squared > goal and step < most_steps:
+        descent, along = turn(x, gradient, direction, softening, memory)
         _multiply(terms, work[1], shift, work[2])
-        # The lowest state in the plane of x and the part of the direction that is orthogonal to it.
-        across = length - overlap**2
-        if not across > 0:
+        length, earlier = _dot(direction, direction), damped
+        if not length > along**2:
             break
-        gap = (_dot(direction, turned) - energy * length - 2 * overlap * slope) / across
-        mixing = slope / math.sqrt(across)
-        angle = -math.atan2(2 * mixing, gap) / 2
-        energy += math.sin(angle) ** 2 * gap + math.sin(2 * angle) * mixing
-        go = math.sin(angle) / math.sqrt(across)
-        stay = math.cos(angle) - go * overlap
+        keep, add, change = lowest_in_plane(descent, length, along, _dot(direction, image) - energy * length)
+        squared, damped, overlap = move(x, gradient, direction, image, softening, (keep, add, change, energy))
+        memory, energy, step = max(damped - overlap, 0) / earlier, energy + change, step + 1
     return _restart(terms, state, work[0], shift), squared, step
 
 
 @kernel
-def _recur(
-    terms: tuple, vectors: Vector, centre: float, half_width: float, moments: Array, first: int, end: int
-) -> None:
-    """The moments first…end − 1, two from each product. The first two `vectors` take turns as the latest."""
-    for order in range(first, end, 2):
-        latest, previous = vectors[order // 2 % 2], vectors[1 - order // 2 % 2]
-        _multiply(terms, latest, centre, vectors[2])
-        now, then, image = latest.view(np.float64), previous.view(np.float64), vectors[2].view(np.float64)
-        same, mixed, scale = 0.0, 0.0, (2 if order else 1) / half_width
-        for index in range(len(now)):
-            then[index] = scale * image[index] - then[index]
-            same, mixed = same + now[index] ** 2, mixed + now[index] * then[index]
-        moments[order], moments[order + 1] = (2 * same - moments[0], 2 * mixed - moments[1]) if order else (same, mixed)
+def _step(
+    terms: tuple, x: Vector, y: Vector, product: Vector, scale: float, shift: float, keep: float
+) -> tuple[float, float]:
+    _multiply(terms, x, shift, product)
+    now, then, image, same, mixed = x.view(np.float64), y.view(np.float64), product.view(np.float64), 0.0, 0.0
+    for index in range(len(now)):
+        then[index] = scale * image[index] + keep * then[index]
+        same, mixed = same + now[index] ** 2, mixed + now[index] * then[index]
+    return same, mixed
+
+
+class _Operator:
+    def __init__(self, terms: tuple) -> None:
+        self.comm, self._terms, self._product = Alone(), terms, np.empty(len(terms[0]), complex)
+
+    def step(self, x: Vector, y: Vector, scale: float, shift: float, keep: float) -> tuple[float, float]:
+        pace.spend(work_of_product(self._terms))
+        return _step(self._terms, x, y, self._product, float(scale), float(shift), float(keep))
 
 
 def work_of_product(terms: tuple) -> float:
@@ -138,10 +131,7 @@ def work_of_product(terms: tuple) -> float:
 
 def chebyshev_moments(terms: tuple, start: Vector, centre: float, half_width: float, count: int) -> Array:
     """⟨start|T_m((H − centre)/half_width)|start⟩."""
-    moments, vectors = np.zeros(count + count % 2), np.array([start, 0 * start, 0 * start])
-    stride = 2 * pace.items_between_pauses(work_of_product(terms))
-    for first in range(0, count, stride):
-        end = min(first + stride, count)
-        _recur(terms, vectors, centre, half_width, moments, first, end)
-        pace.spend((end - first) / 2 * work_of_product(terms))
-    return moments[:count]
+    recursion, moments = Recursion(_Operator(terms), centre, half_width, start.copy(), 0 * start), list[float]()
+    while len(moments) < count:
+        recursion.extend(moments)
+    return np.array(moments[:count])

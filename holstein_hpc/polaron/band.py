@@ -13,6 +13,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..linalg.extrapolation import geometric_tail
 from ..runtime.records import Array
 from .algebra import Vector
 from .basis import Basis
@@ -89,8 +90,9 @@ class Polaron:
         floor = self.rounding + progress.unheld * (self.model.binding + self.model.hopping)
         if len(gains) < 3 or np.isnan(gains).any():
             return math.inf
-        fall = float(np.clip(np.max(gains[1:] / (gains[:-1] + floor)), _FASTEST_FALL, _SLOWEST_FALL))
-        own = _SAFETY * max(gains[-1], _FASTEST_FALL * gains[-2] / 2) * fall / (1 - fall)
+        tail = geometric_tail(gains, _FASTEST_FALL, _SLOWEST_FALL, floor)
+        by_chance = _FASTEST_FALL * gains[-2] / 2 * tail.fall / (1 - tail.fall)  # the last gain may have been too small
+        own = _SAFETY * max(tail.size, by_chance)
         return max(own, progress.undercut) + floor
 
     def relax(self, goal: float, most_steps: int = _MOST_STEPS) -> float:

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from ..linalg.lobpcg import lowest_states
 from ..runtime.records import Array
 from . import pace
 from .algebra import Vector, minimise, multiply, work_of_product
 from .basis import Basis
 
 _FEWEST_STEPS = 40  # between two pauses, each of which costs the gradients their memory
-_DEPENDENT = 1e-10  # the squared norm that a direction must keep beside the others
-_ROUGH = 0.01  # the residual of a higher state, over its distance from the lowest
 
 
 def lower(terms: tuple, x: Vector, shift: float, squared_residual: float, most_steps: int) -> float:
@@ -28,17 +27,6 @@ def lower(terms: tuple, x: Vector, shift: float, squared_residual: float, most_s
         most_steps -= steps
         if steps < allowed or squared <= squared_residual or not most_steps:
             return energy
-
-
-def _orthonormal(rows: Any, known: Any) -> Any:
-    """Those that span the `rows` beside the orthonormal `known` ones."""
-    for _ in range(2):
-        rows = rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
-        rows = rows - (rows @ known.conj().T) @ known
-        squares, mixtures = np.linalg.eigh(rows @ rows.conj().T)
-        kept = squares > _DEPENDENT
-        rows = (mixtures[:, kept] / np.sqrt(squares[kept])).conj().T @ rows
-    return rows
 
 
 def lowest_few(
@@ -55,18 +43,5 @@ def lowest_few(
         return products
 
     rows = np.where(basis.is_real, starts.real, starts).astype(complex, order="C").view(kind)
-    span = _orthonormal(rows, rows[:0])
-    count, images = len(span), images_of(span)
-    for step in range(most_steps + 1):
-        energies, mixtures = np.linalg.eigh(span.conj() @ images.T)
-        energies, best = energies[:count], mixtures[:, :count].T
-        last_step = _orthonormal(best * (np.arange(len(span)) >= count), best)
-        span, images = (np.vstack([best, last_step]) @ vectors for vectors in (span, images))
-        residuals = images[:count] - energies[:, None] * span[:count]
-        allowed = np.maximum(squared_residual, (_ROUGH * (energies - energies[0])) ** 2)
-        unsettled = np.linalg.norm(residuals, axis=1) ** 2 > allowed
-        search = _orthonormal(softening * residuals[unsettled], span)
-        if not len(search) or step == most_steps:
-            break
-        span, images = np.vstack([span, search]), np.vstack([images, images_of(search)])
-    return energies, span[:count].copy().view(complex)
+    energies, states = lowest_states(images_of, rows, softening, squared_residual, most_steps)
+    return energies, states.view(complex)

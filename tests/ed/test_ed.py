@@ -191,13 +191,13 @@ def test_empty_sectors():
 def test_short_memory_selects_the_small_lanczos_with_the_same_result():
     model, settings = Holstein(5, 1.0, g=1.0), EDSettings(2, 12, moments=32)
     memory = resources.Planner(model, settings, 12, 1, 0).bytes_per_rank
-    assert resources.Planner(model, settings, 12, 1, memory).for_eigenstates(3).krylov == resources.LANCZOS
+    assert resources.Planner(model, settings, 12, 1, memory).for_eigenstates(3).solver == resources.LANCZOS
     assert_same_ed(calculate(model, settings, Session(Alone(), memory)), ed.solve(model, 2, 12, moments=32))
 
 
-@pytest.mark.sampled("-2")
+@pytest.mark.sampled("-3")
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("solver", [resources.DESCENT, resources.LANCZOS])
+@pytest.mark.parametrize("solver", [resources.DESCENT, resources.LANCZOS, resources.PRECONDITIONED])
 def test_our_own_eigensolvers_agree_with_the_library(monkeypatch, solver, seed):
     random = np.random.default_rng(seed)
     spin = {"spinful": True, "hubbard_u": random.uniform(-4, 8)} if seed % 2 else {}

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...linalg.vectors import Vector, local_dot, scale
 from ...model import Hamiltonian
 from ...runtime import threads
 from ...runtime.parallel import Comm, total
@@ -18,7 +19,6 @@ from .modes import centre_of, mixtures
 from .orbits import Blocks
 from .phonons import PhononBasis, PhononShare
 from .rowwise import clear_columns, multiply_rows, row_labels
-from .vectors import Vector, local_dot, scale
 
 _SLAB = 1 << 17  # reals handled at once where a temporary as large as a vector would cost too much
 

@@ -24,7 +24,7 @@ def neighbour_energies(work: Workspace) -> dict[Filling, Array]:
         with split(session.comm, placement.groups) as (index, group), session.phase(label, len(pending)):
             for filling in (one for one, owner in zip(pending, owners, strict=True) if owner == index):
                 solved[filling] = solve_sector(
-                    work, counting.free_sector(model, filling), group, placement.krylov, names[filling], filling
+                    work, counting.free_sector(model, filling), group, placement.solver, names[filling], filling
                 )[0]["energies"]
                 session.save(names[filling], {"energies": solved[filling]}, group)
                 session.advance(1, group)

@@ -7,9 +7,9 @@ and the last step.
 import numpy as np
 import scipy.linalg
 
+from ...linalg.vectors import Vector, add_scaled, local_dot, scale
 from ...runtime.parallel import total
 from ..basis.bounds import doubles_range
-from ..basis.vectors import Vector, add_scaled, local_dot, scale
 from ..product.operators import Operator
 from .progress import Watch
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...linalg.operators import Deflated
+from ...linalg.vectors import Vector
 from ...runtime.errors import InputError
 from ...runtime.parallel import Comm, share_out, split
 from ..basis import accuracy, counting
 from ..basis.bounds import uniform_mode_shift
 from ..basis.counting import Filling
 from ..basis.sector import PhononSpace, Sector
-from ..basis.vectors import Vector
-from ..resources import searched_sectors
-from .eigensolver import Deflated, lowest_state
+from ..resources import Eigensolver, searched_sectors
+from .eigensolver import lowest_state
 from .progress import Watch
 from .workspace import Piece, Workspace
 
@@ -43,7 +44,7 @@ def cutoffs_of(work: Workspace) -> list[int]:
 
 
 def solve_sector(
-    work: Workspace, momentum: int, group: Comm, krylov: int, name: str, filling: Filling
+    work: Workspace, momentum: int, group: Comm, solver: Eigensolver, name: str, filling: Filling
 ) -> tuple[dict[str, Any], Sector, Vector]:
     """The lowest `energies` at each cutoff, and the `error` and state of the last. Each starts the next. Collective."""
     model, session = work.model, work.session
@@ -60,7 +61,7 @@ def solve_sector(
             x = sector.embed(*previous) if previous else np.zeros(sector.local_size, dtype)
             sector.add_noise(x, _NOISE)
         saved = previous = None
-        energy, error = converge(work, sector, x, krylov, name, {"energies": energies})
+        energy, error = converge(work, sector, x, solver, name, {"energies": energies})
         energies.append(energy)
         previous = sector.phonons, x
     assert x is not None
@@ -71,7 +72,7 @@ def converge(
     work: Workspace,
     sector: Sector,
     x: Vector,
-    krylov: int,
+    solver: Eigensolver,
     name: str,
     state: dict,
     goal: float | None = None,
@@ -90,8 +91,8 @@ def converge(
     width = accuracy.soft_width(work.model, sector.filling, sector.phonons.basis.max_phonons)
     goal = goal or accuracy.residual_goal(work.model, width, x.dtype, for_observables=False)
     with work.operator(sector, x.dtype) as operator:
-        raised = Deflated(operator, list(known), width / 2) if known else operator
-        energy, residual = lowest_state(raised, work.engine, x, goal, krylov, Watch(sector, checkpoint, goal))
+        raised: Any = Deflated(operator, list(known), width / 2) if known else operator
+        energy, residual = lowest_state(sector, raised, work.engine, x, goal, solver, Watch(sector, checkpoint, goal))
     if x.dtype == np.float32 and not known:  # rounding H moves its levels in first order, and rounding x only in second
         with work.operator(sector, x.dtype, exact=True) as operator:
             norm, shifted = operator.step(x, np.empty_like(x), 1, energy, 0)
@@ -101,7 +102,7 @@ def converge(
 
 
 def _solve_share(
-    work: Workspace, momenta: list[int], group: Comm, krylov: int, best: float
+    work: Workspace, momenta: list[int], group: Comm, solver: Eigensolver, best: float
 ) -> tuple[dict[int, dict[str, Any]], dict[int, Piece]]:
     """Solve sectors in turn, and keep the states that may still be the ground state."""
     found: dict[int, dict[str, Any]] = {}
@@ -109,7 +110,7 @@ def _solve_share(
     held: dict[int, Piece] = {}
     for momentum in momenta:
         name = work.entry("sector", momentum)
-        found[momentum], sector, x = solve_sector(work, momentum, group, krylov, name, work.filling)
+        found[momentum], sector, x = solve_sector(work, momentum, group, solver, name, work.filling)
         best = min(best, found[momentum]["energies"][-1])
         held[momentum] = Piece(sector.share.start, sector.share.stop, x)
         beaten = [j for j in held if found[j]["energies"][-1] > best + window]
@@ -146,7 +147,7 @@ def search(work: Workspace) -> Search:
     label = f"Ground state, M = {cutoffs[-1]}: {len(pending)} sector(s) on {placement.groups} group(s) of ranks"
     with split(session.comm, placement.groups) as (index, group), session.phase(label, len(pending)):
         mine = [j for j, owner in zip(pending, owners, strict=True) if owner == index]
-        solved, held = _solve_share(work, mine, group, placement.krylov, best)
+        solved, held = _solve_share(work, mine, group, placement.solver, best)
     for share in session.comm.allgather(solved):
         found |= share
     energies = np.full((model.torus.cells, len(cutoffs)), np.nan)

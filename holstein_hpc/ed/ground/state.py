@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.vectors import Vector, converted
 from ...runtime.parallel import split
 from ...runtime.records import Array, from_entries
 from ..basis import accuracy, counting, terms
 from ..basis.sector import PhononSpace, Sector
-from ..basis.vectors import Vector, converted
 from ..product.operators import applied
+from ..resources import Eigensolver
 from .search import converge, solve_sector
 from .workspace import Piece, Workspace
 
@@ -96,19 +97,21 @@ class GroundState:
             )
             with session.phase(label.format(self.momentum), 1):
                 if index == 0:
-                    x = self._start_vector(sector, placement.krylov, dtype) if x is None else x
-                    observables = self._refine(sector, x, placement.krylov, known, ceiling)
+                    x = self._start_vector(sector, placement.solver, dtype) if x is None else x
+                    observables = self._refine(sector, x, placement.solver, known, ceiling)
                     session.advance(1, group)
         self._converged, self._measured = True, session.comm.bcast(observables)
         return self._measured
 
-    def _refine(self, sector: Sector, x: Vector, krylov: int, known: list[Vector], ceiling: float) -> Measured | None:
+    def _refine(
+        self, sector: Sector, x: Vector, solver: Eigensolver, known: list[Vector], ceiling: float
+    ) -> Measured | None:
         work, model = self.work, self.work.model
         width = accuracy.soft_width(model, work.filling, work.basis.max_phonons)
         goal = accuracy.residual_goal(model, width, x.dtype, for_observables=True)
         rough = max(_ROUGH * accuracy.level_spacing(model), goal)
         for residual in [rough, goal] if ceiling < np.inf else [goal]:
-            energy, error = converge(work, sector, x, krylov, self._name, {}, residual, known)
+            energy, error = converge(work, sector, x, solver, self._name, {}, residual, known)
             if sector.comm.bcast(energy - max(error, residual) > ceiling):
                 work.session.save(self._name, {}, sector.comm)
                 return None
@@ -118,7 +121,7 @@ class GroundState:
         self._held = Piece(sector.share.start, sector.share.stop, x)
         return observables
 
-    def _start_vector(self, sector: Sector, krylov: int, dtype: Any) -> Vector:
+    def _start_vector(self, sector: Sector, solver: Eigensolver, dtype: Any) -> Vector:
         """From the checkpoint. That of a finished job has no vectors, so extending it solves this sector again."""
         for name in (self._name, self.work.entry("sector", self.label)):
             if saved := self.work.session.load_vectors(name, sector.comm, sector.offset, sector.local_size, dtype):
@@ -128,7 +131,7 @@ class GroundState:
             sector.add_noise(x, 1, draw=len(self._earlier))
             return x
         name = self.work.entry("again", self.momentum)
-        x = solve_sector(self.work, self.momentum, sector.comm, krylov, name, sector.filling)[2]
+        x = solve_sector(self.work, self.momentum, sector.comm, solver, name, sector.filling)[2]
         return converted(x, dtype)
 
     def _forget_search_vector(self, sector: Sector) -> None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ...linalg.extrapolation import geometric_tail
 from ...model import Hamiltonian
 from ...model.phonons import power_of
 from ...runtime.records import Array
@@ -24,7 +25,7 @@ def extrapolated_error(energies: Array, resolution: float) -> float:
         return 0.0
     if len(steps) < 2 or not 0 < steps[-1] < steps[-2]:
         return np.nan
-    return float(steps[-1] ** 2 / (steps[-2] - steps[-1]))
+    return geometric_tail(steps[-2:]).size
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.vectors import Vector
 from ...model import Hamiltonian
 from ...runtime.errors import InputError
 from ...runtime.parallel import Alone, on_root
@@ -18,7 +19,6 @@ from ..basis.phonons import PhononBasis
 from ..basis.rowwise import clear_columns
 from ..basis.sector import PhononSpace, Sector
 from ..basis.terms import hopping_rows
-from ..basis.vectors import Vector
 from ..product import any_width
 from ..product.engines import Engine
 from ..product.operators import Assembled, MatrixFree, Operator

@@ -6,9 +6,9 @@ from typing import Protocol
 import numpy as np
 import scipy.sparse
 
+from ...linalg.vectors import Vector
 from ...runtime.errors import InputError
 from ..basis.sector import Sector
-from ..basis.vectors import Vector
 
 Product = Callable[[Vector, Vector], None]  # writes the product with its first argument into its second
 

@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from ...linalg.operators import Symmetric
+from ...linalg.vectors import Vector, add_scaled, local_dot
 from ...runtime import threads
 from ...runtime.compiled import kernel as compile_kernel
 from ...runtime.parallel import total
@@ -13,7 +15,6 @@ from ..basis.exchange import Exchange, locate
 from ..basis.phonons import Indices
 from ..basis.sector import Sector
 from ..basis.terms import Terms, hamiltonian
-from ..basis.vectors import Vector, add_scaled, local_dot
 from . import any_width, kernel, modulated, one_electron
 from .assembly import local_matrix
 from .ghosts import plan_ghosts, stages_needed
@@ -26,12 +27,7 @@ _SHARES = (0.55, 0.25, 0.12, 0.08)  # of a thread's work. The short pieces come 
 _PUSHES = 24  # of an exchange, during the arithmetic that it hides behind
 
 
-class Operator(Protocol):
-    sector: Sector
-
-    def step(self, x: Vector, y: Vector, scale: float, shift: float, keep: float) -> tuple[float, float]:
-        """y ← scale·(H − shift)·x + keep·y. Returns x·x and x·y. Collective."""
-
+class Operator(Symmetric, Protocol):
     def free(self) -> None:
         """Collective."""
 
@@ -63,7 +59,7 @@ class MatrixFree:
         An `exact` one computes in double precision, whatever the vectors hold. A `specialised` one has the kernel of
         its row width even if the sector is small.
         """
-        self.sector = sector
+        self.sector, self.comm = sector, sector.comm
         share, comm = sector.share, sector.comm
         stages = max(comm.allgather(stages_needed(share))) if comm.size > 1 else 0
         self._plan = plan_ghosts(share, stages)
@@ -148,7 +144,7 @@ class Assembled:
     """Every method is collective, the constructor too."""
 
     def __init__(self, sector: Sector, engine: "Engine") -> None:
-        self.sector = sector
+        self.sector, self.comm = sector, sector.comm
         self._matrix = engine.assemble(sector, local_matrix(sector))
         self._product = np.empty(sector.local_size)
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from ...linalg.vectors import Vector
 from ...runtime.errors import InputError, Stopped
 from ...runtime.parallel import Comm, hidden_from_srun
 from ..basis.sector import Sector
-from ..basis.vectors import Vector
 from .engines import Matrix, Product
 
 

@@ -7,12 +7,12 @@ the broadened spectrum would turn the kernel's tail into a peak at ω = 0.
 import numpy as np
 from numpy.typing import NDArray
 
+from ...linalg.vectors import Vector, add_scaled
 from ...runtime.parallel import split
 from ..basis.accuracy import level_spacing
 from ..basis.bounds import spectral_bounds, uniform_mode_shift
 from ..basis.sector import PhononSpace, Sector
 from ..basis.terms import bond_operator
-from ..basis.vectors import Vector, add_scaled
 from ..ground.state import GroundState, spanning
 from ..ground.workspace import Workspace
 from ..product.operators import applied

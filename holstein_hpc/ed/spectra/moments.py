@@ -5,9 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from ...linalg.chebyshev import Recursion
+from ...linalg.vectors import Vector
 from ...model import Hamiltonian
 from ..basis.sector import Sector
-from ..basis.vectors import Vector
 from ..ground.workspace import Workspace
 
 MARGIN = 1.02
@@ -24,7 +25,6 @@ def chebyshev_moments(
 ) -> NDArray[np.float64]:
     """μ_m = ⟨v|T_m((H − centre)/half_width)|v⟩, two from each product. Overwrites `start`. Collective.
 
-    With v_n = T_n v they are μ_2n = 2 v_n·v_n − μ_0 and μ_2n+1 = 2 v_n·v_n+1 − μ_1.
     If they grow, because a level lies outside the interval, they are all NaN.
     """
     session, comm, count = work.session, sector.comm, work.settings.moments
@@ -39,18 +39,15 @@ def chebyshev_moments(
         moments = [0.0] * count
         session.advance(count * sector.width, comm)
     with work.operator(sector, start.dtype) as operator:
+        recursion = Recursion(operator, centre, half_width, latest, previous, len(moments) // 2)
         while len(moments) < count:
-            if moments:
-                same, mixed = operator.step(latest, previous, 2 / half_width, centre, -1)
-                moments += [2 * same - moments[0], 2 * mixed - moments[1]]
-            else:
-                moments += operator.step(latest, previous, 1 / half_width, centre, 0)
+            recursion.extend(moments)
             if not moments[-2] <= moments[0] * (1 + 1e-3):
                 moments = [np.nan] * count
-            latest, previous = previous, latest
             session.advance(2 * sector.width, comm)
             if session.save_due(comm):
-                session.save(name, {"moments": moments}, comm, {"latest": latest, "previous": previous}, sector.offset)
+                both = {"latest": recursion.latest, "previous": recursion.previous}
+                session.save(name, {"moments": moments}, comm, both, sector.offset)
                 session.stop_if_asked()
     session.save(name, {"moments": moments}, comm)
     return np.array(moments[:count])

@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from ...linalg.vectors import Vector, add_scaled
 from ...runtime.records import Array
 from ..basis.bounds import spectral_bounds, uniform_mode_shift
 from ..basis.modes import centre_of
 from ..basis.sector import Sector
 from ..basis.terms import displacement
-from ..basis.vectors import Vector, add_scaled
 from ..ground.state import GroundState
 from ..ground.workspace import Workspace
 from ..product.operators import applied

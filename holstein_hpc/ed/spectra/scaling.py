@@ -11,12 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
+from ...linalg.lanczos import recursion
 from ...runtime.parallel import split
 from ..basis import counting
 from ..basis.bounds import spectral_bounds, uniform_mode_shift
 from ..basis.counting import Filling
 from ..basis.sector import PhononSpace, Sector
-from ..ground.lanczos import recursion
 from ..ground.neighbours import neighbour_energies
 from ..ground.workspace import Workspace
 from .moments import scaling_of

@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from ...linalg.vectors import Vector
 from ...runtime.parallel import share_out, split
 from ...runtime.records import Array
 from ..basis import counting
 from ..basis.counting import Filling
 from ..basis.sector import PhononSpace, Sector
-from ..basis.vectors import Vector
 from ..ground.workspace import Workspace
 from .moments import chebyshev_moments, finished_moments
 

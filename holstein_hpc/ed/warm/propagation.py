@@ -1,12 +1,15 @@
 """e^{−τH} and e^{−itH} on real vectors, by Chebyshev series."""
 
+import itertools
 import math
 
 import numpy as np
 import scipy.special
 
+from ...linalg.chebyshev import add_series
+from ...linalg.vectors import Vector, scaled
 from ...runtime.records import Array
-from ..basis.vectors import Vector, add_scaled, scaled
+from ..basis.sector import Sector
 from ..product.operators import Operator
 from ..spectra.moments import scaling_of
 
@@ -18,19 +21,13 @@ _LONGEST_COOLING = 3.0  # τ times the half width of H, so that one step loses o
 class Propagator:
     """Its methods are collective. Energies count from `centre`."""
 
-    def __init__(self, operator: Operator) -> None:
+    def __init__(self, operator: Operator, sector: Sector) -> None:
         self._operator = operator
-        self.centre, self._half_width = scaling_of(operator.sector.model, [operator.sector.bounds])
+        self.centre, self._half_width = scaling_of(sector.model, [sector.bounds])
 
     def _add_series(self, x: Vector, coefficients: Array, targets: Packet) -> None:
         """Add c_n T_n x to the first target for even n, and to the second for odd n. Overwrites x."""
-        latest, previous = x, np.empty_like(x)
-        for order, coefficient in enumerate(coefficients):
-            if order:
-                scale, keep = (2, -1) if order > 1 else (1, 0)
-                self._operator.step(latest, previous, scale / self._half_width, self.centre, keep)
-                latest, previous = previous, latest
-            add_scaled(targets[order % 2], coefficient, latest)
+        add_series(self._operator, self.centre, self._half_width, x, zip(coefficients, itertools.cycle(targets)))
 
     def cooling_steps(self, tau: float) -> int:
         return math.ceil(tau * self._half_width / _LONGEST_COOLING)

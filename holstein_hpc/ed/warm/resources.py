@@ -11,7 +11,7 @@ from ...runtime import threads
 from ..basis import counting
 from ..basis.bounds import spectral_bounds
 from ..basis.modes import WithTwins
-from ..resources import Placement, Planner
+from ..resources import LANCZOS, Placement, Planner
 from ..settings import EDSettings
 
 _CALL_SECONDS = 70e-6  # of a product, however small
@@ -64,7 +64,7 @@ class WarmPlanner(Planner):
                 self.ranks // groups, (0,), 0, dtype
             )
             working = self._bytes(self.ranks // groups, largest, vectors, dtype) + len(self._packets()) * one
-            options.append(Placement(groups, 0, working + finished))
+            options.append(Placement(groups, LANCZOS, working + finished))
         return self._first_that_fits(options)
 
     def for_spectra(self, tasks: int) -> Placement:
@@ -73,7 +73,7 @@ class WarmPlanner(Planner):
         sizes = (
             (groups, self._bytes(self.ranks // groups, filling, 3.2, dtype)) for groups in self._group_counts(tasks)
         )
-        return self._first_that_fits([Placement(groups, 0, size) for groups, size in sizes])
+        return self._first_that_fits([Placement(groups, LANCZOS, size) for groups, size in sizes])
 
     @property
     def bytes_per_rank(self) -> float:

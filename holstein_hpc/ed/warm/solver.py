@@ -9,6 +9,7 @@ import numpy as np
 
 from ...kpm.chebyshev import distance, rescaled
 from ...kpm.green import count_for
+from ...linalg.extrapolation import geometric_tail
 from ...model import Hamiltonian
 from ...runtime import advice
 from ...runtime.doubts import Code, agreed
@@ -77,8 +78,8 @@ def _extrapolated(changes: list[float]) -> Truncation:
         return Truncation(changes[-1])
     if len(changes) < 2 or not changes[-1] < changes[-2]:
         return Truncation(math.nan)
-    fall = float(np.clip(changes[-1] / changes[-2], _FASTEST_FALL, _SLOWEST_FALL))
-    return Truncation(_SAFETY * changes[-1] * fall / (1 - fall), fall=fall)
+    tail = geometric_tail(changes[-2:], _FASTEST_FALL, _SLOWEST_FALL)
+    return Truncation(_SAFETY * tail.size, fall=tail.fall)
 
 
 def _truncations(runs: _Runs, found: list[Thermal]) -> tuple[Truncation, Truncation]:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ...linalg.vectors import Vector, converted, scale
 from ...runtime import threads
 from ...runtime.records import Array
 from ...runtime.session import State
 from ..basis.sector import Sector
 from ..basis.terms import bond_operator, displacement
-from ..basis.vectors import Vector, converted, scale
 from ..ground.state import measure
 from ..ground.workspace import Workspace
 from ..product.operators import MatrixFree, applied
@@ -51,7 +51,7 @@ def _thermal(work: Workspace, sector: Sector, row: Array, name: str) -> tuple[Ve
     state = (vectors and session.load(name, comm)) or {"done": 0, "log_weight": 0.0}
     x = vectors["state"] if vectors else sector.without_phonons(row)
     with work.operator(sector) as operator:
-        propagator = Propagator(operator)
+        propagator = Propagator(operator, sector)
         steps = propagator.cooling_steps(tau)
         while state["done"] < steps:
             x = propagator.cooled(x, tau / steps)
@@ -124,7 +124,7 @@ def follow(work: Workspace, sector: Sector, row: Array, transfers: list[Transfer
         del x, starts
     series = list(state.get("series", ()))
     with ExitStack() as held:
-        propagators = [Propagator(held.enter_context(work.operator(one, dtype))) for one in sectors if probes]
+        propagators = [Propagator(held.enter_context(work.operator(one, dtype)), one) for one in sectors if probes]
         offsets = np.array([propagators[0].centre - one.centre for one in propagators[1:]])
 
         def advance(index: int) -> None:

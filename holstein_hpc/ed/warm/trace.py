@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from ...kpm import time_series
 from ...kpm.chebyshev import distance
+from ...linalg.vectors import Vector
 from ...model.phonons import occupation
 from ...runtime.parallel import gathered, split
 from ...runtime.records import Array
@@ -17,7 +18,6 @@ from ..basis import counting
 from ..basis.bounds import uniform_mode_shift
 from ..basis.electrons import basis_of
 from ..basis.sector import PhononSpace, Sector
-from ..basis.vectors import Vector
 from ..ground.workspace import Workspace
 from ..resources import searched_sectors
 from ..result import Moments

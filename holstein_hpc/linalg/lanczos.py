@@ -8,27 +8,26 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.linalg
 
-from ..basis.vectors import Vector, add_scaled
-from ..product.operators import Operator
-from .progress import Watch
+from .operators import Symmetric, Watcher, dot
+from .vectors import Vector, add_scaled
 
 _MOST_STEPS = 200
 
 
 def recursion(
-    operator: Operator, latest: Vector, previous: Vector, shift: float
+    operator: Symmetric, latest: Vector, previous: Vector, shift: float
 ) -> Iterator[tuple[Vector, float, float, float]]:
     """Yields each Lanczos vector, its norm, and its diagonal and next off-diagonal entry in H − shift. Collective."""
     norm, keep = 1.0, 0.0
     while True:
         diagonal = operator.step(latest, previous, 1 / norm, shift, keep)[1] / norm
         add_scaled(previous, -diagonal / norm, latest)
-        coupling = np.sqrt(operator.sector.dot(previous, previous))
+        coupling = np.sqrt(dot(operator, previous, previous))
         yield latest, norm, diagonal, coupling
         latest, previous, norm, keep = previous, latest, coupling, -coupling / norm
 
 
-def improve(operator: Operator, x: Vector, work: Vector, residual: float, energy: float, watch: Watch) -> None:
+def improve(operator: Symmetric, x: Vector, work: Vector, residual: float, energy: float, watch: Watcher) -> None:
     """Move the normalised x, of that `energy`, towards the lowest state, until about that residual. Collective."""
     start = x.copy()
     diagonals: list[float] = []
@@ -39,7 +38,7 @@ def improve(operator: Operator, x: Vector, work: Vector, residual: float, energy
         state = states[:, 0]
         watch.report(energy + levels[0], abs(state[-1]) * coupling, passes=2)
         couplings.append(coupling)
-        if operator.sector.comm.bcast(abs(state[-1]) * coupling <= residual) or len(state) == _MOST_STEPS:
+        if operator.comm.bcast(abs(state[-1]) * coupling <= residual) or len(state) == _MOST_STEPS:
             break
         watch.between_products()
     start[:] = x

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...runtime import threads
-from ...runtime.compiled import kernel
+from ..runtime import threads
+from ..runtime.compiled import kernel
 
 Vector = NDArray[Any]  # this rank's rows, flattened, in single or double precision
 

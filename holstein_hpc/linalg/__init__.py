@@ -1,0 +1,1 @@
+"""Eigensolvers, Chebyshev recursions and extrapolation, for any symmetric operator. It knows no physics."""

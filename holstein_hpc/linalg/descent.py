@@ -1,0 +1,102 @@
+"""Conjugate gradients on the energy ⟨x|H|x⟩/⟨x|x⟩, with three work vectors and any diagonal preconditioner.
+
+They take about as many steps as Lanczos, but improve the state as they go, and so need no second pass. Each step takes
+the lowest state in the plane of x and a direction, which follows Polak and Ribière. `improve` runs the three parts of a
+step on ranks and threads. A kernel whose vectors are too short for that can call them itself.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..runtime import threads
+from ..runtime.compiled import helper, kernel
+from ..runtime.parallel import total
+from .operators import Symmetric, Watcher
+from .vectors import Vector, add_scaled, scaled
+
+_MOST_STEPS = 400
+
+
+@helper
+def lowest_in_plane(descent: float, length: float, along: float, curvature: float) -> tuple[float, float, float]:
+    """The factors of x and of the direction d in the lowest state of their plane, and the change of the energy.
+
+    With the gradient g = (H − E)x, the arguments are −g·d, d·d, x·d and d·(H − E)d.
+    """
+    # In x and the unit vector across it, H − E is [[0, slope], [slope, rise]].
+    across = math.sqrt(max(length - along**2, 1e-12 * length, 1e-300))
+    slope, rise = -descent / across, (curvature + 2 * along * descent) / across**2
+    angle = math.atan2(-2 * slope, rise) / 2
+    add = math.sin(angle) / across
+    return math.cos(angle) - add * along, add, slope * math.tan(angle)
+
+
+@helper
+def move(x: Vector, gradient: Vector, direction: Vector, image: Vector, damping: Any, factors: Any) -> tuple[Any, ...]:
+    """Update x and g in one pass. `image` is (H − E + offset)d, and the `factors` end with that offset.
+
+    Returns g·g, and the damped g times the new g and times the old one.
+    """
+    keep, add, change, offset = factors[0], factors[1], factors[2], factors[3]
+    squared = damped = overlap = 0.0
+    for index in range(len(x)):
+        old = gradient[index]
+        x[index] = moved = keep * x[index] + add * direction[index]
+        gradient[index] = new = keep * old + add * (image[index] - offset * direction[index]) - change * moved
+        weighted = np.float64(new) if damping is None else np.float64(new) * damping[index]
+        squared, damped, overlap = squared + np.float64(new) * new, damped + weighted * new, overlap + weighted * old
+    return squared, damped, overlap
+
+
+@helper
+def turn(x: Vector, gradient: Vector, direction: Vector, damping: Vector, memory: float) -> tuple[float, float]:
+    """d ← memory·d − damping·g. Returns −g·d and x·d."""
+    descent = along = 0.0
+    for index in range(len(x)):
+        direction[index] = new = memory * direction[index] - damping[index] * gradient[index]
+        descent, along = descent - np.float64(new) * gradient[index], along + np.float64(new) * x[index]
+    return descent, along
+
+
+def _in_parts(operator: Symmetric, part_of_step: Any, vectors: tuple[Any, ...], last: Any) -> Any:
+    """The sums that it returns, over all threads and ranks. Collective."""
+    compiled = kernel(part_of_step.py_func, vectors[0].dtype.name + "_plain" * (vectors[-1] is None))
+
+    def on_part(part: slice) -> Any:
+        return compiled(*(None if one is None else one[part] for one in vectors), last)
+
+    return total(operator.comm, np.sum(threads.in_parts(on_part, len(vectors[0])), axis=0))
+
+
+def improve(
+    operator: Symmetric,
+    x: Vector,
+    gradient: Vector,
+    residual: float,
+    energy: float,
+    watch: Watcher,
+    damping: Vector | None = None,
+) -> None:
+    """Move the normalised x, with `gradient` = (H − energy)x, downhill until about that residual. Collective."""
+    direction, image = scaled(gradient, -1), np.zeros_like(x)
+    vectors = x, gradient, direction, image, damping
+    descent = damped = _in_parts(operator, move, vectors, np.array([1, 0, 0, 0], x.dtype))[1]
+    memory = along = 0.0
+    for _ in range(_MOST_STEPS):
+        if damping is not None:
+            descent, along = _in_parts(operator, turn, (x, gradient, direction, damping), memory)
+        length, curvature = operator.step(direction, image, 1, energy, 0)
+        keep, add, change = lowest_in_plane.py_func(descent, length, along, curvature)
+        earlier, factors = damped, np.array([keep, add, change, 0], x.dtype)
+        squared, damped, overlap = _in_parts(operator, move, vectors, factors)
+        energy += change
+        watch.report(energy, math.sqrt(squared))
+        if operator.comm.bcast(squared <= residual**2):
+            return
+        memory = max(damped - overlap, 0) / earlier
+        if damping is None:  # g is orthogonal to x and to the last d, which spares reading x once more
+            descent, along = squared, memory * (keep * along + add * length)
+            add_scaled(direction, -1, gradient, memory)
+        watch.between_products()
