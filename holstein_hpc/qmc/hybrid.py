@@ -55,7 +55,7 @@ class HybridMonteCarlo(Chains):
         if self.comm.size == 1 or self.model.volume > 256:
             return
         chain = self._new_chain(0)
-        if self._observables.shapes:
+        if self._observables.layout.width:
             chain.update(self._action, self._jumps, self._generator(0, 0), tuning=True)
         self._observables.observe(chain.u, chain.s, lambda: self._generator(0, 0))
 

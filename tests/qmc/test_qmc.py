@@ -12,6 +12,7 @@ from holstein_hpc.qmc.determinant.action import Action
 from holstein_hpc.qmc.determinant.lang_firsov import LangFirsov
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.qmc.statistics import bins
+from holstein_hpc.qmc.statistics.layout import Layout
 from holstein_hpc.qmc.walkers import diagnostics
 from holstein_hpc.runtime.parallel import Alone
 from tests.brute_force import BruteForce
@@ -304,3 +305,11 @@ def test_trajectories_are_reversible():
     back, returned, *_ = hmc.integrate(action, there, -speed, 0.2, 8)
     assert np.abs(there - u).max() > 1
     np.testing.assert_allclose([back, -returned], [u, momentum], atol=1e-7)
+
+
+@pytest.mark.parametrize("named", [{"a": 1.0}, {"a": 1.0, "b": np.eye(2), "new": 2.0}])
+def test_a_measurement_loses_no_observable(named):
+    layout = Layout({"a": (), "b": (2, 2)})
+    np.testing.assert_array_equal(layout.view(layout.packed({"b": np.eye(2), "a": 3.0}), "b"), np.eye(2))
+    with pytest.raises(KeyError, match="lack either a shape"):
+        layout.packed(named)

@@ -13,7 +13,7 @@ from . import kernels
 from .dense import LARGE
 from .fields import NO_FIELD, Fields
 from .lattice import Probes, hopping_tables, probes
-from .unpacking import measurement_size
+from .unpacking import kernel_layout
 
 _NO_VALUES = np.empty(0)
 
@@ -26,6 +26,7 @@ class Action(Fields):
         self._band_step = settings.step * model.half_bandwidth
         self._hopping = hopping_tables(model, settings.step, settings.propagator)
         self.probes = probes(model, float, bool(settings.dynamic), settings.conductivity)
+        self._measured = kernel_layout(model, settings, float).width
         self._plain_probes = tuple(self.probes)
         self._no_electrons = np.tile(-self.phonons.guesses, (settings.slices, 1))
 
@@ -81,7 +82,7 @@ class Action(Fields):
     def measure(self, field: Array, own: Probes) -> tuple[float, Array, Array]:
         """For one spin: the sign of its determinant, its measurement, and its density at τ = 0."""
         values, densities = (
-            np.zeros(measurement_size(self.model, self.settings, float)),
+            np.zeros(self._measured),
             np.empty((1, self.model.volume)),
         )
         phase = self._log_determinant(field, densities, values, own).imag

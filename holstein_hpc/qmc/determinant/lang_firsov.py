@@ -22,9 +22,9 @@ from ..statistics import trotter
 from ..statistics.bins import Bins, widened
 from ..walkers.diagnostics import LOST_DIGITS
 from . import kernels
-from .lattice import hopping_tables, padded, probes
+from .lattice import hopping_tables, probes
 from .paths import principal_components, variance_slopes
-from .unpacking import measurement_size, unpack
+from .unpacking import kernel_layout, unpack
 
 _BLOCK_NUMBERS = 1 << 16  # drawn from one random stream. Sample i is the same whichever rank draws it.
 
@@ -83,7 +83,7 @@ class LangFirsov:
 
     def restart(self, mu: float) -> None:
         self.mu, self.done = float(mu), 0
-        width = measurement_size(self.model, self.settings, complex)
+        width = kernel_layout(self.model, self.settings, complex).width
         self._parts = [
             _Sums(np.zeros((self.settings.bins, width), complex), np.zeros((self.settings.bins, 4), complex))
             for _ in range(threads.count())
@@ -158,8 +158,10 @@ class LangFirsov:
     def bins(self) -> tuple[Bins, list[str]]:
         reduced = self._reduced()
         weight, abs_weight, squared_weight, samples = reduced.tallies.T
-        layout = padded(self.model.volume, complex), self.settings.slices * self.settings.conductivity
-        real, imaginary = (unpack(self.model, part(reduced.sums), part(weight), *layout) for part in (np.real, np.imag))
+        layout = kernel_layout(self.model, self.settings, complex)
+        real, imaginary = (
+            unpack(self.model, layout.views(part(reduced.sums)), part(weight)) for part in (np.real, np.imag)
+        )
         imaginary.pop("orbital_green", None)  # its trace tells as much
         for named in (real, imaginary) if "energy" in real else ():
             named["energy"] -= self.model.site_binding * named["density"]

@@ -1,6 +1,5 @@
 """The observables of one path of hybrid Monte Carlo, for one or two spins."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 
@@ -8,34 +7,32 @@ import numpy as np
 
 from ...runtime.records import Array
 from ..statistics.derived import measures_phonons
+from ..statistics.layout import Layout, Shapes
 from .fields import Fields
-from .lattice import padded
-from .unpacking import measurement_size, unpack
+from .unpacking import kernel_layout, unpack
 
 
 class PathObservables(ABC):
-    """A measurement is that of unpacking.py, followed by the observables in `shapes`."""
+    """A measurement is that of the kernels, followed by the observables of the `layout`."""
 
-    def __init__(self, action: Fields, more_shapes: dict[str, tuple[int, ...]]) -> None:
+    def __init__(self, action: Fields, more_shapes: Shapes) -> None:
         self._phonon_action, self.model, self.settings = action.phonons, action.model, action.settings
         model, cells, bonds = action.model, action.model.torus.cells, len(action.model.unit_cell.bonds)
-        self.shapes: dict[str, tuple[int, ...]] = {}
+        shapes: Shapes = {}
         if model.spinful:
-            self.shapes |= {"double_occupancy": (), "spin_structure_factor": (cells,)}
+            shapes |= {"double_occupancy": (), "spin_structure_factor": (cells,)}
         if self.settings.response:
-            self.shapes |= {"density_product": (cells, self.settings.slices + 1), "density_integral": (cells,)}
+            shapes |= {"density_product": (cells, self.settings.slices + 1), "density_integral": (cells,)}
         if model.spinful and self.settings.response:
-            self.shapes["pair_susceptibility"] = ()
+            shapes["pair_susceptibility"] = ()
         if model.modulates_hopping:
-            self.shapes |= {"bond_product": (bonds, cells), "bond_order": (bonds,), "bond_energy": (bonds,)}
-            self.shapes["inverted_hoppings"] = ()
+            shapes |= {"bond_product": (bonds, cells), "bond_order": (bonds,), "bond_energy": (bonds,)}
+            shapes["inverted_hoppings"] = ()
         if self.settings.response and measures_phonons(model):
-            self.shapes["phonon_product"] = (len(model.oscillators), cells, self.settings.slices + 1)
-            self.shapes["phonon_shift"] = (sum(one.count for one in model.oscillators),)
-        self.shapes |= more_shapes
-        self._common = measurement_size(model, self.settings, float)
-        self.width = self._common + sum(map(math.prod, self.shapes.values()))
-        self._padded = padded(model.volume, float)
+            shapes["phonon_product"] = (len(model.oscillators), cells, self.settings.slices + 1)
+            shapes["phonon_shift"] = (sum(one.count for one in model.oscillators),)
+        self._of_kernels, self.layout = kernel_layout(model, self.settings, float), Layout(shapes | more_shapes)
+        self.width = self._of_kernels.width + self.layout.width
         self._to_kinetic = model.spins * model.dispersion() / model.volume
         self.peaks = {"charge_peak": cells} | ({"spin_peak": cells, "magnetisation": 1} if model.hubbard_u > 0 else {})
         if model.modulates_hopping:
@@ -64,7 +61,7 @@ class PathObservables(ABC):
         return named["bond_product"][:, 1:].ravel() if self.model.torus.cells > 1 else np.zeros(1)
 
     def _phonons(self, u: Array) -> dict[str, Array]:
-        if "phonon_product" not in self.shapes:
+        if "phonon_product" not in self.layout:
             return {}
         phonons, torus, products, shifts = self._phonon_action, self.model.torus, [], []
         for branch, columns in zip(phonons.branches, phonons.columns, strict=True):
@@ -78,18 +75,15 @@ class PathObservables(ABC):
         return {"phonon_product": np.array(products), "phonon_shift": np.concatenate(shifts)}
 
     def density_and_kinetic_energy(self, values: Array) -> tuple[float, float]:
-        model = self.model
+        model, parts = self.model, self._of_kernels.views(values[None])
         if model.orbitals == 1:
-            occupation = 1 - values[self._padded :][: model.volume]
+            occupation = 1 - parts["green"][0, 0, 0, : model.volume]
             return model.spins * occupation.sum() / model.volume, float(occupation @ self._to_kinetic)
-        static = np.r_[values[: 2 * model.orbitals * self._padded], 0]
-        named = unpack(model, static[None], np.ones(1), self._padded)
+        named = unpack(model, parts | {"green": parts["green"][:, :1]}, np.ones(1))
         return named["density"][0], named["kinetic_energy"][0]
 
     def unpack(self, sums: Array, weights: Array) -> dict[str, Array]:
-        currents, start = self.settings.slices * self.settings.conductivity, self._common
-        named = unpack(self.model, sums[:, :start], weights, self._padded, currents)
-        for name, shape in self.shapes.items():
-            named[name] = sums[:, start : start + math.prod(shape)].reshape(-1, *shape)
-            start += math.prod(shape)
-        return named
+        """What an older checkpoint lacks is NaN, and is left out."""
+        further = self.layout.views(sums[:, self._of_kernels.width :])
+        named = unpack(self.model, self._of_kernels.views(sums), weights)
+        return named | {name: values for name, values in further.items() if not np.isnan(values).all()}

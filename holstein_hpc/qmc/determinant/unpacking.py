@@ -1,7 +1,4 @@
-"""From the flat measurements of measurement.py to named observables.
-
-After the rows and any current correlator comes one more number: the energy beside the kinetic one.
-"""
+"""From the flat measurements of measurement.py to named observables."""
 
 from typing import Any
 
@@ -11,39 +8,47 @@ from ...model import Hamiltonian
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from ..statistics.derived import bond_observables, green_observables
+from ..statistics.layout import Layout
 from .lattice import padded
 
 
-def measurement_size(model: Hamiltonian, settings: QMCSettings, dtype: Any) -> int:
-    rows = model.orbitals * (2 + (settings.slices if settings.dynamic else 0))
-    return rows * padded(model.volume, dtype) + (settings.slices if settings.conductivity else 0) + 1
-
-
-def unpack(model: Hamiltonian, sums: Array, weights: Array, row_width: int, currents: int = 0) -> dict[str, Any]:
-    """Weighted sums [bin, …] of each observable. Averaging k and −k turns standing waves into plane waves."""
-    volume, cell, end = model.volume, model.unit_cell, sums.shape[1] - 1 - currents
-    rows = (
-        sums[:, :end]
-        .reshape(len(sums), -1, cell.size, row_width)[..., :volume]
-        .reshape(len(sums), -1, cell.size * volume)
+def kernel_layout(model: Hamiltonian, settings: QMCSettings, dtype: Any) -> Layout:
+    """Of what every determinant sampler measures. The rows of sites are padded."""
+    rows = model.orbitals, padded(model.volume, dtype)
+    return Layout(
+        {
+            "correlation": rows,
+            "green": (1 + settings.slices * bool(settings.dynamic), *rows),
+            "current": (settings.slices * settings.conductivity,),
+            "other_energy": (),  # beside that of the electrons alone
+        }
     )
-    if cell.size == 1:
-        green = (rows[:, 1:] + rows[:, 1:, model.opposite_momenta()])[..., None, None] / 2
-    else:
-        green = model.torus.over_momenta(rows[:, 1:])
+
+
+def green_of(model: Hamiltonian, rows: Array) -> Any:
+    """G as [bin, τ, k, a, b]. Averaging k and −k turns standing waves into plane waves."""
+    rows = rows[..., : model.volume].reshape(*rows.shape[:2], -1)
+    if model.orbitals == 1:
+        return (rows + rows[..., model.opposite_momenta()])[..., None, None] / 2
+    return model.torus.over_momenta(rows)
+
+
+def unpack(model: Hamiltonian, sums: dict[str, Array], weights: Array) -> dict[str, Any]:
+    """Weighted sums [bin, …] of each observable, from the views of a `kernel_layout`."""
+    cell, green, currents = model.unit_cell, green_of(model, sums["green"]), sums["current"].shape[1]
     filled = weights[:, None, None, None] * np.eye(cell.size) - green[:, 0]
     densities = model.spins * np.einsum("bkaa->ba", filled).real / model.torus.cells
     named = {
         "density": densities.mean(axis=1),
         **bond_observables(model, filled),
         "occupation": np.einsum("bkaa->bk", filled).real / cell.size,
-        "density_correlation": rows[:, 0].copy(),
+        "density_correlation": sums["correlation"][..., : model.volume].reshape(len(weights), -1).copy(),
     }
-    if not np.isnan(sums[:, -1]).any():
-        named["energy"] = named["kinetic_energy"] + densities @ cell.energies / cell.size + sums[:, -1]
+    if not np.isnan(sums["other_energy"]).any():
+        named["energy"] = named["kinetic_energy"] + densities @ cell.energies / cell.size + sums["other_energy"]
     if green.shape[1] > 1:
         named |= green_observables(green)
     if currents:
-        current = sums[:, end + np.arange(currents + 1) % currents]
+        current = sums["current"][:, np.arange(currents + 1) % currents]
         named["current_correlation"] = (current + current[:, ::-1]) / 2
     return named

@@ -60,7 +60,7 @@ class DenseObservables(PathObservables):
 
     def _correlation(self, values: Array) -> Array:
         """A view of ⟨n_i n_j⟩ as [orbital, site]."""
-        return values[: self.model.orbitals * self._padded].reshape(-1, self._padded)[:, : self.model.volume]
+        return self._of_kernels.view(values, "correlation")[:, : self.model.volume]
 
     def observe(
         self, u: Array, s: Array, randomness: Callable[[], np.random.Generator]
@@ -94,12 +94,14 @@ class DenseObservables(PathObservables):
             if self.settings.conductivity:
                 currents = [action.current(field, probes) for field in fields]
                 crossed = (currents[0] * currents[-1][0] + currents[-1] * currents[0][0]) / volume
-                values[-1 - len(crossed) : -1] = 2 * values[-1 - len(crossed) : -1] - crossed
+                current = self._of_kernels.view(values, "current")
+                current[:] = 2 * current - crossed
         coupling_energy -= potentials[-1, :volume] @ density
         repulsion = model.hubbard_u * named.get("double_occupancy", 0)
-        values[-1] = action.phonons.energy(u, coupling_energy) / volume + repulsion
+        self._of_kernels.view(values, "other_energy")[...] = (
+            action.phonons.energy(u, coupling_energy) / volume + repulsion
+        )
         if self.settings.response:
             named |= self._response(fields) | self._phonons(u)
         peaks["charge_peak"] = self._correlation(values).ravel() @ self._to_charge_orders
-        measurement = np.concatenate([values, *(np.ravel(named[name]) for name in self.shapes)])
-        return math.prod(signs) ** action.power, measurement, peaks
+        return math.prod(signs) ** action.power, np.concatenate([values, self.layout.packed(named)]), peaks

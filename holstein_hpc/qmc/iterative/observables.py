@@ -180,7 +180,8 @@ class StochasticObservables(PathObservables):
             self.settings.step,
         )
         sample, potentials = _Sample(action, action.fields(u, s[:0])[0], randomness()), action.phonons.potentials(u)
-        green, values = sample.green(), np.zeros(self._common)
+        green, values = sample.green(), np.zeros(self._of_kernels.width)
+        parts = self._of_kernels.views(values)
 
         def density(source: Array, x: Array) -> Array:
             return sample.by_orbital(source * x)
@@ -190,9 +191,9 @@ class StochasticObservables(PathObservables):
         empty = np.einsum("aa->a", green[0, :, :, 0])
         connected[0, :, :, 0] += np.diag(empty)
         charge, spins = self._by_distance(4 * direct + 2 * connected), self._by_distance(2 * connected[:1])[0]
-        rows = [charge[:1], sample.twisted(green) if model.orbitals == 1 else self._by_distance(green)]
-        rows = np.concatenate(rows)[: None if self.settings.dynamic else 2].reshape(-1, volume)
-        values[: len(rows) * self._padded].reshape(len(rows), -1)[:, :volume] = rows
+        rows = sample.twisted(green) if model.orbitals == 1 else self._by_distance(green)
+        parts["correlation"][:, :volume] = charge[0].reshape(-1, volume)
+        parts["green"][..., :volume] = rows[: len(parts["green"])].reshape(-1, model.orbitals, volume)
         named: dict[str, Any] = {
             "double_occupancy": direct[0, :, :, 0].trace() / model.orbitals,
             "spin_structure_factor": torus.over_wavevectors(spins),
@@ -208,11 +209,11 @@ class StochasticObservables(PathObservables):
             named |= of_bonds
             coupling_energy -= np.vdot(potentials[:, volume:] + np.roll(potentials[:, volume:], 1, axis=0), orders) / 2
             peaks["bond_peak"] = self._bond_peak(named)
-        values[-1] = action.phonons.energy(u, coupling_energy / sample.slices) / volume
+        parts["other_energy"][...] = action.phonons.energy(u, coupling_energy / sample.slices) / volume
         if self.settings.conductivity:
-            values[-1 - sample.slices : -1] = self._current(sample, hoppings)
+            parts["current"][:] = self._current(sample, hoppings)
         if self.settings.response:
             named |= self._of_density_product(torus.over_wavevectors(charge).T) | self._phonons(u)
             named["pair_susceptibility"] = step * (sample.pairing() / volume + 0.5 - empty.mean())
         named["solves"] = action.take_counts()
-        return 1.0, np.concatenate([values, *(np.ravel(named[name]) for name in self.shapes)]), peaks
+        return 1.0, np.concatenate([values, self.layout.packed(named)]), peaks

@@ -11,6 +11,7 @@ from ...model.propagators import driven_part, free_propagator
 from ...runtime.records import Array
 from ..settings import QMCSettings
 from ..statistics.derived import bond_observables, green_observables
+from ..statistics.layout import Layout, Shapes
 from .kernels import DOUBLE, HOPS, NEIGHBOURS, RETARDED, SIGN, Snapshots
 from .sizes import current_cells
 from .tables import energies_in_place
@@ -28,27 +29,21 @@ class Observables:
             slices if settings.response else min(_STATIC_TIMES, math.ceil(1 + settings.beta * model.half_bandwidth / 2))
         )
         self.current_times = slices * current_cells(model, settings) if settings.conductivity else 0
-        self.shapes: dict[str, tuple[int, ...]] = {"density": (), "kinetic_energy": (), "energy": ()}
-        self.shapes |= {"charge": (self.times if settings.response else 1, cells), "green": (slices + 1, pairs)}
+        shapes: Shapes = {"density": (), "kinetic_energy": (), "energy": ()}
+        shapes |= {"charge": (self.times if settings.response else 1, cells), "green": (slices + 1, pairs)}
         if model.spinful:
-            self.shapes |= {"double_occupancy": (), "spin_structure_factor": (cells,)}
+            shapes |= {"double_occupancy": (), "spin_structure_factor": (cells,)}
         if settings.response:
-            self.shapes["density_integral"] = (cells,)
+            shapes["density_integral"] = (cells,)
         if settings.conductivity:
-            self.shapes["current_correlation"] = (self.current_times // 2 + 1,)
+            shapes["current_correlation"] = (self.current_times // 2 + 1,)
         if model.orbitals > 1:  # with one, it follows from the charge
-            self.shapes["density_correlation"] = (pairs,)
+            shapes["density_correlation"] = (pairs,)
         if model.orbitals > 1 and settings.response:
-            self.shapes |= {"orbital_charge": (self.times, cells), "orbital_density": (model.orbitals,)}
-        self.width = sum(map(math.prod, self.shapes.values()))
+            shapes |= {"orbital_charge": (self.times, cells), "orbital_density": (model.orbitals,)}
+        self.layout = Layout(shapes)
         self.peaks = {"charge_peak": cells} | ({"spin_peak": cells, "magnetisation": 1} if model.spinful else {})
         self._in_place = np.transpose(energies_in_place(model)) / (settings.beta * model.volume)
-
-    def views(self, sums: Array) -> dict[str, Array]:
-        """Of measurements along the last axis."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        parts = zip(self.shapes.items(), np.split(sums, ends[:-1], axis=-1), strict=True)
-        return {name: part.reshape((*sums.shape[:-1], *shape)) for (name, shape), part in parts}
 
     def blank(self, samples: int) -> Snapshots:
         volume = self.model.volume
@@ -79,7 +74,7 @@ class Observables:
         return torus.fourier(crossed, 1).real.swapaxes(2, 3).reshape(count, -1)
 
     def add(self, shots: Snapshots, sums: dict[str, Array]) -> tuple[Array, Array, dict[str, Array]]:
-        """Add the snapshots to the `views` of a cell. Returns the density, kinetic energy and `peaks` of each."""
+        """Add the snapshots to the views of a cell. Returns the density, kinetic energy and `peaks` of each."""
         model, beta, sign = self.model, self.settings.beta, shots.numbers[:, SIGN]
         numbers, (on_site, looped) = shots.numbers.T / (beta * model.volume), (shots.integrals @ self._in_place).T
         density, charges = shots.integrals.mean(axis=1) / beta, shots.occupations.sum(axis=1, dtype=float)
@@ -102,7 +97,7 @@ class Observables:
             found["current_correlation"] = np.abs(scipy.fft.rfft(shots.currents)) ** 2
         if model.orbitals > 1:
             found["density_correlation"] = self._by_distance(charges)
-        if "orbital_charge" in self.shapes:
+        if "orbital_charge" in self.layout:
             by_orbital = charges.reshape(len(sign), self.times, -1, model.orbitals).swapaxes(2, 3)
             waves = scipy.fft.fft(model.torus.fourier(by_orbital), axis=1)
             found["orbital_charge"] = (np.abs(waves) ** 2).sum(axis=2) / (model.volume * self.times**2)
@@ -148,7 +143,7 @@ class Observables:
         return np.column_stack(columns)
 
     def unpack(self, cells: Array, weights: Array) -> dict[str, Array]:
-        sums = self.views(cells)
+        sums = {name: values for name, values in self.layout.views(cells).items() if not np.isnan(values).all()}
         green, charge = self._green(sums.pop("green")), sums.pop("charge")
         sums["occupation"] = green["green"][:, :, -1].copy()
         if self.model.orbitals == 1:

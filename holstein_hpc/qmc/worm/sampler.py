@@ -58,7 +58,7 @@ class Worm(Chains):
         self._observables, self._rules = Observables(model, settings), rules_of(model, settings)
         self._moves, self._shares = sweep_moves(model, settings.beta), _shares()
         self._kernel = kernel(kernels.advance)
-        super().__init__(model, settings, comm, stream, self._observables.width, self._observables.peaks)
+        super().__init__(model, settings, comm, stream, self._observables.layout.width, self._observables.peaks)
 
     def _new_chain(self, index: int) -> WormChain:
         """Straight lines at random places. Attracting spins start in pairs, and repelling ones apart."""
@@ -111,7 +111,7 @@ class Worm(Chains):
     def _measure(self, index: int, samples: int, cell: Array) -> None:
         observables, chain = self._observables, self._chains[index]
         sums, closed_steps = (
-            observables.views(cell[TALLIES : TALLIES + observables.width]),
+            observables.layout.views(cell[TALLIES : TALLIES + observables.layout.width]),
             round(_CLOSED_SHARE * self._moves),
         )
         green, weight = np.zeros_like(sums["green"]), 0.0
