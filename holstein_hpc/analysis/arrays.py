@@ -24,10 +24,9 @@ def _attributes(found: Spectrum, doubts: list[str]) -> dict[str, Any]:
     if found.model:
         model |= {"lattice": found.model.lattice_name, "g": found.model.g}
     plain = {key: value if type(value) in (int, float, str) else str(value) for key, value in model.items()}
-    part = found.result.maxent if found.solver == "qmc" else getattr(found.result, found.solver)
     warnings = [
         *doubts,
-        *(part.warnings if part else ()),
+        *found.warnings,
         *(() if found.result.complete else ["The run is unfinished."]),
     ]
     known = {

@@ -1,6 +1,6 @@
 """A(k,ω) of any solver in one form, and what follows from it: the self-energy and the photoemission signal."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,13 @@ import scipy.special
 
 from ..kpm.green import Expansion, count_for, inverse_bare_green
 from ..model import Holstein
+from ..model.spectrum import Spectrum as BareSpectrum
 from ..runtime import advice, checks
 from ..runtime.doubts import Code
 from ..runtime.errors import InputError, Lacking
 from ..runtime.records import Array
 from ..workflow.results import Result, job_of
+from ..workflow.solvers import SOLVERS
 
 _FULL_WIDTH = float(np.sqrt(8 * np.log(2)))  # of a Gaussian, over its standard deviation
 _ENVELOPE, _FEW_MOMENTS = Code("only an envelope"), Code("The moments are too few")
@@ -20,20 +22,14 @@ _NO_MOMENTS = Code("This file has no moments")
 _NEGLIGIBLE = 1e-4  # the share of a blur that may come from momenta which were not computed
 
 
-@dataclass(frozen=True)
-class Spectrum:
+@dataclass(frozen=True, kw_only=True)
+class Spectrum(BareSpectrum):
+    """With where it comes from."""
+
     solver: str
     result: Result
     model: Holstein | None  # None for a table of G(τ)
-    k: Array  # as the result holds them
-    omega: Array
-    a: Array
-    removal: Array | None  # the occupied part; None for an empty lattice
-    mu: float | None = None  # where ω counts from it
-    beta: float | None = None
-    filling: float | None = None  # the share of all states that is occupied
-    is_even: bool = False  # whether A(−k) = A(k)
-    is_envelope: bool = False
+    warnings: list[str]
 
     def known_model(self, what: str) -> Holstein:
         if self.model is None:
@@ -42,25 +38,14 @@ class Spectrum:
 
 
 def spectra_of(result: Result) -> dict[str, Spectrum]:
-    """By solver."""
-    ed, maxent, qmc, polaron, job = result.ed, result.maxent, result.qmc, result.polaron, job_of(result)
-    found, model = {}, job.model if job else None
-    if ed and ed.k is not None and ed.omega is not None and ed.a_plus is not None and ed.a_minus is not None:
-        removal = ed.a_minus if ed.a_minus.any() else None
-        found["ed"] = Spectrum("ed", result, model, ed.k, ed.omega, ed.a_plus + ed.a_minus, removal, beta=ed.beta)
-        if job:
-            settings, torus = job.settings["ed"], job.model.torus
-            filling = sum(settings.filling(job.model)) / (job.model.spins * torus.sites)
-            found["ed"] = replace(found["ed"], filling=filling, is_even=torus.is_real and settings.momentum == "all")
-    if maxent and maxent.a is not None and maxent.omega is not None:
-        removal = maxent.a * scipy.special.expit(-maxent.beta * maxent.omega)
-        k, mu = (qmc.k, qmc.mu) if qmc else (np.full(len(maxent.a), np.nan), 0.0)
-        filling = qmc.density.mean / model.spins if qmc and model else None
-        found["qmc"] = Spectrum(
-            "qmc", result, model, k, maxent.omega, maxent.a, removal, mu, maxent.beta, filling, True, True
-        )
-    if polaron and polaron.a is not None and polaron.omega is not None:
-        found["polaron"] = Spectrum("polaron", result, model, polaron.k, polaron.omega, polaron.a, None)
+    """By solver. A continuation goes by the name of what it continues."""
+    job, parts, found = job_of(result), result.parts(), {}
+    model, settings = (job.model, job.settings) if job else (None, {})
+    for name, part in parts.items():
+        origin = SOLVERS[name].source or name
+        source = parts.get(origin) if origin != name else None
+        if own := part.spectrum(model.hamiltonian if model else None, settings.get(name), source):
+            found[origin] = Spectrum(**vars(own), solver=origin, result=result, model=model, warnings=part.warnings)
     return found
 
 
@@ -74,17 +59,12 @@ def chosen(result: Result, solver: str | None) -> Spectrum:
         raise InputError(
             f"This result has the spectra of {' and '.join(found)}. Choose one, as in solver={next(iter(found))!r}."
         )
-    solver = "qmc" if solver == "maxent" else solver or next(iter(found))
+    solver = (solver in SOLVERS and SOLVERS[solver].source) or solver or next(iter(found))
     return found[checks.choice("solver", solver, *found)]
 
 
 def _expansion(spectrum: Spectrum, broadening: float) -> Expansion | None:
-    ed, polaron = spectrum.result.ed, spectrum.result.polaron
-    if spectrum.solver == "ed" and ed and ed.moments:
-        return ed.moments.expansion(broadening)
-    if spectrum.solver == "polaron" and polaron and polaron.moments is not None:
-        return Expansion(polaron.moments, polaron.centre or 0.0, polaron.half_width or 1.0)
-    return None
+    return spectrum.expansion(broadening) if spectrum.expansion else None
 
 
 def least_broadening(spectrum: Spectrum) -> float:

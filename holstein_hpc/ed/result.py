@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..model import Hamiltonian
+from ..model.spectrum import Spectrum
 from ..runtime.records import Array, Estimate, Readable, along, dataset, numbers_of
 
 if TYPE_CHECKING:
@@ -127,6 +129,22 @@ class EDResult(Readable):
     twists: Array | None = None
     energy_by_twist: Array | None = dataset("energy", "twists")
     alignment: str | None = None  # of the twists' frequencies
+
+    def spectrum(self, model: Hamiltonian | None, settings: Any, source: None) -> Spectrum | None:
+        if self.k is None or self.omega is None or self.a_plus is None or self.a_minus is None:
+            return None
+        return Spectrum(
+            label="ED",
+            k=self.k,
+            omega=self.omega,
+            a=self.a_plus + self.a_minus,
+            removal=self.a_minus if self.a_minus.any() else None,
+            beta=self.beta,
+            filling=sum(settings.filling(model)) / (model.spins * model.volume) if model else None,
+            is_even=bool(model and model.torus.is_real and settings.momentum == "all"),
+            has_own_momenta=self.twist is not None,
+            expansion=self.moments.expansion if self.moments else None,
+        )
 
     def numbers(self) -> dict[str, Any]:
         names = (

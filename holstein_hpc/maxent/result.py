@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..model import Hamiltonian
+from ..model.spectrum import Spectrum
 from ..runtime.records import Array, Readable, along, dataset
 
 
@@ -69,6 +71,23 @@ class MaxentResult(Readable):
     notes: list[str] = field(default_factory=list)  # what was guessed or dropped while reading a table
     warnings: list[str] = field(default_factory=list)
     sum_rule_miss: Array | None = dataset("miss of the first moment", "k")  # over the width of A plus t
+
+    def spectrum(self, model: Hamiltonian | None, settings: Any, source: Any) -> Spectrum | None:
+        """The `source` is the Monte Carlo result, which a table of G(τ) lacks."""
+        if self.a is None or self.omega is None:
+            return None
+        return Spectrum(
+            label="QMC",
+            k=source.k if source else np.full(len(self.a), np.nan),
+            omega=self.omega,
+            a=self.a,
+            removal=self.a * np.exp(-np.logaddexp(0, self.beta * self.omega)),
+            mu=source.mu if source else 0.0,
+            beta=self.beta,
+            filling=source.density.mean / model.spins if source and model else None,
+            is_even=True,
+            is_envelope=True,
+        )
 
     def numbers(self) -> dict[str, Any]:
         found = {}

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ..model import Hamiltonian
+from ..model.spectrum import Spectrum
 from ..runtime.records import Array, Estimate, Readable, along, dataset, numbers_of
 
 
@@ -45,6 +47,20 @@ class PolaronResult(Readable):
     def has_band(self) -> bool:
         """A run that was stopped early has only its energies so far."""
         return bool(np.isfinite(self.weight).all())
+
+    def _expansion(self, broadening: float) -> Any:
+        from ..kpm.green import Expansion  # which loads SciPy
+
+        assert self.moments is not None
+        return Expansion(self.moments, self.centre or 0.0, self.half_width or 1.0)
+
+    def spectrum(self, model: Hamiltonian | None, settings: Any, source: None) -> Spectrum | None:
+        if self.a is None or self.omega is None:
+            return None
+        expansion = None if self.moments is None else self._expansion
+        return Spectrum(
+            label="polaron", k=self.k, omega=self.omega, a=self.a, has_own_momenta=True, expansion=expansion
+        )
 
     def numbers(self) -> dict[str, Any]:
         """Those of the lowest state among its momenta."""

@@ -80,6 +80,9 @@ class QMCResult(Readable):
         """Of each observable, what is reported as its mean, followed by that without one bin each."""
         return self.averages_and_shifts(model)[0]
 
+    def spectrum(self, model: Hamiltonian | None, settings: Any, source: None) -> None:
+        """That comes from its continuation."""
+
     def numbers(self) -> dict[str, Any]:
         names = (
             "samples",

@@ -14,6 +14,7 @@ from ..ed.settings import EDSettings
 from ..maxent.result import MaxentResult
 from ..maxent.settings import MaxentSettings
 from ..model import Hamiltonian
+from ..model.spectrum import Spectrum
 from ..polaron.result import PolaronResult
 from ..polaron.settings import PolaronSettings
 from ..qmc.result import QMCResult
@@ -39,6 +40,9 @@ class Part(Protocol):
 
     @property
     def warnings(self) -> list[str]: ...
+
+    def spectrum(self, model: Hamiltonian | None, settings: Any, source: Any) -> Spectrum | None:
+        """Its A(k,ω), if it has one. All pictures and all of the analysis then work on it."""
 
     def numbers(self) -> dict[str, Any]:
         """Its single numbers or estimates, which tables list and pictures plot against a parameter."""

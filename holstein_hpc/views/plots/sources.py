@@ -11,7 +11,6 @@ from . import style
 from .entries import Entry
 
 NAMES = {"electron": "A(k,ω)", "charge": "S(q,ω)", "phonon": "B(q,ω)", "signal": "I(k,ω)"}
-_LABELS = {"ed": "ED", "qmc": "QMC", "polaron": "polaron"}
 
 
 @dataclass(frozen=True)
@@ -36,17 +35,20 @@ class Curves:
 def as_curves(spectrum: Spectrum, rows: Any, label: str | None = None) -> Curves:
     """Any `rows` [k, …] that go with a spectrum."""
     assert spectrum.model is not None
-    label, ed = label or _LABELS[spectrum.solver], spectrum.result.ed
-    if spectrum.solver == "polaron" or (spectrum.solver == "ed" and ed and ed.twist is not None):
+    label = label or spectrum.label
+    if spectrum.has_own_momenta:
         return Curves(label, spectrum.omega, dict(enumerate(rows)), spectrum.k)
     indices = spectrum.model.torus.nearest_momentum(spectrum.k.reshape(len(spectrum.k), -1))[0].tolist()
     return Curves(label, spectrum.omega, dict(zip(indices, rows, strict=True)), from_mu=spectrum.mu is not None)
 
 
 def removal_and_addition(entry: Entry) -> list[Curves]:
-    """A⁻ and A⁺ of ED, or nothing."""
-    spectrum, ed = spectra_of(entry.result).get("ed"), entry.result.ed
-    return [as_curves(spectrum, ed.a_minus, "A⁻"), as_curves(spectrum, ed.a_plus, "A⁺")] if spectrum and ed else []
+    """A⁻ and A⁺ of the first spectrum at a fixed number of electrons, or nothing."""
+    for one in spectra_of(entry.result).values():
+        if one.filling is not None and one.mu is None:
+            removal = 0 * one.a if one.removal is None else one.removal
+            return [as_curves(one, removal, "A⁻"), as_curves(one, one.a - removal, "A⁺")]
+    return []
 
 
 def _electron_spectra(entry: Entry) -> list[Curves]:

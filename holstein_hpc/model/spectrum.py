@@ -1,0 +1,23 @@
+"""A(k,ω) in the one form in which every solver's result gives it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from ..runtime.records import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Spectrum:
+    label: str  # of the method, in a legend
+    k: Array  # as the result holds them
+    omega: Array
+    a: Array
+    removal: Array | None = None  # the occupied part; None for an empty lattice
+    mu: float | None = None  # where ω counts from it
+    beta: float | None = None
+    filling: float | None = None  # the share of all states that is occupied
+    is_even: bool = False  # whether A(−k) = A(k)
+    is_envelope: bool = False
+    has_own_momenta: bool = False  # which are not those of the job's torus
+    expansion: Callable[[float], Any] | None = None  # its Chebyshev moments, as far as a broadening needs them
