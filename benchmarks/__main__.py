@@ -61,6 +61,7 @@ BENCHMARKS = {
         single_polaron.polaron_jobs,
         single_polaron.polaron_peers,
         models.model_step,
+        models.neighbour_step,
         models.bond_step,
         models.model_trajectory,
         models.model_quspin,

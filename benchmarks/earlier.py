@@ -1,4 +1,4 @@
-"""Today's code beside the last release, which knew only hypercubic lattices. Opening it up should cost nothing."""
+"""Today's code beside the last release. New terms should cost nothing where a job does not use them."""
 
 import io
 import json
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from .timing import Rows, measured
 
-_COMMIT = "3346d4e"
+_COMMIT = "c734527"
 _TURNS = 2
 _QMC = "qmc.solve(Holstein({}), seed=1, trotter='off', bins=2, {})"
 _RING, _SQUARE = "32, 0.4, lambda_=1.0", "8, 1.0, g=1.0, dimensions=2, spinful=True"
@@ -22,6 +22,9 @@ _WORK = {
     "HMC, ring of 32": _QMC.format(_RING, "beta=8.0, samples=300, mu=-2.3, warmup=50, sampler='hmc'"),
     "HMC, 8×8": _QMC.format(_SQUARE, "beta=5.0, samples=30, density=1.0, warmup=20, sampler='hmc', **DENSE"),
     "worm, ring of 32": _QMC.format(_RING, "beta=8.0, samples=2000, mu=-2.3, warmup=50, sampler='worm'"),
+    "warm ED, ring of 4": "ed.solve(Holstein(4, 1.0, g=0.6), 0, 14, beta=1.0, k=0, moments=256)",
+    "ED, U = 1000": "ed.solve(Holstein(6, 1, g=0.5, spinful=True, hubbard_u=1e3), 6, 7, momentum=0, moments=0)",
+    "pair": "polaron.solve(Holstein(omega0=1.0, g=1.0, spinful=True, hubbard_u=1.0), electrons=2, tolerance=1e-5)",
     "polaron": "polaron.solve(Holstein(omega0=0.4, lambda_=1.0), k=[0, 0.5], tolerance=1e-7, moments=128)",
 }
 _PROGRAM = """

@@ -41,6 +41,20 @@ def model_step() -> Rows:
     return [{"model": name, "ns": time, "ratio": time / times["ring"]} for name, time in times.items()]
 
 
+def neighbour_step() -> Rows:
+    """A Chebyshev step with V over one without: with short rows, with long ones, and with spin."""
+    rows = []
+    for sites, filling, cutoff in ((10, (4,), 12), (14, (7,), 6), (8, (3, 3), 7)):
+        steps = {}
+        for v in (0.0, 1.0):
+            model = Holstein(sites, 0.4, g=2.0, spinful=len(filling) > 1, hubbard_v=v).hamiltonian
+            sector = Sector(model, filling, 0, PhononSpace(PhononBasis.for_cutoff(model, cutoff), Alone()))
+            steps[f"V = {v}"] = functools.partial(MatrixFree(sector).step, *np.ones((2, sector.size)), 0.1, 0.2, 0)
+        without, with_v = in_turns(steps, 25).values()
+        rows.append({"sites": sites, "electrons": counting.described(filling), "ratio": with_v / without})
+    return rows
+
+
 def bond_step() -> Rows:
     """ns a state with the `bond` coupling on a half-filled ring of 8: matrix-free, and with PETSc's matrix."""
     sector, states = _sector(Holstein(8, 2.0, g=0.3, coupling="bond"), 4, 10)

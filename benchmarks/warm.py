@@ -26,7 +26,7 @@ def warm_ring() -> Rows:
 def twin_step() -> Rows:
     """A step on a ring of 8 with twins, over one with a second branch: both have 14 modes and the same states."""
     models = {
-        "twins": Holstein(8, 1.0, g=1.0).recast(WithTwins, beta=1.0),
+        "twins": WithTwins(**Holstein(8, 1.0, g=1.0).parts(), beta=1.0),
         "branch": Holstein(8, 1.0, g=1.0, phonons=[{"omega0": 2.0, "g": 0.5}]),
     }
     rows = []

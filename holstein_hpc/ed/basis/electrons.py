@@ -18,11 +18,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...model import Hamiltonian
 from ...model.interaction import Interaction
 from ...model.torus import Torus
 from ...runtime.records import Array
-from .counting import Filling, necklaces, row_layout, seamed
+from .counting import Filling, necklaces, row_layout
 from .orbits import LOCATION, TERM, Blocks, fill_blocks, find_orbits, list_terms
 from .spin import Images, Indices, arrangements
 
@@ -52,9 +51,7 @@ def _moves(torus: Torus) -> Images:
 class ElectronBasis:
     """The torus has no twist but antiperiodic ones. Without spin, the second spin is there but empty."""
 
-    def __init__(self, torus: Torus, filling: Filling, with_neighbours: bool = False) -> None:
-        """Its operators have a diagonal only with two spins, levels of the orbitals, or a V."""
-        self._has_diagonal = with_neighbours or any(filling[1:]) or any(torus.cell.energies)
+    def __init__(self, torus: Torus, filling: Filling) -> None:
         self.torus, self.filling, self.is_real = torus, filling, torus.cell.inversion is not None
         self.width, self.chunk = row_layout(torus, filling)
         self.spins = up, down = [arrangements(torus.sites, n) for n in (*filling, 0)[:2]]
@@ -187,40 +184,25 @@ class ElectronBasis:
         return (self._occupations(0) + self._occupations(1)).reshape(self.patterns, self.torus.cells, -1).swapaxes(1, 2)
 
     def energies_at_rest(self, interaction: Interaction) -> Array:
-        """Of the orbitals, of U and of V, for each pattern that leads."""
-        energies, levels = interaction.hubbard_u * self._doubles[self._leaders], self.torus.cell.energies
+        """Of the orbitals, of U and of V, for each coordinate."""
+        energies, levels = interaction.hubbard_u * self._doubles, self.torus.cell.energies
         if interaction.pairs or any(levels):
-            by_site = np.ascontiguousarray((self._occupations(0) + self._occupations(1))[self._leaders].T)
+            by_site = np.ascontiguousarray((self._occupations(0) + self._occupations(1)).T)
             for electrons, level in zip(by_site, levels * self.torus.cells, strict=True):
-                energies = energies + level * electrons
+                energies = energies + np.multiply(level, electrons, dtype=float)
             pairs = interaction.matrix_on(self.torus).tocoo()
             for one, other, strength in zip(pairs.row, pairs.col, pairs.data, strict=True):
-                energies += strength / 2 * (by_site[one] * by_site[other])
-        return energies
+                energies += np.multiply(strength / 2, by_site[one] * by_site[other], dtype=float)
+        return self._by_coordinate(energies)
 
     @functools.cached_property
     def _hops(self) -> Any:
-        """The terms of `one_body`. Those of the diagonal have the place −1."""
         moves = _moves(self.torus)
+        return self._terms(lambda spin: self.spins[spin].hops(self._used[spin], moves), [0, 1], self)
 
-        def images(spin: int) -> Images:
-            hops, used = self.spins[spin].hops(self._used[spin], moves), self._used[spin]
-            if spin or not self._has_diagonal:
-                return hops
-            stay = used, np.ones_like(used), np.full_like(used, -1)
-            return Images(*(np.column_stack(pair) for pair in zip(hops, stay, strict=True)))
-
-        return self._terms(images, [0, 1], self)
-
-    def one_body(self, hops: Complex, before: Array, after: Array, diagonal: Any = 0.0) -> Blocks:
-        """Σ hops[bond, cell, 0] c†_start c_end + hops[bond, cell, 1] c†_end c_start over both spins.
-
-        The `diagonal` may be the `energies_at_rest`.
-        """
-        blocks = self._blocks(self._hops, np.r_[hops.ravel(), np.any(diagonal)], before, self, after)
-        if np.any(diagonal):
-            blocks.values[self._hops["place"] < 0] *= diagonal[:, None]
-        return blocks
+    def one_body(self, hops: Complex, before: Array, after: Array) -> Blocks:
+        """Σ hops[bond, cell, 0] c†_start c_end + hops[bond, cell, 1] c†_end c_start over both spins."""
+        return self._blocks(self._hops, hops.ravel(), before, self, after)
 
     def transfer(self, target: "ElectronBasis", wave: Complex, before: Array, after: Array) -> Blocks:
         """Σ_j wave_j c†_j of the spin of which `target` has one more; or its adjoint, if one fewer."""
@@ -258,9 +240,5 @@ def _flips(source: ElectronBasis, target: ElectronBasis) -> Any:
 
 
 @functools.lru_cache(maxsize=5)
-def electron_basis(torus: Torus, filling: Filling, with_neighbours: bool) -> ElectronBasis:
-    return ElectronBasis(torus, filling, with_neighbours)
-
-
-def basis_of(model: Hamiltonian, filling: Filling) -> ElectronBasis:
-    return electron_basis(seamed(model.torus), filling, bool(model.interaction.pairs))
+def electron_basis(torus: Torus, filling: Filling) -> ElectronBasis:
+    return ElectronBasis(torus, filling)

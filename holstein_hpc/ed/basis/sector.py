@@ -13,7 +13,7 @@ from ...runtime.parallel import Comm, total
 from . import counting
 from .bounds import spectral_bounds
 from .counting import Filling
-from .electrons import basis_of
+from .electrons import electron_basis
 from .exchange import Exchange, locate
 from .modes import centre_of, mixtures
 from .orbits import Blocks
@@ -36,7 +36,7 @@ class Sector:
     def __init__(self, model: Hamiltonian, filling: Filling, momentum: int, phonons: PhononSpace) -> None:
         self.model, self.filling, self.momentum, self.phonons = model, filling, momentum, phonons
         self.comm, self.share = phonons.comm, phonons.share
-        self.basis = basis_of(model, filling)
+        self.basis = electron_basis(counting.seamed(model.torus), filling)
         self.width = self.basis.width
         self.local_size = self.share.rows * self.width
         self.size = phonons.basis.rows * self.width

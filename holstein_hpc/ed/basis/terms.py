@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...runtime.records import Array
 from . import counting
 from .electrons import Complex
 from .orbits import Blocks
@@ -30,6 +31,16 @@ class Terms:
     phonon_energy: float  # 1 if the operator has it, else 0
     densities: LinkTables
     bonds: LinkTables | None = None
+    at_rest: Array | None = None  # [coordinate] the diagonal within a row, which `rows` lack
+
+    def whole_rows(self) -> list[Blocks]:
+        """With the diagonal."""
+        if self.at_rest is None or not self.at_rest.any():
+            return self.rows
+        pairs = np.resize(np.r_[self.at_rest, 0], (-(-len(self.at_rest) // 2), 2))
+        first, values = self.rows[0], np.pad(pairs, [(0, 0), (0, 2)])
+        source, target = (np.r_[part, 2 * np.arange(len(pairs), dtype=part.dtype)] for part in first[:2])
+        return [Blocks(source, target, np.r_[one.values, values]) for one in self.rows]
 
 
 def _hops(sector: Sector, amplitudes: Any, weights: Any = 1.0) -> Complex:
@@ -40,11 +51,10 @@ def _hops(sector: Sector, amplitudes: Any, weights: Any = 1.0) -> Complex:
     return on_bonds[:, :, None] * np.column_stack([forward, forward.conj()])[:, None]
 
 
-def hopping_rows(sector: Sector, weights: Any = 1.0, whole: bool = False) -> list[Blocks]:
-    """The bare hopping, with each bond weighted; or the `whole` of the terms of the electrons alone."""
+def hopping_rows(sector: Sector, weights: Any = 1.0) -> list[Blocks]:
+    """The bare hopping, with each bond weighted."""
     hops = _hops(sector, -sector.model.unit_cell.hoppings[:, None], weights)
-    diagonal = sector.basis.energies_at_rest(sector.model.interaction) if whole else 0.0
-    return [sector.basis.one_body(hops, k, k, diagonal) for k in sector.wavenumbers]
+    return [sector.basis.one_body(hops, k, k) for k in sector.wavenumbers]
 
 
 def _no_links(sector: Sector) -> LinkTables:
@@ -103,7 +113,8 @@ def _bond_links(sector: Sector, weights: Any = 1.0) -> LinkTables | None:
 
 
 def hamiltonian(sector: Sector) -> Terms:
-    return Terms(hopping_rows(sector, whole=True), 1.0, _density_links(sector), _bond_links(sector))
+    at_rest = sector.basis.energies_at_rest(sector.model.interaction)
+    return Terms(hopping_rows(sector), 1.0, _density_links(sector), _bond_links(sector), at_rest)
 
 
 def bond_operator(sector: Sector, weights: Any) -> Terms:

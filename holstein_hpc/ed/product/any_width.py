@@ -54,7 +54,16 @@ def tables_of(terms: Terms, width: int) -> tuple[Any, ...]:
         pattern, values = _stacked(terms.bonds.tables)
         pattern, values = pattern[::-1].copy(), np.ascontiguousarray(values[:, :, [0, 1, 3, 2]])
     return tuple(
-        Tables(terms.phonon_energy, width, *_stacked(terms.rows), density_place, factors, bond_place, pattern, values)
+        Tables(
+            terms.phonon_energy,
+            width,
+            *_stacked(terms.whole_rows()),
+            density_place,
+            factors,
+            bond_place,
+            pattern,
+            values,
+        )
     )
 
 

@@ -68,7 +68,7 @@ def _matrix_rows(sector: Sector, rows: Indices, within_rows: Sparse, linked: lis
 def local_matrix(sector: Sector) -> Sparse:
     """This rank's rows of H, with global columns."""
     terms, width = hamiltonian(sector), sector.width
-    within_rows = scipy.sparse.vstack([as_sparse(matrix, width) for matrix in terms.rows], format="csr")
+    within_rows = scipy.sparse.vstack([as_sparse(matrix, width) for matrix in terms.whole_rows()], format="csr")
     each = [_elementwise(factors, sector.basis.paired_width) for factors in terms.densities.tables]
     linked = [(terms.densities, scipy.sparse.vstack(each, format="csr"))]
     if terms.bonds:

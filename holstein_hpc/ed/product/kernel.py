@@ -53,6 +53,7 @@ class ElectronTables(NamedTuple):
     offsets: Indices  # [phonon momentum, kind of link] where its table starts, in bytes
     hopping: NDArray  # [phonon momentum, …]; see `dense_columns` and `block_tables`
     blocked: BlockTables
+    at_rest: NDArray  # the diagonal of a long row, which is far cheaper than blocks would be
 
 
 class Shape(NamedTuple):
@@ -99,11 +100,14 @@ def row_shape(basis: Any, dtype: Any, stored: Any) -> Shape:
 def electron_tables(basis: Any, terms: Terms, dtype: Any) -> ElectronTables:
     coupling = _coupling_table(terms.densities.tables, dtype)
     if basis.chunk == basis.width:
-        hopping, blocked = dense_columns(terms.rows, basis.width, dtype), BlockTables.unused(dtype)
+        hopping, blocked = dense_columns(terms.whole_rows(), basis.width, dtype), BlockTables.unused(dtype)
     else:
         hopping, blocked = block_tables(terms.rows, basis.width, dtype)
+    at_rest = np.pad(np.zeros(basis.width) if terms.at_rest is None else terms.at_rest, (0, CACHE_LINE))
     offsets = terms.densities.which * 2 * coupling.shape[2] * coupling.itemsize
-    return ElectronTables(terms.phonon_energy, basis.width, coupling, offsets, hopping, blocked)
+    return ElectronTables(
+        terms.phonon_energy, basis.width, coupling, offsets, hopping, blocked, aligned(at_rest[None], dtype)
+    )
 
 
 @inlined
@@ -190,7 +194,7 @@ def step(
     row_bytes = chunk_bytes if dense else size * electrons.width
     wider = size_of(shape.chunk[0]) // size  # the tables' numbers over those of the vectors
     table_bytes = (wider * chunk_bytes + 63) // 64 * 64 if dense else electrons.coupling.strides[1]
-    tables = address_of(electrons.coupling)
+    tables, at_rest = address_of(electrons.coupling), address_of(electrons.at_rest)
     x_dot_x = x_dot_y = 0.0
     sources = np.empty(offsets.shape[1], np.int64)
     kinds, amplitudes = np.empty(len(sources), np.uint32), np.empty(len(sources), electrons.coupling.dtype)
@@ -230,7 +234,10 @@ def step(
                 if dense:
                     real = hop_dense(hopping, table_bytes, own + here, size, shape)
                 else:
-                    real = load(hopped + wider * offset, shape.wide)
+                    itself = resize(load_padded(own + here, shape.stored, shape.wide), shape.wide)
+                    real = load(hopped + wider * offset, shape.wide) + itself * load(
+                        at_rest + wider * offset, shape.wide
+                    )
                 imaginary = splat(0.0, shape.pairs)
                 link, end = links_of(inner, row, can_raise)
                 while link < end:

@@ -51,7 +51,8 @@ def widths(stored: Any, dtype: Any) -> tuple[Widths, ...]:
 
 def polaron_tables(sector: Sector, dtype: Any) -> PolaronTables:
     inner, basis = sector.share.inner, sector.phonons.basis
-    band = np.array([as_sparse(matrix, 1).toarray().item() for matrix in hopping_rows(sector, whole=True)])
+    band = np.array([as_sparse(matrix, 1).toarray().item() for matrix in hopping_rows(sector)])
+    band += sector.basis.energies_at_rest(sector.model.interaction)
     coupling = np.repeat(-basis.modes.strengths[:, 0].real, 2)
     codes, first, code_of_row = np.unique(inner.momentum, return_index=True, return_inverse=True)
     order = np.argsort(first)

@@ -16,7 +16,7 @@ from ...runtime.records import Array
 from ...runtime.session import State
 from ..basis import counting
 from ..basis.bounds import uniform_mode_shift
-from ..basis.electrons import basis_of
+from ..basis.electrons import electron_basis
 from ..basis.sector import PhononSpace, Sector
 from ..ground.workspace import Workspace
 from ..resources import searched_sectors
@@ -91,7 +91,7 @@ class _Start(NamedTuple):
 
 def _starts(work: Workspace) -> list[_Start]:
     model, most, found = work.model, work.settings.trace_states or 0, []
-    basis, odd = basis_of(model, work.filling), sum(work.filling) % 2
+    basis, odd = electron_basis(counting.seamed(model.torus), work.filling), sum(work.filling) % 2
     for momentum, sectors in searched_sectors(model, work.settings).items():
         alive = basis.alive(model.torus.wavevectors[momentum] + odd * counting.seam_shift(model.torus))
         random_states = most if alive.sum() > most else 0
