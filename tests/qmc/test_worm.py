@@ -1,7 +1,5 @@
 """The worm against exact results, with no allowance for a time step."""
 
-import collections
-
 import numba
 import numpy as np
 import pytest
@@ -169,7 +167,7 @@ def closed_lines(model, beta, mu, count):
         walker.advance(24, 4 * index + 4)
         chain = walker._chains[0]
         lines = Lines(chain.numbers, chain.labels, chain.counts, chain.filled)
-        yield lines, Couplings(*walker._couplings), walker._rules._replace(mirror_tries=20), chain.worm.view(WORM)
+        yield lines, Couplings(*walker._couplings), walker._rules._replace(mirror_tries=1), chain.worm.view(WORM)
 
 
 def log_weight_of(lines, model, beta, mu):
@@ -188,24 +186,35 @@ def log_weight_of(lines, model, beta, mu):
     return total
 
 
+def path_of(lines):
+    events = b"".join(part[site, :count, :2].tobytes() for site, count in enumerate(lines.counts) for part in lines[:2])
+    return events + (lines.filled * (lines.counts == 0)[:, None]).tobytes()
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("move", [mirror_stretches, flip_loops], ids=["mirror", "loops"])
-def test_a_global_move_visits_paths_by_their_weight(move):
-    """On its own it keeps the times of the hops, and so reaches few enough paths to count their visits."""
-    spinful, points = move is flip_loops, []
+def test_a_global_move_obeys_detailed_balance(move):
+    """Between two paths, it goes forth more often than back by the ratio of their weights."""
+    spinful, compiled = move is flip_loops, numba.njit(lambda lines, c, rules, worms: move(lines, c, rules, worms[0]))
     g, beta, mu = (0.9, 2.0, -0.6) if spinful else (1.5, 4.0, -2.25)
-    model = Holstein(2 if spinful else 8, 1.0, g=g, spinful=spinful, hubbard_u=1.2 * spinful, twist=1 - spinful)
-    compiled = numba.njit(lambda lines, c, rules, worms: move(lines, c, rules, worms[0]))
-    for lines, *others in closed_lines(model, beta, mu, 40):
-        visits, weights = collections.Counter(), {}
-        for _ in range(1500):
-            compiled(lines, *others)
-            path = b"".join(part[site, :n, :2].tobytes() for site, n in enumerate(lines.counts) for part in lines[:2])
-            path += (lines.filled * (lines.counts == 0)[:, None]).tobytes()
-            visits[path] += 1
-            weights[path] = weights.get(path) or log_weight_of(lines, model, beta, mu)
-        often = np.array([(weights[path], np.log(count)) for path, count in visits.items() if count > 40])
-        points += list(often - often.mean(axis=0)) if len(often) else []
-    logs, frequencies = np.transpose(points)
-    assert logs @ logs > 5
-    assert logs @ frequencies / (logs @ logs) == pytest.approx(1, abs=0.1)
+    model = Holstein(2 if spinful else 6, 1.0, g=g, spinful=spinful, hubbard_u=1.2 * spinful)
+
+    def ends(lines, others, tries):
+        for _ in range(tries):
+            compiled(moved := Lines(*(part.copy() for part in lines)), *others)
+            yield moved
+
+    gains, forth, back = [], [], []
+    for start, *others in closed_lines(model, beta, mu, 400):
+        weight = log_weight_of(start, model, beta, mu)
+        for goal in (end for end in ends(start, others, 20) if path_of(end) != path_of(start)):
+            if abs(gain := log_weight_of(goal, model, beta, mu) - weight) > 0.5:
+                gains.append(gain)
+                for counts, one, other in ((forth, start, path_of(goal)), (back, goal, path_of(start))):
+                    counts.append(sum(path_of(end) == other for end in ends(one, others, 1500)))
+                break
+        if len(gains) == 40:
+            break
+    gains, forth, trips = np.array(gains), np.array(forth), np.add(forth, back)
+    error = np.sum(trips * gains**2 * expit(gains) * expit(-gains)) ** -0.5  # of a factor on all the gains
+    assert abs(gains @ (forth - trips * expit(gains))) * error**2 < 4 * error < 0.19
