@@ -24,7 +24,7 @@ run() {
     case $setting/$1 in tiny/large_square | tiny/charge_order | tiny/honeycomb) changes+=(--set=model.sites=4) ;; esac
     if grep -q '^\[maxent\]' "$job"; then changes+=("${maxent[@]/#/--set=maxent.}"); fi
     if [ "$setting" = tiny ] && grep -q '^\[polaron\]' "$job"; then changes+=(--set=polaron.tolerance=0.03); fi
-    case $setting/$1 in tiny/polaron) changes+=(--set=polaron.moments=16 "--set=polaron.k=[0.0,0.25]") ;; esac
+    case $setting/$1 in tiny/polaron | tiny/jahn_teller) changes+=(--set=polaron.moments=16 "--set=polaron.k=[0.0,0.25]") ;; esac
     # shellcheck disable=SC2086
     ${LAUNCHER-mpirun -n 2} holstein run "$job" -o "$results/$2" "${changes[@]}"
 }
@@ -52,6 +52,7 @@ figure() {
         crossover) run crossover long; draw crossover long --kind map --window -4 5 ;;
         front) run crossover long; draw front long/qmc.density={0.05,0.2,0.4}.h5 --kind map --window -4 5 ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
+        jahn_teller) run jahn_teller jahn_teller.h5; draw jahn_teller jahn_teller.h5 --kind map --log --window -3 4 ;;
         peierls_mott) run peierls_mott peierls_mott; draw peierls_mott peierls_mott --kind stack,phonon-spectrum ;;
         hubbard_ring) run hubbard_ring hubbard_ring; draw hubbard_ring hubbard_ring --kind map --window -8 8 ;;
         charge_order)

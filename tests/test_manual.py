@@ -13,7 +13,7 @@ from holstein_hpc.model.lattices import LATTICES
 from holstein_hpc.workflow.job import Job, normalise, parse
 from holstein_hpc.workflow.scan import point_jobs
 from holstein_hpc.workflow.solvers import SOLVERS
-from tests.models import LOPSIDED
+from tests.models import BREATHING, FLUX_LADDER, LOPSIDED, ONE_ATOM
 from tests.support import ROOT, execute
 from tests.workflow.test_advice import CASES
 
@@ -84,11 +84,17 @@ MODEL_ROWS = {
     "No spin": [{"spinful": False}],
     "Spin": [{"spinful": True}],
     "A Hubbard U": [{"spinful": True, "hubbard_u": 1.0}],
+    "A V between neighbours": [{"hubbard_v": 1.0}],
+    "Open ends": [{"boundary": "open"}],
+    "The phase of a bond": [{"cell": FLUX_LADDER}],
+    "Orbitals on one atom": [{"cell": ONE_ATOM}],
     "Several local branches": [{"phonons": [{"omega0": 2.0, "g": 0.1}]}],
     "Dispersion": [{"phonon_hopping": 0.1}],
     "A range of the coupling": [{"coupling_range": [0.2]}],
     "The `bond` coupling": [{"coupling": "bond"}],
     "The `peierls` coupling": [{"coupling": "peierls"}],
+    "The `acoustic` coupling": [{"coupling": "acoustic"}],
+    "A coupling of your own": [{"coupling": BREATHING}],
 }
 SOLVER_ROWS = {
     "A(k,ω)": lambda name: {"dynamic": True} if name == "qmc" else {"moments": 8},

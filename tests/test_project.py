@@ -73,7 +73,7 @@ def test_plain_pip_install_runs_the_quick_start(tmp_path):
         "8 9 10 ed qmc conductivity",
         "peierls_mott charge_order crossover front hubbard_ring",
         "tilted_square honeycomb peierls_polaron bond_order",
-        "large_square warm_polaron continuous_k bipolarons",
+        "large_square warm_polaron continuous_k bipolarons jahn_teller",
     ],
 )
 def test_every_figure_at_a_tiny_size(tmp_path, figures):

@@ -11,8 +11,8 @@ class Term(Enum):
     SPIN = "spin"
     HUBBARD_U = "model.hubbard_u"
     HUBBARD_V = "model.hubbard_v"
-    OPEN_ENDS = "an open boundary"
-    TWIST = "a twist other than 0 and 1"
+    OPEN_ENDS = 'model.boundary = "open"'
+    TWIST = "model.twist other than 0 and 1"
     PHASE = "the phase of a bond"
     DISPERSION = "a dispersion of the phonons"
     UNEVEN_COUPLING = "a coupling to the densities other than the local one"

@@ -177,7 +177,7 @@ def test_a_cell_written_out_equals_its_named_lattice(sampler):
         ("bond", {"electrons": 1}, '"hmc" with density or mu'),
         ("bond", {"mu": 0, "propagator": "exact"}, "checkerboard"),
         ("twisted chain", {"mu": 0}, r"\[ed\] takes them all"),
-        ("open", {"mu": 0}, r"open boundary; \[ed\]"),
+        ("open", {"mu": 0}, r'"open"; \[ed\]'),
         ("V", {"mu": 0, "sampler": "hmc"}, 'hubbard_v; use "worm"'),
         ("peierls on one atom", {"mu": 0}, r"No sampler.*\[ed\]"),
     ],

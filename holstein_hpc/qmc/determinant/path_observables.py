@@ -83,7 +83,5 @@ class PathObservables(ABC):
         return named["density"][0], named["kinetic_energy"][0]
 
     def unpack(self, sums: Array, weights: Array) -> dict[str, Array]:
-        """What an older checkpoint lacks is NaN, and is left out."""
         further = self.layout.views(sums[:, self._of_kernels.width :])
-        named = unpack(self.model, self._of_kernels.views(sums), weights)
-        return named | {name: values for name, values in further.items() if not np.isnan(values).all()}
+        return unpack(self.model, self._of_kernels.views(sums), weights) | further

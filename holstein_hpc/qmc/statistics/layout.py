@@ -11,8 +11,6 @@ Shapes = dict[str, tuple[int, ...]]
 
 
 class Layout:
-    """New names go to the end, so that the vectors of an older checkpoint are a prefix."""
-
     def __init__(self, shapes: Shapes) -> None:
         ends = [0, *itertools.accumulate(map(math.prod, shapes.values()))]
         self.shapes, self.width = shapes, ends[-1]
@@ -31,9 +29,8 @@ class Layout:
     def packed(self, named: Mapping[str, Any]) -> Any:
         """One measurement. Each value needs a shape and each shape a value, so that none is lost."""
         if named.keys() != self.shapes.keys():
-            raise KeyError(
-                f"These lack either a shape in the layout or a value: {sorted(named.keys() ^ self.shapes.keys())}"
-            )
+            unmatched = sorted(named.keys() ^ self.shapes.keys())
+            raise KeyError(f"These lack either a shape in the layout or a value: {unmatched}")
         vector = np.empty(self.width)
         for name, value in named.items():
             vector[self._places[name]] = np.ravel(value)

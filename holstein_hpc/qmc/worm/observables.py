@@ -143,7 +143,7 @@ class Observables:
         return np.column_stack(columns)
 
     def unpack(self, cells: Array, weights: Array) -> dict[str, Array]:
-        sums = {name: values for name, values in self.layout.views(cells).items() if not np.isnan(values).all()}
+        sums = self.layout.views(cells)
         green, charge = self._green(sums.pop("green")), sums.pop("charge")
         sums["occupation"] = green["green"][:, :, -1].copy()
         if self.model.orbitals == 1:

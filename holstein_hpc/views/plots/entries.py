@@ -25,6 +25,7 @@ SYMBOLS = {
     "model.polaron_energy": "Eₚ",
     "model.hubbard_u": "U",
     "model.hubbard_v": "V",
+    "model.ends": "ends",
     "model.hopping": "t",
     "model.next_hopping": "t′",
     "model.twist": "twist",
@@ -94,11 +95,19 @@ def entries_of(source: Any) -> list[Entry]:
         job, parameters = job_of(result), flatten(tomllib.loads(result.job))
         if job and job.model.sites:  # a stored job says 0 and 1 by its boundary
             parameters["model.twist"] = _one_or_all(job.model.torus.twist)
+        if isinstance(parameters.get("model.coupling"), list):  # too long for a label
+            parameters["model.coupling"] = f"{len(parameters['model.coupling'])} term(s)"
+        if "model.hubbard_v" in parameters and len(parameters["model.hubbard_v"]) == 1:
+            parameters["model.hubbard_v"] = parameters["model.hubbard_v"][0]
+        if job and job.model.sites and job.model.torus.has_ends:
+            parameters["model.ends"] = "open"
         if "model.lattice" in parameters:  # its name tells
             parameters.pop("model.dimensions", None)
         if result.qmc and result.qmc.sampler == "worm":  # there it is no more than a grid
             parameters.pop("qmc.dtau", None)
         entries.append(Entry(Path(source).name if named else "", result, parameters, job.model if job else None))
+    for entry in entries if any("model.hubbard_v" in one.parameters for one in entries) else ():
+        entry.parameters.setdefault("model.hubbard_v", 0.0)
     if any("model.coupling" in entry.parameters for entry in entries):  # beside another, the default needs its name
         for entry in entries:
             entry.parameters.setdefault("model.coupling", "site")
