@@ -17,6 +17,7 @@ from .operators import Symmetric, Watcher
 from .vectors import Vector, add_scaled, scaled
 
 _MOST_STEPS = 400
+_PARALLEL = 0.9  # a direction this close to x is made of rounding, which a step would magnify; the caller starts anew
 
 
 @helper
@@ -88,6 +89,8 @@ def improve(
         if damping is not None:
             descent, along = _in_parts(operator, turn, (x, gradient, direction, damping), memory)
         length, curvature = operator.step(direction, image, 1, energy, 0)
+        if memory and operator.comm.bcast(along**2 > _PARALLEL * length):
+            return
         keep, add, change = lowest_in_plane.py_func(descent, length, along, curvature)
         earlier, factors = damped, np.array([keep, add, change, 0], x.dtype)
         squared, damped, overlap = _in_parts(operator, move, vectors, factors)

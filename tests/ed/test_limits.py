@@ -43,3 +43,13 @@ def test_the_stated_accuracy_holds_at_large_u(hubbard_u, precision):
     exact = BruteForce(model, 4).levels((2, 2))[0][0]
     assert abs(result.energy - exact) < result.solver_error + 1e-14 * abs(hubbard_u)
     assert result.solver_error < 1e-8 or (precision == "single" and "reached only" in result.warnings[0])
+
+
+@pytest.mark.parametrize("u", [1e4, 1e5, 1e6])
+def test_single_precision_survives_a_huge_u(u):
+    """Four spins with J = 4t²/U have the levels −3J, −2J and −J. A descent that went on through rounding gave NaN."""
+    found = ed.solve(Holstein(4, 1.0, g=0.5, spinful=True, hubbard_u=u), 4, 4, moments=0, precision="single")
+    assert found.solver_error < 1e-5
+    np.testing.assert_allclose(
+        found.energy_by_momentum + 1, -4 / u * np.array([2, 1, 3, 1]), atol=found.solver_error + 1e-9
+    )

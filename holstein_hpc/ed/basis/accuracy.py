@@ -52,6 +52,8 @@ def residual_goal(model: Hamiltonian, width: float, dtype: np.dtype, for_observa
 
 def energy_error(model: Hamiltonian, energy: float, residual: float) -> float:
     """Of an eigenvalue that was found with this residual."""
+    if not math.isfinite(energy + residual):
+        return math.inf
     return min(residual, residual**2 / level_spacing(model)) + _ROUNDING * (abs(energy) + _soft_scale(model))
 
 
