@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..model import Hamiltonian
+from ..model import Hamiltonian, electrons
 from ..model.hamiltonian import missing_sites
 from ..model.terms import Term, listed
 from ..runtime import checks
@@ -34,14 +34,6 @@ def _twists(key: str, value: Any) -> int | tuple[int, ...]:
     return counts
 
 
-def _electrons(key: str, value: Any) -> int | tuple[int, ...]:
-    if not isinstance(value, list | tuple | np.ndarray):
-        return checks.integer(key, value, 0)
-    if np.ndim(np.array(value, object)) != 1 or len(value) != 2:
-        raise checks.reject(key, value, "give a total, or the numbers of up and down spins, such as [3, 2]")
-    return tuple(checks.integer(key, count, 0) for count in value)
-
-
 @dataclass(frozen=True)
 class EDSettings:
     electrons: int | tuple[int, int]
@@ -63,7 +55,7 @@ class EDSettings:
 
     def __post_init__(self) -> None:
         check = checks.field_checker(self, "ed")
-        check("electrons", _electrons)
+        check("electrons", electrons.checked)
         check("precision", checks.choice, "auto", "single", "double")
         check("response", checks.flag)
         check("max_phonons", checks.integer_or_auto, 0, MOST_PHONONS)
@@ -106,10 +98,7 @@ class EDSettings:
             raise checks.reject("ed.twists", checks.as_lists(self.twists), f"{remedy}; for those, scan model.twist")
 
     def filling(self, model: Hamiltonian) -> tuple[int, ...]:
-        """The electrons of each spin. A total is split as evenly as it goes."""
-        if not isinstance(self.electrons, int):
-            return self.electrons
-        return (self.electrons - self.electrons // 2, self.electrons // 2) if model.spinful else (self.electrons,)
+        return electrons.by_spin(self.electrons, model)
 
     def energy_tolerance(self, model: Hamiltonian) -> float:
         """With a temperature and spectra, it is that of ∫|ΔA|dω."""
@@ -136,15 +125,7 @@ class EDSettings:
             yield InputError(f"[ed] does not take {listed(lacking)}.")
         if model.volume > _MOST_SITES:
             yield checks.reject("model.sites", model.bulk.torus.written, f"[ed] takes {_MOST_SITES:,} sites at most")
-        if isinstance(self.electrons, int):
-            if self.electrons > (room := model.spins * model.volume):
-                yield checks.reject("ed.electrons", self.electrons, f"give a whole number from 0 to {room}")
-        elif not model.spinful:
-            yield checks.reject("ed.electrons", list(self.electrons), "two numbers need model.spinful = true")
-        elif max(self.electrons) > model.volume:
-            yield checks.reject(
-                "ed.electrons", list(self.electrons), f"one spin has room for {model.volume}, one a site"
-            )
+        yield from electrons.refusals("ed.electrons", self.electrons, model)
         if isinstance(self.twists, tuple) and len(self.twists) != model.dimensions:
             yield checks.reject("ed.twists", list(self.twists), f"give one number, or {model.dimensions} of them")
         if self.beta and any(self.filling(model)) and self.beta * model.highest_frequency > _COLDEST:

@@ -199,12 +199,13 @@ class Oscillators:
         import scipy.sparse
 
         rows, columns, cells, size = [], [], np.arange(torus.cells), self.cell.size
+        inside = torus.wrapped([Bond(0, 0, vertex.cell) for vertex in vertices]).phase != 0
         for vertex in vertices:
             there = torus.shifted(vertex.cell)
             on_site = vertex.operator < size
             rows.append(there * size + vertex.operator if on_site else vertex.operator * torus.cells + there)
             columns.append(cells * self.count + vertex.oscillator)
-        values = np.repeat([vertex.strength for vertex in vertices], torus.cells)
+        values = np.repeat([vertex.strength for vertex in vertices], torus.cells) * inside.ravel()
         shape = (size + len(self.cell.bonds)) * torus.cells, self.count * torus.cells
         return scipy.sparse.csr_array((values, (np.concatenate(rows), np.concatenate(columns))), shape=shape)
 
@@ -212,14 +213,18 @@ class Oscillators:
         """The vertices as a sparse matrix [operator, oscillator]: the sites, and then the bonds as [bond, cell]."""
         return self._on_torus(self.vertices, torus)
 
+    def frequencies_on(self, torus: Torus) -> Array:
+        """Ω between its oscillators, unless springs hold them."""
+        matrix, cells = self.omega0 * np.eye(self.count * torus.cells), np.arange(torus.cells)
+        for link, inside in zip(self.links, torus.wrapped(self.links).phase != 0, strict=True):
+            ends = (cells * self.count + link.start)[inside], (torus.shifted(link.cell) * self.count + link.end)[inside]
+            np.add.at(matrix, (np.r_[ends], np.r_[ends[::-1]]), -link.hopping)
+        return matrix
+
     def modes_on(self, torus: Torus) -> tuple[Array, Array]:
         """The frequencies of real normal modes, and their couplings as [operator of `strengths_on`, mode]."""
         if self.springs:
             frequencies, modes = self._spring_modes(self._on_torus(self.springs, torus).toarray())
         else:
-            matrix, cells = self.omega0 * np.eye(self.count * torus.cells), np.arange(torus.cells)
-            for link in self.links:
-                ends = cells * self.count + link.start, torus.shifted(link.cell) * self.count + link.end
-                np.add.at(matrix, (np.r_[ends], np.r_[ends[::-1]]), -link.hopping)
-            frequencies, modes = np.linalg.eigh(matrix)
+            frequencies, modes = np.linalg.eigh(self.frequencies_on(torus))
         return frequencies, self.strengths_on(torus) @ modes * self.reach_of(frequencies)
