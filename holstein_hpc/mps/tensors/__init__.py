@@ -1,0 +1,1 @@
+"""States as products of matrices, and the gates that act on them. Nothing here knows of a particular model."""

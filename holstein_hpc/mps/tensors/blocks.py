@@ -1,0 +1,320 @@
+"""Kernels for tensors that conserve the charge.
+
+A *bond* is the array [(charge, size), sector], ascending in the charge to its left. A tensor has a physical index of
+electronic states s with given `charges`, and of `phonons` more states that carry none. It is one flat array of blocks
+[left, phonon, right], one for each left sector and each s whose sum is a sector of the right bond.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ...runtime.compiled import helper
+
+_SPARSE = 0.2  # the share of nonzero entries below which a gate is applied entry by entry
+_SPARE = 8  # vectors beyond the limit, in the sketch of a large matrix
+
+
+@helper
+def _sector(bond: Any, charge: int) -> int:
+    for sector in range(bond.shape[1]):
+        if bond[0, sector] == charge:
+            return sector
+    return -1
+
+
+@helper
+def _layout(left: Any, charges: Any, phonons: int, right: Any) -> tuple[Any, Any, int]:
+    """For each [left sector, s] the right sector or −1, and where its block starts; and the size of the tensor."""
+    ends = np.empty((left.shape[1], len(charges)), np.int64)
+    starts, size = np.empty((left.shape[1], len(charges)), np.int64), 0
+    for sector in range(left.shape[1]):
+        for s in range(len(charges)):
+            end = _sector(right, left[0, sector] + charges[s])
+            ends[sector, s], starts[sector, s] = end, size
+            size += left[1, sector] * phonons * right[1, end] if end >= 0 else 0
+    return ends, starts, size
+
+
+@helper
+def _matrix(data: Any, start: int, rows: int, columns: int) -> Any:
+    return data[start : start + rows * columns].reshape(rows, columns)
+
+
+@helper
+def _copy(source: Any, target: Any) -> None:
+    for index in range(len(source)):
+        target[index] = source[index]
+
+
+@helper
+def _adjoint(matrix: Any) -> Any:
+    found = np.empty((matrix.shape[1], matrix.shape[0]), matrix.dtype)
+    for row in range(matrix.shape[0]):
+        for column in range(matrix.shape[1]):
+            found[column, row] = np.conj(matrix[row, column])
+    return found
+
+
+def contract(
+    first: Any, second: Any, left: Any, middle: Any, right: Any, charges: Any, phonons: int, next_charges: Any,
+    next_phonons: int, joint_charges: Any,
+) -> Any:  # fmt: skip
+    """Two neighbouring tensors as one."""
+    middles, first_starts, _ = _layout(left, charges, phonons, middle)
+    ends, second_starts, _ = _layout(middle, next_charges, next_phonons, right)
+    _, starts, size = _layout(left, joint_charges, phonons * next_phonons, right)
+    joint = np.zeros(size, first.dtype)
+    for sector in range(left.shape[1]):
+        for s in range(len(charges)):
+            inner = middles[sector, s]
+            for next_s in range(len(next_charges) if inner >= 0 else 0):
+                if ends[inner, next_s] >= 0:
+                    rows, columns = left[1, sector] * phonons, next_phonons * right[1, ends[inner, next_s]]
+                    np.dot(
+                        _matrix(first, first_starts[sector, s], rows, middle[1, inner]),
+                        _matrix(second, second_starts[inner, next_s], middle[1, inner], columns),
+                        _matrix(joint, starts[sector, s * len(next_charges) + next_s], rows, columns),
+                    )
+    return joint
+
+
+@helper
+def _add_product(matrix: Any, source: Any, target: Any, rows: int, width: int) -> None:
+    """target[a] += matrix @ source[a], for blocks [rows, phonon, width]."""
+    after, before = matrix.shape
+    filled = 0
+    for entry in matrix.flat:
+        filled += entry != 0
+    if filled > max(_SPARSE * matrix.size, after):
+        product = np.empty((after, width), source.dtype)
+        for row in range(rows):
+            np.dot(matrix, _matrix(source, row * before * width, before, width), product)
+            out, flat = target[row * after * width :], product.reshape(-1)
+            for index in range(len(flat)):
+                out[index] += flat[index]
+        return
+    for new in range(after):
+        for old in range(before):
+            entry = matrix[new, old]
+            for row in range(rows if entry != 0 else 0):
+                out, given = target[(row * after + new) * width :], source[(row * before + old) * width :]
+                for index in range(width):
+                    out[index] += entry * given[index]
+
+
+def act(gate: Any, tensor: Any, left: Any, right: Any, charges: Any, new_charges: Any, gain: int) -> Any:
+    """A gate [s′, s, phonon′, phonon] that adds `gain` to the charge. An odd one passes the electrons to its left."""
+    ends, starts, _ = _layout(left, charges, gate.shape[3], right)
+    _, new_starts, size = _layout(left, new_charges - gain, gate.shape[2], right)
+    found = np.zeros(size, tensor.dtype)
+    for sector in range(left.shape[1]):
+        for s in range(len(charges)):
+            for new in range(len(new_charges) if ends[sector, s] >= 0 else 0):
+                if new_charges[new] == charges[s] + gain:
+                    source, target = tensor[starts[sector, s] :], found[new_starts[sector, new] :]
+                    _add_product(gate[new, s], source, target, left[1, sector], right[1, ends[sector, s]])
+        if gain % 2 and left[0, sector] % 2:
+            for index in range(new_starts[sector, 0], new_starts[sector + 1, 0] if sector + 1 < len(starts) else size):
+                found[index] = -found[index]
+    return found
+
+
+@helper
+def _middle_charges(left: Any, charges: Any) -> Any:
+    found = np.empty(left.shape[1] * len(charges), np.int64)
+    count, last = 0, -(2**62)
+    while True:
+        least = 2**62
+        for sector in range(left.shape[1]):
+            for s in range(len(charges)):
+                if last < left[0, sector] + charges[s] < least:
+                    least = left[0, sector] + charges[s]
+        if least == 2**62:
+            return found[:count]
+        found[count], count, last = least, count + 1, least
+
+
+@helper
+def _offsets(bond: Any, charge: int, steps: Any, phonons: int) -> tuple[Any, Any]:
+    """For each s the sector of that charge plus its step, and where its rows or columns of a matrix begin."""
+    sectors, offsets = np.empty(len(steps), np.int64), np.zeros(len(steps) + 1, np.int64)
+    for s in range(len(steps)):
+        sectors[s] = _sector(bond, charge + steps[s])
+        offsets[s + 1] = offsets[s] + (bond[1, sectors[s]] * phonons if sectors[s] >= 0 else 0)
+    return sectors, offsets
+
+
+@helper
+def _scaled_rows(matrix: Any, scales: Any) -> Any:
+    found = np.empty_like(matrix)
+    for row in range(matrix.shape[0]):
+        for column in range(matrix.shape[1]):
+            found[row, column] = matrix[row, column] * scales[row]
+    return found
+
+
+@helper
+def _sketch(weighted: Any, count: int) -> Any:
+    """Orthonormal columns that nearly span the leading right singular vectors: the heaviest rows, iterated once."""
+    weights = np.zeros(len(weighted))
+    for row in range(len(weighted)):
+        for entry in weighted[row]:
+            weights[row] += entry.real**2 + entry.imag**2
+    chosen = np.empty((count, weighted.shape[1]), weighted.dtype)
+    for place in range(count):
+        row = int(np.argmax(weights))
+        weights[row] = -1
+        _copy(weighted[row], chosen[place])
+    guess = np.ascontiguousarray(np.linalg.qr(_adjoint(chosen))[0])
+    image = np.ascontiguousarray(np.linalg.qr(np.dot(weighted, guess))[0])
+    return np.ascontiguousarray(np.linalg.qr(_adjoint(np.dot(_adjoint(image), weighted)))[0])
+
+
+@helper
+def _leading(vectors: Any, count: int) -> Any:
+    """The last columns of what `eigh` returns, in falling order."""
+    found = np.empty((len(vectors), count), vectors.dtype)
+    for row in range(len(vectors)):
+        for column in range(count):
+            found[row, column] = vectors[row, len(vectors) - 1 - column]
+    return found
+
+
+def split(
+    tensor: Any, left: Any, schmidt: Any, right: Any, charges: Any, phonons: int, next_charges: Any, next_phonons: int,
+    joint_charges: Any, limit: int, cutoff: float,
+) -> tuple[Any, Any, Any, Any, float]:  # fmt: skip
+    """The inverse of `contract`. It keeps at most `limit` Schmidt states, each with more than `cutoff` of the weight.
+
+    `schmidt` has the Schmidt values of the left bond. It returns both tensors, the new bond, its Schmidt values, and
+    the norm that was divided out. The second tensor is an isometry V†, and the first is the old one times V, so that no
+    Schmidt value is ever inverted (Hastings, J. Math. Phys. 50, 095207 (2009)). V comes from the Gram matrix of the
+    shorter side, so a split costs only as many times χ³ as the longer side has states.
+    """
+    starts = _layout(left, joint_charges, phonons * next_phonons, right)[1]
+    candidates, first_state = _middle_charges(left, charges), np.cumsum(left[1]) - left[1]
+    factors = []
+    spectra = []
+    for charge in candidates:
+        lefts, rows = _offsets(left, charge, -charges, phonons)
+        columns = _offsets(right, charge, next_charges, next_phonons)[1]
+        matrix, scales = np.empty((rows[-1], columns[-1]), tensor.dtype), np.empty(rows[-1], schmidt.dtype)
+        for s in range(len(charges)):
+            for row in range(rows[s + 1] - rows[s]):
+                scales[rows[s] + row] = schmidt[first_state[lefts[s]] + row // phonons]
+                for next_s in range(len(next_charges)):
+                    width = columns[next_s + 1] - columns[next_s]
+                    start = starts[lefts[s], s * len(next_charges) + next_s] + row * width
+                    _copy(tensor[start : start + width], matrix[rows[s] + row][columns[next_s] :])
+        basis = np.empty((0, 0), tensor.dtype)  # of a sketch; or else the Gram matrix of a wide matrix
+        if min(matrix.shape) > 2 * (limit + _SPARE):
+            basis = _sketch(_scaled_rows(matrix, scales), limit + _SPARE)
+            matrix = np.dot(matrix, basis)
+        if matrix.size == 0:
+            gram = np.zeros((1, 1), tensor.dtype)
+        elif matrix.shape[0] < matrix.shape[1]:
+            basis = np.dot(matrix, np.conj(matrix).T)
+            gram = _scaled_rows(_adjoint(_scaled_rows(basis, scales)), scales)
+        else:
+            weighted = _scaled_rows(matrix, scales)
+            gram = np.dot(np.conj(weighted).T, weighted)
+        weights, vectors = np.linalg.eigh(gram)
+        factors.append((matrix, scales, basis, vectors))
+        spectra.append(weights)
+
+    counts, total, kept_weight = np.zeros(len(candidates), np.int64), 0.0, 0.0
+    for weights in spectra:
+        total += weights.sum()
+    for _ in range(limit):
+        best, heaviest = -1, cutoff * total
+        for index, weights in enumerate(spectra):
+            if counts[index] < len(weights) and weights[-1 - counts[index]] > heaviest:
+                best, heaviest = index, weights[-1 - counts[index]]
+        if best < 0:
+            break
+        counts[best] += 1
+        kept_weight += heaviest
+    kept, norm = np.nonzero(counts)[0], np.sqrt(kept_weight)
+    middle, new_schmidt, filled = np.empty((2, len(kept)), np.int64), np.empty(counts.sum(), schmidt.dtype), 0
+    for sector, index in enumerate(kept):
+        middle[0, sector], middle[1, sector] = candidates[index], counts[index]
+
+    _, first_starts, first_size = _layout(left, charges, phonons, middle)
+    _, second_starts, second_size = _layout(middle, next_charges, next_phonons, right)
+    first, second = np.empty(first_size, tensor.dtype), np.empty(second_size, tensor.dtype)
+    for sector, index in enumerate(kept):
+        count, (matrix, scales, basis, every) = counts[index], factors[index]
+        vectors, values = _leading(every, count), np.sqrt(spectra[index][::-1][:count])
+        if matrix.shape[0] < matrix.shape[1]:
+            dual = _scaled_rows(_adjoint(_scaled_rows(vectors, scales)), np.reciprocal(values))
+            head, tail = np.dot(basis, _adjoint(dual)), np.dot(dual, matrix)
+        else:
+            head, tail = np.dot(matrix, vectors), _adjoint(np.dot(basis, vectors) if basis.size else vectors)
+        lefts, rows = _offsets(left, candidates[index], -charges, phonons)
+        for s in range(len(charges)):
+            given, out = head[rows[s] : rows[s + 1]].reshape(-1), first[first_starts[lefts[s], s] :]
+            for entry in range(len(given)):
+                out[entry] = given[entry] * (1 / norm)
+        columns = _offsets(right, candidates[index], next_charges, next_phonons)[1]
+        for next_s in range(len(next_charges)):
+            width = columns[next_s + 1] - columns[next_s]
+            for row in range(count):
+                start = second_starts[sector, next_s] + row * width
+                _copy(tail[row][columns[next_s] : columns[next_s + 1]], second[start:])
+        for row in range(count):
+            new_schmidt[filled + row] = values[row] / norm
+        filled += count
+    return first, second, middle, new_schmidt, norm
+
+
+def transfer(
+    environment: Any, bra: Any, bra_left: Any, bra_right: Any, ket: Any, ket_left: Any, ket_right: Any, charges: Any,
+    phonons: int, gain: int, to_right: bool,
+) -> Any:  # fmt: skip
+    """An environment [bra state, ket state], carried over one site. The bra's charges are the ket's plus `gain`."""
+    bra_ends, bra_starts, _ = _layout(bra_left, charges, phonons, bra_right)
+    ket_ends, ket_starts, _ = _layout(ket_left, charges, phonons, ket_right)
+    bra_in, bra_out = np.cumsum(bra_left[1]) - bra_left[1], np.cumsum(bra_right[1]) - bra_right[1]
+    ket_in, ket_out = np.cumsum(ket_left[1]) - ket_left[1], np.cumsum(ket_right[1]) - ket_right[1]
+    bra_far, ket_far = (bra_right, ket_right) if to_right else (bra_left, ket_left)
+    found = np.zeros((bra_far[1].sum(), ket_far[1].sum()), ket.dtype)
+    for own in range(ket_left.shape[1]):
+        other = _sector(bra_left, ket_left[0, own] + gain)
+        for s in range(len(charges) if other >= 0 else 0):
+            end, other_end = ket_ends[own, s], bra_ends[other, s]
+            if end < 0 or other_end < 0:
+                continue
+            a, b, c, d = bra_left[1, other], ket_left[1, own], bra_right[1, other_end], ket_right[1, end]
+            top, side = (bra_in[other], ket_in[own]) if to_right else (bra_out[other_end], ket_out[end])
+            near = np.empty((a, b) if to_right else (c, d), ket.dtype)
+            for row in range(len(near)):
+                _copy(environment[top + row][side : side + near.shape[1]], near[row])
+            conjugate = np.conj(_matrix(bra, bra_starts[other, s], a * phonons, c))
+            if to_right:
+                half = np.dot(near, _matrix(ket, ket_starts[own, s], b, phonons * d))
+                far, top, side = np.dot(conjugate.T, half.reshape(a * phonons, d)), bra_out[other_end], ket_out[end]
+            else:
+                half = np.dot(conjugate, near).reshape(a, phonons * d)
+                far = np.dot(half, _matrix(ket, ket_starts[own, s], b, phonons * d).T)
+                top, side = bra_in[other], ket_in[own]
+            for row in range(far.shape[0]):
+                for column in range(far.shape[1]):
+                    found[top + row, side + column] += far[row, column]
+    return found
+
+
+def populations(tensor: Any, left: Any, schmidt: Any, right: Any, charges: Any, phonons: int) -> Any:
+    """The weight of each phonon state."""
+    ends, starts, _ = _layout(left, charges, phonons, right)
+    found, first = np.zeros(phonons), 0
+    for sector in range(left.shape[1]):
+        for s in range(len(charges)):
+            width = right[1, ends[sector, s]] if ends[sector, s] >= 0 else 0
+            for row in range(left[1, sector] * phonons):
+                weight, start = 0.0, starts[sector, s] + row * width
+                for entry in tensor[start : start + width]:
+                    weight += entry.real**2 + entry.imag**2
+                found[row % phonons] += weight * schmidt[first + row // phonons] ** 2
+        first += left[1, sector]
+    return found
