@@ -1,0 +1,1 @@
+"""The ground state by DMRG, and what is measured in it."""
