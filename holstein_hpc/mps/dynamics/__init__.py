@@ -1,0 +1,1 @@
+"""Correlations in real time, and the spectra that they give."""

@@ -1,0 +1,126 @@
+"""From correlations C(x,t) to spectra, under Gaussians in frequency and in momentum:
+
+    A(k,ω) = Re ∫₀^∞ dt/π e^{±iωt − σ²t²/2} Σ_x cos k(x − o) e^{−(x − o)²/2w²} C(x,t),
+
+averaged over the origins o. The sign is that of the charge which the probe adds, and + for none. The window of the
+width w hides the ends, and blurs k by 1/w.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.fft
+
+from ...model import Hamiltonian
+from ...runtime.records import Array
+from .evolution import Series
+from .probes import Probe
+
+_WINDOWS = 6  # the length of the chain, over w
+_CUT = 1.4  # ∫|ΔA|dω of a sharp line, over the Gaussian at the last time
+_FRONT = 1.08  # a wave is seen a little ahead of its speed
+_POINTS = 4  # of ω for each σ
+
+
+def samples_for(resolution: float, tolerance: float, interval: float) -> int:
+    """The Gaussian must have fallen well below the tolerance."""
+    return math.ceil(math.sqrt(2 * math.log(8 / min(tolerance, 0.03))) / (resolution * interval)) + 1
+
+
+def fine_momenta(model: Hamiltonian) -> Array:
+    """From the zone's centre to its edge, twice as dense as those of the ring. A ladder returns on its other band."""
+    torus, length = model.torus, model.torus.shape[0]
+    along = np.outer(np.arange(length + 1) / (2 * length), torus.cell.reciprocal[0])
+    return np.concatenate([along[:: (-1) ** leg] + torus.momenta[leg] for leg in range(torus.cells // length)])
+
+
+def window_width(model: Hamiltonian) -> float:
+    """In cells."""
+    return model.torus.shape[0] / _WINDOWS
+
+
+def momentum_resolution(model: Hamiltonian) -> float:
+    """1/w, as a Cartesian momentum."""
+    return float(np.linalg.norm(model.unit_cell.reciprocal[0])) / (2 * np.pi * window_width(model))
+
+
+def fastest_speed(model: Hamiltonian) -> float:
+    """Of a bare electron or phonon along the chain, in cells."""
+    k, step = fine_momenta(model), 1e-4 / (2 * np.pi) * model.unit_cell.reciprocal[0]
+    bands = [model.unit_cell.bands, *(one.frequencies for one in model.oscillators)]
+    return max(float(np.abs(band(k + step) - band(k)).max()) / 1e-4 for band in bands)
+
+
+@dataclass(frozen=True)
+class Transform:
+    model: Hamiltonian
+    resolution: float
+    time: Array
+    centre: float  # of the frequencies, which span 2π over the interval between samples
+
+    @cached_property
+    def omega(self) -> Array:
+        span = 2 * np.pi / self.time[1]
+        points = scipy.fft.next_fast_len(max(math.ceil(_POINTS * span / self.resolution), len(self.time)))
+        return self.centre + span * (np.arange(points) / points - 0.5)
+
+    @property
+    def _last_gaussian(self) -> float:
+        return math.exp(-((self.resolution * self.time[-1]) ** 2) / 2)
+
+    @cached_property
+    def _gaussian(self) -> Array:
+        """It is bent to end at 0, since a step would ripple through the whole spectrum."""
+        return (
+            np.exp(-((self.resolution * self.time) ** 2) / 2) - self._last_gaussian * (self.time / self.time[-1]) ** 8
+        )
+
+    def _apart(self, probe: Probe) -> Array:
+        """[origin, x], in cells along the chain."""
+        along = self.model.torus.coordinates[probe.cells, 0]
+        return along - along[probe.origins, None]
+
+    def _phases(self, probe: Probe, k: Array) -> Array:
+        return np.moveaxis((probe.positions - probe.positions[probe.origins, None]) @ k.T, -1, 0)
+
+    def waves(self, probe: Probe, k: Array) -> Array:
+        """The factor of each C as [k, origin, x]."""
+        window = np.exp(-((self._apart(probe) / window_width(self.model)) ** 2) / 2)
+        alike = probe.kinds == probe.kinds[probe.origins, None]
+        return np.cos(self._phases(probe, k)) * window * alike / len(probe.origins)
+
+    def spectrum(self, probe: Probe, k: Array, correlation: Series) -> Array:
+        """As [k, ω], from [origin, x, t]."""
+        series = np.tensordot(self.waves(probe, k), correlation.conj() if probe.gain < 0 else correlation)
+        series *= self._gaussian * np.exp(1j * self.omega[0] * self.time)
+        summed = scipy.fft.ifft(series, len(self.omega), norm="forward") - series[:, :1] / 2
+        return summed.real * self.time[1] / np.pi
+
+    def misplaced(self, probe: Probe, k: Array, change: Series) -> Array:
+        """∫|ΔA|dω at each k, for that change of the correlation."""
+        return np.abs(self.spectrum(probe, k, change)).sum(axis=1) * (self.omega[1] - self.omega[0])
+
+    def cut_error(self, probe: Probe, k: Array, correlation: Series) -> Array:
+        """The weight that the end in time misplaces, if nothing has decayed by then."""
+        return _CUT * self._last_gaussian * np.abs(np.tensordot(self.waves(probe, k), correlation[..., 0]))
+
+    def echo_error(self, probe: Probe, k: Array, correlation: Series) -> Array:
+        """The weight that the ends misplace. A wave that is seen at an end at some time has a known speed. It is taken
+        to return undamped, and counts with the largest weight that the two Gaussians give it on its way.
+        """
+        width, apart, time = window_width(self.model), self._apart(probe), self.time
+        phases, alike = self._phases(probe, k), probe.kinds == probe.kinds[probe.origins, None]
+        errors, fastest = np.zeros(len(k)), _FRONT * fastest_speed(self.model)
+        for origin, side in np.ndindex(len(probe.origins), 2):
+            along = apart[origin] * (-1) ** side
+            distance = along.max() + 1
+            strip = np.exp(-((2 * (distance - along) / width) ** 2) / 2) * alike[origin]
+            outgoing = np.exp(1j * phases[:, origin]) * strip
+            seen = np.maximum(*(np.abs(wave @ correlation[origin]) for wave in (outgoing, outgoing.conj())))
+            speeds = distance / np.maximum(time, time[1])
+            returned = np.exp(-(((2 * distance - np.outer(speeds, time)) / width) ** 2) / 2) * self._gaussian
+            weights = returned.max(axis=1) * (speeds <= fastest)
+            errors += (seen * weights).max(axis=1) / len(probe.origins)
+        return errors
