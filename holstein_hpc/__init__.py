@@ -19,6 +19,7 @@ __all__ = [
     "ed",
     "load",
     "maxent",
+    "mps",
     "plot",
     "polaron",
     "qmc",
@@ -26,7 +27,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from . import analysis, ed, maxent, polaron, qmc
+    from . import analysis, ed, maxent, mps, polaron, qmc
     from .model import Holstein
     from .runtime.errors import InputError, Stopped
     from .views.plots import plot

@@ -11,8 +11,10 @@ from .support import ROOT
 PACKAGE = ROOT / "holstein_hpc"
 # From the bottom up. What stands on one floor does not know of each other.
 FLOORS = {
-    "": "runtime < linalg model < kpm maxent < ed qmc polaron < workflow < analysis < views < cli",
+    "": "runtime < linalg model < kpm maxent < ed qmc polaron mps < workflow < analysis < views < cli",
     "ed": "settings result < basis < product < resources < ground < spectra < warm < cold twists < planning < solver",
+    "mps": "settings result tensors tasks < chain levels doubts < stepping < ground < dynamics < planning "
+    "< calculation < solver",
     "qmc": "settings < statistics < result < walkers < determinant worm < iterative < hybrid samplers < planning "
     "< control < solver",
 }
@@ -64,7 +66,9 @@ def test_monte_carlo_does_not_know_of_its_continuation():
 
 def test_solvers_read_the_hamiltonian_and_not_the_keys():
     """Only the functions that a user calls take a `Holstein`."""
-    readers = [path for module, path in MODULES.items() if module[0] in ("ed", "qmc", "polaron", "maxent", "kpm")]
+    readers = [
+        path for module, path in MODULES.items() if module[0] in ("ed", "qmc", "polaron", "mps", "maxent", "kpm")
+    ]
     imports = re.compile(r"import .*\bHolstein\b|model\.(holstein|branches|couplings)")
     assert {path.name for path in readers if imports.search(path.read_text())} == {"solver.py"}
 

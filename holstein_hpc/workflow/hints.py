@@ -27,6 +27,8 @@ _OTHER_NAMES = {
     "qmc.dtau": "delta_tau deltatau dt",
     "qmc.bins": "nbins n_bins nbin",
     "electrons": "ne n_e nel n_electrons particles",
+    "mps.bond_dimension": "chi chi_max maxdim bond_dim",
+    "mps.resolution": "sigma",
     "ed.max_phonons": "m cutoff nph n_ph nmax phonon_cutoff",
 }
 _OURS = {name: key for key, names in _OTHER_NAMES.items() for name in names.split()}
@@ -38,7 +40,7 @@ def hint_for(table: str, written: str, known: Mapping[str, Any]) -> str:
     key = checks.spelling(written)
     ours = _OURS.get(key)
     if key == "n":
-        ours = {"qmc": "qmc.density", "ed": "electrons"}.get(table, "model.sites")
+        ours = {"qmc": "qmc.density", "ed": "electrons", "mps": "electrons"}.get(table, "model.sites")
     if written.strip() == "T" or (key == "t" and table in ("qmc", "ed")):
         ours = "beta"
     homes = [name for name, keys in known.items() if (ours or key) in keys]

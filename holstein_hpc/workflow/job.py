@@ -36,6 +36,7 @@ _MOST_POINTS = 10_000
 _EXAMPLES: Tables = {  # good values for the keys that cannot be left out
     "model": {"omega0": 1.0, "g": 0.0},
     "ed": {"electrons": 1, "max_phonons": 2},
+    "mps": {"electrons": 1},
     "qmc": {"beta": 1.0, "mu": 0.0, "samples": 10**6},
 }
 

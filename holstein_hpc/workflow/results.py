@@ -16,6 +16,7 @@ import numpy as np
 from .. import __version__
 from ..ed.result import EDResult
 from ..maxent.result import MaxentResult
+from ..mps.result import MPSResult
 from ..polaron.result import PolaronResult
 from ..qmc.result import QMCResult
 from ..runtime.doubts import plain
@@ -42,6 +43,7 @@ class Result:
     version: str = __version__
     checkpoint: dict[str, Any] = field(default_factory=dict, repr=False)  # what extending the job needs
     polaron: PolaronResult | None = None
+    mps: MPSResult | None = None
 
     @property
     def warnings(self) -> list[str]:

@@ -36,7 +36,8 @@ def _refuse_changes(job: Job, earlier: Job | None, output: Path) -> None:
     if changes:
         raise InputError(
             f"{output} belongs to a job with other parameters: this one has {'; '.join(changes)}. "
-            f"Only asking for more samples, moments or phonons, or for a lower error, extends a result. {remedy}"
+            "Only asking for more samples, moments or phonons, for a lower error or for a finer resolution, extends a "
+            f"result. {remedy}"
         )
 
 

@@ -15,6 +15,8 @@ from ..maxent.result import MaxentResult
 from ..maxent.settings import MaxentSettings
 from ..model import Hamiltonian
 from ..model.spectrum import Spectrum
+from ..mps.result import MPSResult
+from ..mps.settings import MPSSettings
 from ..polaron.result import PolaronResult
 from ..polaron.settings import PolaronSettings
 from ..qmc.result import QMCResult
@@ -80,5 +82,6 @@ SOLVERS = {
             needs_shared_folder=True,
             progress=lambda part: part.has_band + (part.a is not None),
         ),
+        Solver("mps", MPSSettings, MPSResult, needs_shared_folder=True, progress=lambda part: part.a_plus is not None),
     )
 }

@@ -1,0 +1,159 @@
+"""The ground state and the spectra of one job, taken up the levels until the tolerance is met."""
+
+import logging
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..model import Hamiltonian
+from ..runtime.records import Array, as_stored
+from ..runtime.session import Session
+from . import levels, planning
+from .chain import Chain
+from .dynamics import fourier, probes, spectra
+from .dynamics.evolution import interval_of
+from .dynamics.spectra import Channel
+from .ground import search
+from .ground.search import Search
+from .levels import Level
+from .result import MPSResult, Response
+from .settings import MPSSettings
+from .tensors.state import State
+
+log = logging.getLogger(__name__)
+
+
+class Calculation:
+    """Of an `opened` model with completed settings. Every method that takes no level further is local."""
+
+    def __init__(self, model: Hamiltonian, settings: MPSSettings, session: Session) -> None:
+        self.model, self.settings, self.session = model, settings, session
+        self.tolerance, self.filling = float(settings.tolerance or 0), settings.filling(model)
+        self.chain = Chain.cold(model, not any(self.filling), keeps_free=settings.response)
+        self.ladder = levels.ladder(settings, model)
+        self.search = Search(self.chain, self.filling, self.ladder)
+        self.is_fixed = settings.bond_dimension != "auto"
+        self.obstacle = "bond_dimension" if self.is_fixed else ""  # why the levels ended short of the tolerance
+        self.spectra = self._channels() if settings.resolution else []  # first A, and then each response
+
+    def _channels(self) -> list[list[Channel]]:
+        model, resolution, interval = self.model, float(self.settings.resolution or 0), interval_of(self.model)
+        time = interval * np.arange(fourier.samples_for(resolution, self.tolerance, interval))
+        centre = float(model.first_moment(sum(self.filling) / model.volume).mean())
+        transform, electron = (
+            fourier.Transform(model, resolution, time, centre),
+            probes.electron_probes(self.chain, self.filling),
+        )
+        found = [[Channel(probe, transform, fourier.fine_momenta(model), 2 / len(electron)) for probe in electron]]
+        if self.settings.response:  # its frequencies begin a little below 0
+            transform = replace(transform, centre=max(np.pi / interval - 8 * resolution - model.energy_scale, 0))
+            every = probes.response_probes(self.chain, self.filling)
+            found += [[Channel(probe, transform, model.torus.wavevectors)] for probe in every]
+        return found
+
+    def stage(self, level: Level) -> tuple[Chain, State]:
+        """A ground state that is far better than any spectrum can tell serves the later levels too. Collective."""
+        for number in range(level.number + 1):
+            search.climb(self.session, [(self.search, number)])
+            error = search.error_of([ground.energy for ground in self.search.winner[: number + 1]])
+            if number > 1 and error < (self.settings.resolution or 0) * self.tolerance / 10:
+                break
+        return self.chain, self.search.winner[number].state
+
+    def _may_go_beyond(self, number: int, numbers: int, phonon_states: int) -> bool:
+        """From the level of that number, whose states had that size."""
+        if number + 1 < len(self.ladder) and not planning.next_level_fits(
+            self.chain, numbers, phonon_states, self.session.memory
+        ):
+            self.obstacle = "memory"
+            return False
+        return number + 1 < len(self.ladder)
+
+    def converge_energy(self) -> None:
+        """Collective."""
+        while self.is_fixed or self.search.error > self.tolerance or len(self.search.rivals) > 1:
+            state, number = self.search.winner[-1].state, len(self.search.winner) - 1
+            most = max(site.phonon_states for site in state.sites)
+            if self.search.error < self.tolerance / 100 and not self.is_fixed:
+                return  # rivals that are this close stay undecided
+            if not self._may_go_beyond(number, state.size, most):
+                return
+            self.stage(self.ladder[number + 1])
+
+    def converge_spectra(self) -> None:
+        """Collective."""
+        first = max((len(self.ladder) - 1 if self.is_fixed else levels.likely(self.settings, self.model)) - 2, 0)
+        begun = self.ladder[first : None if self.is_fixed else first + 2]
+        wanted = [(channel, level) for level in begun for group in self.spectra for channel in group]
+        while wanted:
+            spectra.evolve(self.session, self.stage, wanted)
+            self.session.publish(self.result())
+            if self.session.comm.rank == 0:
+                log.info("MPS: %.2g of A(k,ω) may be misplaced", spectra.error_of(self.spectra[0]).max())
+            wanted = [
+                (channel, self.ladder[channel.levels[-1].number + 1])
+                for group in self.spectra
+                for channel in spectra.to_refine(group, self.tolerance)
+                if self._may_go_beyond(
+                    channel.levels[-1].number, channel.sizes["numbers"], channel.sizes["phonon_states"]
+                )
+            ]
+
+    def changes_from(self, other: "Calculation") -> list[Array]:
+        """The weight by which each spectrum differs from that of a finished calculation, at its levels. Collective."""
+        pairs = [list(zip(*groups, strict=True)) for groups in zip(self.spectra, other.spectra, strict=True)]
+        if wanted := [(own, self.ladder[theirs.levels[-1].number]) for group in pairs for own, theirs in group]:
+            spectra.evolve(self.session, self.stage, wanted)
+        return [
+            np.sum([own.distance(own.correlations[-1], theirs.correlations[-1]) for own, theirs in group], axis=0)
+            for group in pairs
+        ]
+
+    def _photoemission(self) -> dict[str, Any]:
+        channels = self.spectra[0]
+        transform, probe = channels[0].transform, channels[0].probe
+        finest = max((channel.levels[-1] for group in self.spectra for channel in group), key=lambda one: one.number)
+        return {
+            "k": as_stored(channels[0].k),
+            "omega": transform.omega,
+            "a_plus": np.sum([channel.spectrum for channel in channels[0::2]], axis=0),
+            "a_minus": np.sum([channel.spectrum for channel in channels[1::2]], axis=0),
+            "spectrum_error": spectra.error_of(channels),
+            "resolution": transform.resolution,
+            "momentum_resolution": fourier.momentum_resolution(self.model),
+            "origins": np.array(probe.origins),
+            "time": transform.time,
+            "green_plus": channels[0].correlations[-1],
+            "green_minus": channels[1].correlations[-1],
+            "time_step": float(transform.time[1] / len(finest.shares)),
+        } | {
+            name: max(channel.sizes[name] for group in self.spectra for channel in group)
+            for name in ("bond_dimension", "phonon_states")
+        }
+
+    def _response(self) -> Response:
+        charge, *branches = (group[0] for group in self.spectra[1:])
+        by_branch = np.array([channel.spectrum for channel in branches])
+        return Response(
+            q=as_stored(charge.k),
+            omega=charge.transform.omega,
+            charge=charge.spectrum,
+            phonon=by_branch[0],
+            spectrum_error=np.max([spectra.error_of(group) for group in self.spectra[1:]], axis=0),
+            phonon_by_branch=by_branch if len(branches) > 1 else None,
+        )
+
+    def result(self) -> MPSResult:
+        """With what needs no further measurement."""
+        ground = self.search.winner[-1]
+        result = MPSResult(
+            energy=ground.energy,
+            energy_error=self.search.error,
+            density=ground.density,
+            bond_dimension=ground.state.bond_dimension,
+            phonon_states=max(site.phonon_states for site in ground.state.sites),
+        )
+        if not (self.spectra and self.spectra[0][0].levels):
+            return result
+        return replace(result, **self._photoemission(), response=self._response() if self.spectra[1:] else None)

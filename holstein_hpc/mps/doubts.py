@@ -1,0 +1,54 @@
+"""The warnings of a result from matrix-product states, and what it says of its ends."""
+
+from collections.abc import Iterator
+
+from ..model import Hamiltonian
+from ..runtime import advice
+from ..runtime.doubts import Code, Doubt
+from .result import MPSResult
+
+_UNCONVERGED = Code("is beyond the tolerance of the matrix-product states")
+_RIVALS = Code("Two patterns of charges have the same energy")
+_SHORT = Code("The ends of the chain misplace")
+_SUM_RULE = Code("The spectrum in real time misses its sum rules")
+_LARGE_FINITE_SIZE_ERROR = 0.15
+
+
+def notes(model: Hamiltonian) -> list[str]:
+    """Of the model as the user gave it."""
+    cut = "The first vector is cut open, as matrix-product states need: this is a chain with two ends, not a ring."
+    return [] if model.torus.open_vectors[0] else [cut]
+
+
+def unconverged(what: str, error: float, cause: str) -> Doubt:
+    """The `cause` is the key that kept the levels from going on, "memory", or "" if there was no further level."""
+    finding = f"The error of {what}, {error:.2g}, is beyond the tolerance of the matrix-product states."
+    if cause in ("bond_dimension", "phonon_states"):
+        return _UNCONVERGED(finding, advice.change("Set", f"mps.{cause}", "auto"))
+    remedies = {"memory": "The next level needs more memory on each rank.", "": "There is no finer level."}
+    return _UNCONVERGED(finding, remedies[cause])
+
+
+def rivals(difference: float) -> Doubt:
+    finding = (
+        f"Two patterns of charges have the same energy within its error, but their densities differ by "
+        f"{difference:.2g}. The search may be stuck: the energy holds, but all else may belong to a wrong state."
+    )
+    return _RIVALS(finding, "A lower mps.tolerance may decide, and so may a shorter chain.")
+
+
+def of_spectra(result: MPSResult, model: Hamiltonian, tolerance: float) -> Iterator[Doubt]:
+    errors = {"A(k,ω)": result.finite_size_error, "a response": getattr(result.response, "finite_size_error", None)}
+    for what, error in errors.items():
+        if error is not None and error.max() > max(_LARGE_FINITE_SIZE_ERROR, tolerance):
+            finding = f"The ends of the chain misplace up to {error.max():.0%} of the weight of {what}."
+            yield _SHORT(finding, "A longer chain helps, and so does a larger mps.resolution.")
+    if result.spectrum_error is None or result.omega is None:
+        return
+    allowed, reach = max(result.spectrum_error.max(), tolerance), model.energy_scale + model.interaction.scale
+    if (result.norm_miss or 0) > allowed or (result.first_moment_miss or 0) > allowed * (reach + model.binding):
+        yield _SUM_RULE(
+            f"The spectrum in real time misses its sum rules by more than its error explains: the norm by "
+            f"{result.norm_miss:.2g}, and the first moment by {result.first_moment_miss:.2g}.",
+            advice.change("Lower", "mps.tolerance", float(f"{tolerance / 4:.1g}")),
+        )

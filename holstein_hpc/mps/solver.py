@@ -1,0 +1,146 @@
+"""A whole calculation with matrix-product states."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from ..model import Hamiltonian, Holstein
+from ..runtime.parallel import Comm
+from ..runtime.session import Session, handed_over
+from . import doubts, levels, planning
+from .calculation import Calculation
+from .chain import opened
+from .dynamics import sum_rules
+from .ground import observables, search
+from .ground.search import Search
+from .result import MPSResult
+from .settings import MPSSettings
+from .tasks import Task, run_all
+
+log = logging.getLogger(__name__)
+
+
+def solve(
+    model: Holstein, electrons: Any, *, comm: Comm = None, threads: int | None = None, **options: Any
+) -> MPSResult:
+    """The ground state and A(k,ω) of a long chain or ladder, whose first vector is always cut open. Collective.
+
+    `electrons` is their number, or that of each spin. The options are the other keys of [mps]:
+
+    - `resolution`: the standard deviation of the Gaussian on each spectrum. It is 0.1 t by default, and 0 gives none.
+    - `tolerance`: the share of a spectrum's weight that may be misplaced, or without spectra the error of the energy.
+    - `bond_dimension` and `phonon_states`: "auto", or the most that may be used.
+    - `response`: also S(q,ω) and B(q,ω).
+
+    The calculation is spread over the ranks of `comm`, and over that many `threads` on each.
+
+    >>> round(solve(Holstein(4, 1.0, g=0.0, boundary="open"), 2, resolution=0).energy ** 2, 8)
+    5.0
+    """
+    with Session.of_library(comm, threads) as session:
+        settings = MPSSettings(electrons, **options).completed(model.hamiltonian)
+        return handed_over(calculate(model.hamiltonian, settings, session), model, mps=settings)
+
+
+def _ground_states(run: Calculation) -> dict[str, Any]:
+    """The first levels of our own, beside those with one electron of each spin more and fewer. Returns the gap,
+    [E(N + n) + E(N − n) − 2E(N)]/n with n spins, in which their errors largely cancel. Collective.
+    """
+    has_both = min(run.filling) > 0 and max(run.filling) < run.model.volume
+    steps = (1, -1) if has_both else ()
+    others = [Search(run.chain, tuple(count + step for count in run.filling), run.ladder) for step in steps]
+    own, theirs = (min(levels.likely(run.settings, run.model), 2), 1) if run.spectra else (2, 2)
+    search.climb(run.session, [(run.search, 0)])  # so that the costlier levels of our own run beside theirs
+    search.climb(run.session, [(run.search, own), *((other, theirs) for other in others)])
+    if not others:
+        return {}
+    energies = np.array([[ground.energy for ground in one.winner[: theirs + 1]] for one in (run.search, *others)])
+    gaps = np.array([-2, 1, 1]) @ energies / run.model.spins
+    drift = sum(one.winner[theirs].drift for one in (run.search, run.search, *others))
+    return {"charge_gap": float(gaps[-1]), "charge_gap_error": float(abs(gaps[-1] - gaps[-2]) + drift)}
+
+
+def _measured(run: Calculation, result: MPSResult) -> MPSResult:
+    """With all that is measured in the final ground state. Collective."""
+    chain, ground = run.chain, run.search.winner[-1]
+
+    def of_ends(groups: Any, keeper: Any) -> Any:
+        return np.max(
+            [sum(one.finite_size_error(ground.state, keeper.pause) for one in group) for group in groups], axis=0
+        )
+
+    tasks: dict[str, Any] = {"fields": lambda keeper: observables.fields(chain, ground, sum(run.filling), keeper.pause)}
+    if run.spectra:
+        tasks["ends"] = lambda keeper: of_ends(run.spectra[:1], keeper)
+        tasks["sums"] = lambda keeper: sum_rules.misses(chain, ground.state, run.spectra[0], keeper.pause)
+    if result.response:
+        tasks["response"] = lambda keeper: of_ends(run.spectra[1:], keeper)
+    values = run_all(run.session, "measurements", [Task(name, 1.0, task) for name, task in tasks.items()])
+    found = dict(zip(tasks, values, strict=True))
+    norm, first_moment = found.get("sums", (None, None))
+    response = result.response and replace(result.response, finite_size_error=found["response"])
+    return replace(
+        result,
+        **found["fields"],
+        finite_size_error=found.get("ends"),
+        norm_miss=norm,
+        first_moment_miss=first_moment,
+        response=response,
+    )
+
+
+def _with_cap_error(run: Calculation, result: MPSResult) -> MPSResult:
+    """The levels do not see a cap on the phonon states. So its error is the change to a lower one. Collective."""
+    most = run.ladder[0].phonon_states
+    settings = replace(run.settings)
+    vars(settings)["phonon_states"] = most - max(most // 3, 1)  # it may lie below what a user can ask for
+    lower = Calculation(run.model, settings, run.session)
+    lower.stage(lower.ladder[len(run.search.winner) - 1])
+    change = abs(lower.search.winner[-1].energy - run.search.winner[-1].energy)
+    result = replace(result, energy_error=run.search.error + change)
+    changes = lower.changes_from(run)
+    if changes and result.spectrum_error is not None:
+        result = replace(result, spectrum_error=result.spectrum_error + changes[0])
+    if result.response:
+        error = result.response.spectrum_error + np.max(changes[1:], axis=0)
+        result = replace(result, response=replace(result.response, spectrum_error=error))
+    return result
+
+
+def _warnings(run: Calculation, result: MPSResult, obstacle: str) -> Iterator[str]:
+    errors: dict[str, Any] = {"the energy": result.energy_error}
+    if run.spectra:
+        errors = {
+            "A(k,ω)": result.spectrum_error,
+            "a response": result.response.spectrum_error if result.response else 0,
+        }
+    for what, error in errors.items():
+        if not np.max(error) <= run.tolerance:
+            yield doubts.unconverged(what, float(np.max(error)), obstacle)
+    if len(run.search.rivals) > 1:
+        yield doubts.rivals(run.search.undecided)
+    yield from doubts.of_spectra(result, run.model, run.tolerance)
+
+
+def calculate(model: Hamiltonian, settings: MPSSettings, session: Session) -> MPSResult:
+    """Collective."""
+    planning.require_fit(model, settings, session.comm.size, session.memory)
+    notes = doubts.notes(model)
+    for note in notes if session.comm.rank == 0 else ():
+        log.info(note)
+    with threadpool_limits(1):
+        run = Calculation(opened(model), settings.completed(model), session)
+        gap = _ground_states(run)
+        session.publish(replace(run.result(), **gap))
+        if run.spectra:
+            run.converge_spectra()
+        else:
+            run.converge_energy()
+        result, obstacle = _measured(run, replace(run.result(), **gap)), run.obstacle
+        if (result.phonon_states or 0) >= run.ladder[0].phonon_states:
+            result, obstacle = _with_cap_error(run, result), "phonon_states"
+    return replace(result, notes=notes, warnings=[*model.warnings, *_warnings(run, result, obstacle)])
