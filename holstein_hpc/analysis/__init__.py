@@ -1,7 +1,7 @@
 """From a result to what an experiment measures, as xarray and pandas objects.
 
 A `result` is a `Result`, the name of its file, or what a solver has returned. If it holds the spectra of several
-solvers, name one with `solver="ed"`, `"qmc"` or `"polaron"`.
+solvers, name one with `solver="ed"`, `"qmc"`, `"polaron"` or `"mps"`.
 """
 
 from .arrays import dispersion, photoemission, self_energy, spectrum

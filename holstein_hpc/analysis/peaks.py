@@ -52,7 +52,7 @@ def peaks_of(omega: Array, values: Array) -> list[Peak]:
     ends = [0, *(a + int(values[a:b].argmin()) for a, b in zip(tops[:-1], tops[1:], strict=True)), len(values) - 1]  # noqa: RUF007
     peaks = []
     for top, first, last in zip(tops, ends, ends[1:], strict=False):
-        before, height, after = np.log(values[top - 1 : top + 2] + 1e-300)  # a Gaussian through three points
+        before, height, after = np.log(values[top - 1 : top + 2].clip(1e-300))  # a Gaussian through three points
         energy = omega[top] + step * (after - before) / (2 * (2 * height - before - after) + 1e-300)
         left, right = slice(first, top + 1), slice(top, last + 1)
         width = _half_way(omega[right], values[right]) - _half_way(omega[left][::-1], values[left][::-1])
@@ -96,7 +96,8 @@ def _unresolved(spectrum: Spectrum, widths: Array) -> tuple[NDArray[np.bool_], l
     model = spectrum.model
     wide = widths > (_RESOLVED * model.lowest_frequency if model and model.is_coupled else np.inf)
     finding = f"The weight Z is left out at {wide.sum()} momenta, whose peak is too wide to tell from its sidebands."
-    return wide, [_NO_WEIGHT(finding, "More moments narrow it, unless that is its true width.")] * bool(wide.any())
+    remedy = "A finer resolution narrows" if spectrum.resolution else "More moments narrow"
+    return wide, [_NO_WEIGHT(finding, f"{remedy} it, unless that is its true width.")] * bool(wide.any())
 
 
 def dispersion(spectrum: Spectrum, peak: str = "auto") -> tuple[Array, Gap, list[str]]:

@@ -18,7 +18,7 @@ from ..workflow.solvers import SOLVERS
 
 _FULL_WIDTH = float(np.sqrt(8 * np.log(2)))  # of a Gaussian, over its standard deviation
 _ENVELOPE, _FEW_MOMENTS = Code("only an envelope"), Code("The moments are too few")
-_NO_MOMENTS = Code("This file has no moments")
+_NO_MOMENTS, _BLURRED = Code("This file has no moments"), Code("This self-energy is blurred")
 _NEGLIGIBLE = 1e-4  # the share of a blur that may come from momenta which were not computed
 
 
@@ -54,7 +54,9 @@ def chosen(result: Result, solver: str | None) -> Spectrum:
     if not found and not result.complete:
         raise Lacking("This result has no A(k,ω) yet, since its run is unfinished. Run the job again to resume.")
     if not found:
-        raise Lacking("This result has no A(k,ω). That needs ed.moments, polaron.moments, or [qmc] with [maxent].")
+        raise Lacking(
+            "This result has no A(k,ω). That needs ed.moments, polaron.moments, mps.resolution, or [qmc] with [maxent]."
+        )
     if solver is None and len(found) > 1:
         raise InputError(
             f"This result has the spectra of {' and '.join(found)}. Choose one, as in solver={next(iter(found))!r}."
@@ -71,6 +73,17 @@ def least_broadening(spectrum: Spectrum) -> float:
     """That for which its moments are enough."""
     expansion = _expansion(spectrum, 1e-9)
     return 1.01 * expansion.least_broadening if expansion else 0.0
+
+
+def _blurred_bare_green(spectrum: Spectrum, k: Array, z: Any) -> Any:
+    """As [k, z], under the Gaussians of the spectrum. That in k lies along the first vector."""
+    cell, (offsets, weights) = spectrum.known_model("A self-energy").unit_cell, np.polynomial.hermite_e.hermegauss(61)
+    along, width = cell.reciprocal[0] / np.linalg.norm(cell.reciprocal[0]), np.sqrt(2) * spectrum.resolution
+    green = np.zeros((len(k), len(z)), complex)
+    for offset, weight in zip(offsets, weights / weights.sum(), strict=True):
+        bands = cell.bands(k + offset * spectrum.momentum_resolution * along)
+        green += weight * scipy.special.wofz((z - bands[:, :, None]) / width).mean(axis=1)
+    return -1j * np.sqrt(np.pi) / width * green
 
 
 def self_energy(spectrum: Spectrum, broadening: float) -> tuple[Any, list[str]]:
@@ -95,6 +108,12 @@ def self_energy(spectrum: Spectrum, broadening: float) -> tuple[Any, list[str]]:
     for part in np.array_split(np.arange(len(z)), len(z) // 512 + 1):  # each cell as a box of its width
         apart = z[part] - spectrum.omega[:, None]
         green[:, part] = weights @ (np.log((apart + step / 2) / (apart - step / 2)) / step)
+    if spectrum.resolution:
+        finding = (
+            f"This self-energy is blurred by the resolution of the spectrum, {spectrum.resolution:g} in ω and "
+            f"{spectrum.momentum_resolution:.2g} in k. It is the difference from free electrons under the same blur."
+        )
+        return 1 / _blurred_bare_green(spectrum, vectors, z) - 1 / green, [_BLURRED(finding)]
     if spectrum.is_envelope:
         doubt = _ENVELOPE("Maximum entropy gives only the envelope of A, so this self-energy is only an envelope too.")
     else:
@@ -107,7 +126,10 @@ def _blurred_in_momentum(spectrum: Spectrum, signal: Array, width: float) -> Arr
     """Under a Gaussian of that standard deviation, over all momenta of the torus, whether computed or not."""
     model, k = spectrum.known_model("A resolution in momentum"), spectrum.k.reshape(len(spectrum.k), -1)
     every, rows = k, np.arange(len(k))
-    if len(k) < model.torus.cells:
+    if spectrum.is_path and spectrum.is_even:
+        others = np.flatnonzero(~model.unit_cell.is_reciprocal(2 * k))
+        every, rows = np.concatenate([k, -k[others]]), np.r_[rows, others]
+    elif len(k) < model.torus.cells:
         every, rows = model.momenta(), np.full(model.torus.cells, -1)
         for sign in (-1, 1) if spectrum.is_even else (1,):
             rows[model.torus.nearest_momentum(sign * k)[0]] = np.arange(len(k))
@@ -130,7 +152,9 @@ def photoemission(spectrum: Spectrum, energy_resolution: float, momentum_resolut
         for name, value in (("energy_resolution", energy_resolution), ("momentum_resolution", momentum_resolution))
     ]
     if (signal := spectrum.removal) is None:
-        raise InputError("Photoemission removes an electron, and this lattice has none. Use ed.electrons = 1 or more.")
+        raise InputError(
+            "Photoemission removes an electron, and this lattice has none. Raise its electrons to 1 or more."
+        )
     if widths[0]:
         step = spectrum.omega[1] - spectrum.omega[0]
         signal = scipy.ndimage.gaussian_filter1d(signal, widths[0] / step, axis=1, mode="constant", truncate=6)

@@ -25,7 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--size-power", type=float, default=0.0, metavar="P", help="divide an observable by sites^P")
     parser.add_argument("--band", type=Path, metavar="RESULT", help="draw this polaron's band over a spectrum")
-    parser.add_argument("--solver", help="whose spectrum is analysed, if there are several: ed, qmc or polaron")
+    parser.add_argument("--solver", help="whose spectrum is analysed, if there are several: ed, qmc, polaron or mps")
     parser.add_argument("--broadening", type=float, metavar="ETA", help="the imaginary frequency of a self-energy")
     parser.add_argument("--energy-resolution", type=float, metavar="WIDTH", help="of photoemission, as a full width")
     parser.add_argument(

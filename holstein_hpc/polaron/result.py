@@ -59,7 +59,13 @@ class PolaronResult(Readable):
             return None
         expansion = None if self.moments is None else self._expansion
         return Spectrum(
-            label="polaron", k=self.k, omega=self.omega, a=self.a, has_own_momenta=True, expansion=expansion
+            label="polaron",
+            k=self.k,
+            omega=self.omega,
+            a=self.a,
+            has_own_momenta=True,
+            is_path=True,
+            expansion=expansion,
         )
 
     def numbers(self) -> dict[str, Any]:

@@ -5,11 +5,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...analysis.spectra import spectra_of
+from ...mps.result import MPSResult
 from ...qmc.result import OBSERVABLES
+from ...runtime.records import declared
 from . import style
 from .entries import Entry, View, labels
 from .momenta import allowed, along_path, label_axis, label_vectors, vector_text
-from .sources import Curves, frequency_label
+from .sources import Curves, frequency_label, over_wavevectors
 
 
 def _with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
@@ -26,13 +29,13 @@ def _with_mock_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None
 def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
     every, errors = [], []
     for entry in entries:
-        maxent, ed = entry.result.maxent, entry.result.ed
+        maxent = entry.result.maxent
         if maxent and maxent.omega is not None:
             every.append(Curves("QMC", maxent.omega, {0: maxent.dos}, from_mu=True))
         else:
-            whole = ed and ed.a_plus is not None and entry.model and len(ed.a_plus) >= entry.model.torus.cells
-            ed = style.needed(ed if whole else None, "[maxent], or ED spectra at every k")
-            every.append(Curves("ED", ed.omega, {0: (ed.a_plus + ed.a_minus).mean(axis=0)}))
+            covering = [one for one in spectra_of(entry.result).values() if one.shares is not None]
+            whole = style.needed(covering or None, "[maxent], or spectra at every k")[0]
+            every.append(Curves(whole.label, whole.omega, {0: whole.shares @ whole.a}))
         errors.append(maxent.dos_error if maxent and every[-1].from_mu else 0 * every[-1].omega)
     every = [
         one.beside(every, entry.result.qmc.mu if entry.result.qmc else 0)
@@ -126,9 +129,10 @@ def green(axes: Axes, entry: Entry, view: View) -> None:
 
 
 def along_momenta(axes: Axes, entry: Entry, view: View, name: str) -> None:
-    """Any Monte Carlo observable whose last axis is k or q. One that belongs to bonds has a curve for each."""
+    """Any observable whose last axis is k or q. One that belongs to bonds has a curve for each."""
     declaration = OBSERVABLES[name]
-    values = style.needed(getattr(style.needed(entry.result.qmc, "[qmc]"), name), declaration["label"])
+    style.needed(entry.result.qmc or entry.result.mps, "[qmc]")
+    values = style.needed(over_wavevectors(entry, name), declaration["label"])
     assert entry.model is not None
     momenta = view.momenta(entry.model, declaration["axes"][-1])
     parts = [np.atleast_2d(0 * values.error if part is None else part)[:, momenta] for part in vars(values).values()]
@@ -140,6 +144,15 @@ def along_momenta(axes: Axes, entry: Entry, view: View, name: str) -> None:
     style.explain_trotter_bars(axes)
     label_axis(axes.xaxis, entry.model, momenta, declaration["axes"][-1])
     axes.set(ylabel=declaration["label"], yscale="log" if view.log else "linear")
+
+
+def profile(axes: Axes, entry: Entry, view: View, name: str) -> None:
+    """Along an open chain."""
+    declaration = declared(MPSResult)[name]
+    values = style.needed(getattr(entry.result.mps, name, None), f"the {declaration['label']} from [mps]")
+    axes.errorbar(range(len(values)), values, **style.points(0))
+    axes.locator_params("x", integer=True)
+    axes.set(xlabel=declaration["axes"][0], ylabel=declaration["label"], xlim=view.window, ylim=(0, None))
 
 
 def band(axes: Axes, entry: Entry, view: View) -> None:

@@ -35,6 +35,7 @@ SYMBOLS = {
     "ed.max_phonons": "M",
     "ed.beta": "β",
     "ed.twists": "twists",
+    "mps.electrons": "Nₑ",
     "polaron.electrons": "electrons",
     "qmc.beta": "β",
     "qmc.density": "n",
@@ -99,7 +100,7 @@ def entries_of(source: Any) -> list[Entry]:
             parameters["model.coupling"] = f"{len(parameters['model.coupling'])} term(s)"
         if "model.hubbard_v" in parameters and len(parameters["model.hubbard_v"]) == 1:
             parameters["model.hubbard_v"] = parameters["model.hubbard_v"][0]
-        if job and job.model.sites and job.model.torus.has_ends:
+        if job and job.model.sites and (job.model.torus.has_ends or job.settings.keys() == {"mps"}):
             parameters["model.ends"] = "open"
         if "model.lattice" in parameters:  # its name tells
             parameters.pop("model.dimensions", None)

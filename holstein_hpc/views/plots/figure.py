@@ -42,6 +42,8 @@ _OF_ONE: dict[str, Any] = {
     "fermi-surface": zone.fermi_surface,
     "energies": curves.energies,
     "phonons": curves.phonons,
+    "density": functools.partial(curves.profile, name="density"),
+    "entropy": functools.partial(curves.profile, name="entropy"),
 }
 for _name, _declaration in OBSERVABLES.items():
     if _declaration["axes"][-1:] in (("k",), ("q",)):
@@ -56,7 +58,7 @@ _MOST_PANELS = 16
 
 def _natural_kinds(entry: Entry) -> list[str]:
     """The panels of a result by default: those of its most telling part."""
-    ed, qmc, maxent = entry.result.ed, entry.result.qmc, entry.result.maxent
+    ed, qmc, maxent, mps = entry.result.ed, entry.result.qmc, entry.result.maxent, entry.result.mps
     optical = (ed and ed.conductivity) or (maxent and maxent.conductivity)
     response, polaron = (ed and ed.response) or (maxent and maxent.response), entry.result.polaron
     planar = entry.model is not None and entry.model.dimensions > 1
@@ -69,6 +71,8 @@ def _natural_kinds(entry: Entry) -> list[str]:
         }
         wanted["current"] = ed.conductivity and ed.beta
         wanted |= {"charge-spectrum": response, "phonon-spectrum": response}
+    elif mps and mps.a_plus is not None:
+        wanted = {"map": True, "stack": True, "charge-map": mps.response, "phonon-map": mps.response}
     elif maxent:
         resolved = has_spectra(entry)
         wanted = {"map": resolved, "stack": resolved, "dos": maxent.fit, "residuals": maxent.fit or optical}
@@ -83,6 +87,10 @@ def _natural_kinds(entry: Entry) -> list[str]:
         wanted |= {"occupation-map": planar, "structure-factor-map": planar, "fermi-surface": planar and qmc.green}
     elif ed:
         wanted = {"energies": True, "phonons": ed.phonon_distribution is not None}
+    elif mps and mps.density is not None:
+        measured = mps.entropy is not None
+        wanted = {"density": True, "structure-factor": measured, "entropy": measured}
+        wanted["spin-structure-factor"] = mps.spin_structure_factor is not None
     elif polaron and polaron.has_band:
         pair = polaron.distance is not None
         wanted = {"band": len(polaron.k) > pair, "stack": polaron.a is not None, "pair-distance": pair}

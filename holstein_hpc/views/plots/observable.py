@@ -15,9 +15,11 @@ from ...runtime.records import Scalar
 from ...workflow.job import COUPLINGS
 from . import style
 from .entries import SYMBOLS, Entry, View, describe, varying
+from .sources import over_wavevectors
 
 _ZERO_IF_ABSENT = ("model.next_hopping", "model.phonon_hopping", "model.coupling_range")
-_METHODS = {"ed": "ED", "qmc": "QMC", "polaron": "one polaron"}
+_METHODS = {"ed": "ED", "qmc": "QMC", "polaron": "one polaron", "mps": "MPS"}
+_OF_WHOLE_LATTICES = ("ed", "mps")
 
 
 def _within(value: Any) -> list[float]:
@@ -36,12 +38,14 @@ def _result_number(entry: Entry, name: str) -> float | None:
 
 
 def _extent(name: str, method: str, beside_qmc: bool) -> str:
-    """What an energy belongs to. That of ED is divided by the sites where it stands beside Monte Carlo."""
+    """What an energy belongs to. That of a whole lattice is divided by the sites where it stands beside Monte Carlo."""
     if name not in ("energy", "kinetic_energy"):
         return ""
     if method == "polaron":
         return "in all"
-    return "of the whole lattice" if (name, method, beside_qmc) == ("energy", "ed", False) else "per site"
+    return (
+        "of the whole lattice" if name == "energy" and method in _OF_WHOLE_LATTICES and not beside_qmc else "per site"
+    )
 
 
 def _numbers(entries: list[Entry], key: str) -> list[float]:
@@ -56,7 +60,7 @@ def _numbers(entries: list[Entry], key: str) -> list[float]:
     rows = [_within(entry.parameters.get(key, 0 if key in _ZERO_IF_ABSENT else None)) for entry in entries]
     if not all(rows):
         return []
-    if key != "ed.electrons" and len(set(map(len, rows))) == 1:
+    if not key.endswith(".electrons") and len(set(map(len, rows))) == 1:
         moving = np.unique(np.array(rows)[:, np.ptp(np.array(rows, float), axis=0) > 0], axis=1)
         if moving.shape[1] == 1:
             return moving[:, 0].tolist()
@@ -73,8 +77,8 @@ class Observable:
 
     def _at_wavevector(self, entry: Entry, name: str) -> Scalar:
         """Of an observable of each bond, the mean over them."""
-        model, symbol, qmc = entry.model, OBSERVABLES[name]["axes"][-1], entry.result.qmc
-        assert model is not None and qmc is not None
+        model, symbol, values = entry.model, OBSERVABLES[name]["axes"][-1], over_wavevectors(entry, name)
+        assert model is not None and values is not None
         if self.q is None or len(self.q) not in (1, model.dimensions):
             raise InputError(f"--observable {name} needs --q with {model.dimensions} number(s) in units of π.")
         nearest = model.torus.nearest_momentum if symbol == "k" else model.torus.nearest_wavevector
@@ -84,7 +88,7 @@ class Observable:
                 f"--q {' '.join(map(str, self.q))}: the torus of model.sites = {checks.as_lists(model.sites)} has no "
                 "such wavevector. holstein model lists those that it has."
             )
-        return tuple(np.mean(part[..., index]) for part in vars(getattr(qmc, name)).values() if part is not None)
+        return tuple(np.mean(part[..., index]) for part in vars(values).values() if part is not None)
 
     def _values(self, entry: Entry, wanted: str, per_site: bool) -> dict[str, Scalar]:
         """By solver."""
@@ -92,10 +96,11 @@ class Observable:
             m: v for m, named in scalars(entry.result).items() for k, v in named.items() if wanted in (k, f"{m}/{k}")
         }
         name = wanted.removeprefix("qmc/")
-        if OBSERVABLES.get(name, {}).get("axes", ())[-1:] in (("k",), ("q",)) and getattr(entry.result.qmc, name, None):
-            found["qmc"] = self._at_wavevector(entry, name)
-        if per_site and "ed" in found and entry.model:
-            found["ed"] = tuple(part / entry.model.volume for part in found["ed"])
+        if OBSERVABLES.get(name, {}).get("axes", ())[-1:] in (("k",), ("q",)) and over_wavevectors(entry, name):
+            found["qmc" if entry.result.qmc else "mps"] = self._at_wavevector(entry, name)
+        for method in found.keys() & _OF_WHOLE_LATTICES if per_site else ():
+            assert entry.model is not None
+            found[method] = tuple(part / entry.model.volume for part in found[method])
         size = entry.model.torus.cells ** (1 / entry.model.dimensions) if entry.model and entry.model.sites else 1
         return {method: tuple(part / size**self.size_power for part in parts) for method, parts in found.items()}
 

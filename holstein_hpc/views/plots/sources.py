@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ...analysis.spectra import Spectrum, spectra_of
+from ...runtime.records import Estimate
 from . import style
 from .entries import Entry
 
@@ -21,6 +22,7 @@ class Curves:
     vectors: Any = None  # the momenta, where they are not those of the torus
     from_mu: bool = False  # whether ω counts from it
     shift: float | None = None  # the μ that was added to ω
+    is_path: bool = False  # whether the `vectors` are drawn in their order
 
     def beside(self, others: Sequence["Curves"], mu: float) -> "Curves":
         """On the frequency axis of the others, if any of them does not count from μ."""
@@ -37,7 +39,7 @@ def as_curves(spectrum: Spectrum, rows: Any, label: str | None = None) -> Curves
     assert spectrum.model is not None
     label = label or spectrum.label
     if spectrum.has_own_momenta:
-        return Curves(label, spectrum.omega, dict(enumerate(rows)), spectrum.k)
+        return Curves(label, spectrum.omega, dict(enumerate(rows)), spectrum.k, is_path=spectrum.is_path)
     indices = spectrum.model.torus.nearest_momentum(spectrum.k.reshape(len(spectrum.k), -1))[0].tolist()
     return Curves(label, spectrum.omega, dict(zip(indices, rows, strict=True)), from_mu=spectrum.mu is not None)
 
@@ -68,6 +70,13 @@ def frequency_label(curves: Sequence[Curves], entry: Entry) -> str:
     )
 
 
+def over_wavevectors(entry: Entry, name: str) -> Estimate | None:
+    """An observable of Monte Carlo whose last axis is k or q, or its namesake from matrix-product states."""
+    if (values := getattr(entry.result.mps, name, None)) is not None and not entry.result.qmc:
+        return Estimate(values, 0 * values)
+    return getattr(entry.result.qmc, name, None)
+
+
 def has_spectra(entry: Entry) -> bool:
     return bool(_electron_spectra(entry))
 
@@ -75,8 +84,8 @@ def has_spectra(entry: Entry) -> bool:
 def totals(entry: Entry, quantity: str = "electron", branch: int = 0) -> list[Curves]:
     """One of NAMES, by each method that has it."""
     if quantity == "electron":
-        return style.needed(_electron_spectra(entry) or None, "spectra, from ed.moments or [maxent]")
-    parts: dict[str, Any] = {"ED": entry.result.ed, "QMC": entry.result.maxent}
+        return style.needed(_electron_spectra(entry) or None, "spectra, from ed.moments, mps.resolution or [maxent]")
+    parts: dict[str, Any] = {"ED": entry.result.ed, "MPS": entry.result.mps, "QMC": entry.result.maxent}
     responses = {label: part.response for label, part in parts.items() if part and part.response}
     found = [
         Curves(label, one.omega, dict(enumerate(one.phonon_by_branch[branch] if branch else getattr(one, quantity))))

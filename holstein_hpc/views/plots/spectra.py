@@ -94,14 +94,14 @@ def frame_of(
     known, neutral = set.intersection(*(set(one.rows) for one in curves)), quantity in ("charge", "phonon")
     assert entry.model is not None
     if curves[0].vectors is not None:
-        usual = sorted(known) if curves[0].label == "polaron" else own_lanes(entry.model, curves[0].vectors)
+        usual = sorted(known) if curves[0].is_path else own_lanes(entry.model, curves[0].vectors)
         momenta = [checks.integer("--k", k, 0) for k in view.k] if view.k else usual
     else:
         whole = view.k or len(known) == entry.model.torus.cells
         momenta = view.momenta(entry.model, "q" if neutral else "k") if whole else sorted(known)
     if missing := set(momenta) - known:
         raise InputError(f"--k {min(missing)}: {entry.name} has spectra only for k = {sorted(known)}.")
-    if thin and not view.k and entry.model.dimensions == 1:
+    if thin and not view.k and (entry.model.dimensions == 1 or curves[0].label == "MPS"):
         momenta = momenta[:: math.ceil((len(momenta) - 1) / (_MOST_LANES - 1)) or 1]
     spans = [(one.omega, np.array([one.rows[k] for k in momenta])) for one in curves]
     low, high = view.window or style.occupied_range(spans)
@@ -199,7 +199,7 @@ def draw_map(frame: Frame) -> None:
     # One sharp line must not leave the rest in the dark, and a root shows weak features.
     top = min(values[-1], 6 * values[np.searchsorted(np.cumsum(values), values.sum() / 2)]) or 1
     norm = LogNorm(1e-4 * top, top, clip=True) if view.log else PowerNorm(0.5, 0, top)
-    rows, limits = np.array([curves.rows[k] for k in frame.momenta]), axes.get_xlim()
+    rows, limits = np.array([curves.rows[k] for k in frame.momenta]).clip(1e-300), axes.get_xlim()
     extent = (curves.omega[0], curves.omega[-1], -0.5, len(rows) - 0.5)
     rows = np.repeat(rows, max(400 // len(rows), 1), axis=0)  # smoothing in ω must not blur the momenta
     image = axes.imshow(rows, cmap="magma", norm=norm, aspect="auto", origin="lower", extent=extent)

@@ -30,6 +30,8 @@ _SCAN_COLUMNS = (
     "effective_samples",
     "drude_weight",
     "double_occupancy",
+    "charge_gap",
+    "luttinger_parameter",
     "effective_mass",
     "weight",
 )
