@@ -9,6 +9,7 @@ from pathlib import Path
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 
 from . import (
+    chains,
     continuation,
     coverage,
     diagonalisation,
@@ -71,6 +72,11 @@ BENCHMARKS = {
         large_lattices.iterative_agreement,
         large_lattices.iterative_autocorrelation,
         large_lattices.iterative_memory,
+        chains.mps_spectrum,
+        chains.mps_ground,
+        chains.mps_length,
+        chains.mps_ranks,
+        chains.mps_tdvp,
         warm.warm_ring,
         warm.twin_step,
         warm.twists,

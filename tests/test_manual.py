@@ -76,6 +76,7 @@ COLUMNS = {
     "Lang–Firsov": ("qmc", QMC | {"sampler": "lang-firsov"}),
     "polaron": ("polaron", {}),
     "pair": ("polaron", {"electrons": 2}),
+    "MPS": ("mps", {"electrons": 1}),
 }
 MODEL_ROWS = {
     "Every named lattice": [{"lattice": name} for name in LATTICES],
@@ -97,7 +98,7 @@ MODEL_ROWS = {
     "A coupling of your own": [{"coupling": BREATHING}],
 }
 SOLVER_ROWS = {
-    "A(k,ω)": lambda name: {"dynamic": True} if name == "qmc" else {"moments": 8},
+    "A(k,ω)": lambda name: {"qmc": {"dynamic": True}, "mps": {"resolution": 0.1}}.get(name, {"moments": 8}),
     "σ(ω)": lambda name: {"conductivity": True},
     "S(q,ω) and B(q,ω)": lambda name: {"response": True},
     "A fixed number of electrons": lambda name: {"electrons": 1, "mu": None} if name == "qmc" else {},
