@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..model import Hamiltonian
 from ..model.spectrum import Spectrum
-from ..runtime.records import Array, Estimate, Readable, along, dataset, numbers_of
+from ..runtime.records import Array, Readable, along, dataset, estimates_of, numbers_of
 
 if TYPE_CHECKING:
     from ..kpm.green import Expansion
@@ -74,6 +74,8 @@ class Conductivity:
     mobility: float | None = None  # of one electron, at ω = 0
     mobility_error: float | None = None
     ac_mobility: Array | None = dataset("mobility", "omega")
+    mobility_cm2_per_vs: float | None = None  # with the model's unit and lattice constant
+    mobility_cm2_per_vs_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -161,7 +163,7 @@ class EDResult(Readable):
         found = {name: getattr(self, name) for name in names}
         if optical := self.conductivity:
             found |= {"drude_weight": optical.drude_weight, "regular_weight": optical.regular_weight}
-            found["mobility"] = optical.mobility and Estimate(optical.mobility, optical.mobility_error)
+            found |= estimates_of(optical, "mobility", "mobility_cm2_per_vs")
         found |= {f"{name}_trace_error": float(np.max(error)) for name, error in (self.trace_error or {}).items()}
         if self.finite_size_error is not None:
             found["largest_finite_size_error"] = float(self.finite_size_error.max())

@@ -31,13 +31,13 @@ def solve(
     """The ground state and its spectra A⁺(k,ω), A⁻(k,ω). The options are the other keys of [ed]. Collective.
 
     A⁺(k,ω) = Σ_l |⟨l|c†_k|0⟩|² δ(ω − E_l + E0) and A⁻(k,ω) = Σ_l |⟨l|c_k|0⟩|² δ(ω + E_l − E0),
-    as in the paper's Eq. (2). With `beta` they are averaged over all states of that many electrons.
+    as in the paper's Eq. (2). With `beta` or `temperature` they are averaged over all states of that many electrons.
 
     >>> round(solve(Holstein(4, 0.5, g=2.0), electrons=1, max_phonons=20, moments=0).energy, 6)
     -2.834349
     """
     with Session.of_library(comm, threads) as session:
-        settings = EDSettings(electrons, max_phonons, **options)
+        settings = EDSettings(electrons, max_phonons, **model.units.with_beta("ed", options))
         return handed_over(calculate(model.hamiltonian, settings, session), model, ed=settings)
 
 

@@ -13,6 +13,7 @@ from .interaction import Interaction
 from .phonons import Oscillators
 from .terms import Term
 from .torus import Torus
+from .units import Units
 
 
 def missing_sites() -> InputError:
@@ -35,6 +36,7 @@ class Hamiltonian(Facts):
     is_isotropic: bool = False  # whether rotations make every mass at k = 0 the same in all directions
     asks_for_ends: bool = False  # although it has no torus
     uncut: "Hamiltonian | None" = None  # see open_ends.py
+    units: Units = Units()
     doubts: tuple[str, ...] = field(default=(), compare=False)
 
     @property

@@ -17,6 +17,7 @@ from .hamiltonian import Hamiltonian, missing_sites
 from .interaction import Interaction
 from .lattices import HYPERCUBIC, LATTICES
 from .near_misses import near_misses
+from .units import Units
 
 _MOST_BRANCHES = 8
 
@@ -89,6 +90,8 @@ class Holstein:
     phonon_hopping: float
     phonons: tuple[Branch, ...]
     hubbard_v: tuple[float, ...]
+    unit: str | None
+    lattice_constant: float | None
 
     def __init__(
         self,
@@ -112,7 +115,10 @@ class Holstein:
         phonon_hopping: float = 0.0,
         phonons: Sequence[Mapping[str, Any] | Branch] = (),
         hubbard_v: float | Sequence[float] = (),
+        unit: str | None = None,
+        lattice_constant: float | None = None,
     ) -> None:
+        units = Units.checked(unit, lattice_constant)
         of_lattice = _lattice(lattice, cell, dimensions, hopping, next_hopping)
         bare_cell, hopping = of_lattice.pop("unit_cell"), of_lattice["hopping"]
         boundaries = checked_boundaries(boundary, twist, bare_cell.dimensions)
@@ -133,6 +139,8 @@ class Holstein:
             hubbard_v=shells if any(shells) else (),
             polaron_energy=energy,
             phonons=further,
+            unit=units.energy,
+            lattice_constant=units.lattice_constant,
             branches=(first, *further),
         )
         if self.hubbard_u and not self.spinful:
@@ -152,6 +160,7 @@ class Holstein:
             hopping=self.hopping,
             is_isotropic=not self.cell and all(isinstance(branch.coupling, str) for branch in self.branches),
             asks_for_ends=not torus and "open" in (self.boundary or ()),
+            units=Units(self.unit, self.lattice_constant),
             doubts=tuple(near_misses(bare_cell, max(len(self.hubbard_v), *ranges))) if self.cell else (),
         ).with_true_inversion()
 
@@ -173,7 +182,7 @@ class Holstein:
     @property
     def _identity(self) -> tuple[Any, ...]:
         terms = self.omega0, self.polaron_energy, self.coupling, self.coupling_range, self.phonon_hopping, self.phonons
-        return self.unit_cell, self.torus, self.boundary, self.twist, self.spinful, self.interaction, terms
+        return self.unit_cell, self.torus, self.boundary, self.twist, self.spinful, self.interaction, terms, self.units
 
     def twisted_by(self, angles: Any) -> "Holstein":
         """With these added to its twists, in units of π."""
@@ -184,7 +193,7 @@ class Holstein:
         """The keys of [model] but the strength of the coupling. Terms that it lacks are left out."""
         keys = {"sites": self.sites, "omega0": self.omega0, "hopping": None if self.cell else self.hopping}
         keys |= {name: getattr(self, name) for name in ("dimensions", "boundary", "spinful", "hubbard_u")}
-        optional = "next_hopping", "twist", "coupling_range", "phonon_hopping", "hubbard_v"
+        optional = "next_hopping", "twist", "coupling_range", "phonon_hopping", "hubbard_v", "unit", "lattice_constant"
         rest = {name: getattr(self, name) for name in optional}
         rest["lattice"] = None if self.lattice in HYPERCUBIC else self.lattice
         rest["coupling"] = None if self.coupling == "site" else self.branches[0].table()["coupling"]

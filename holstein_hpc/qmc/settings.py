@@ -12,7 +12,7 @@ from ..model.terms import Term, listed
 from ..runtime import checks, threads
 from ..runtime.errors import InputError
 
-_LARGEST_DEFAULT_STEP = 0.1  # in the user's units
+_LARGEST_DEFAULT_STEP = 0.1  # in units of the inverse energy scale
 TERMS = {  # that each sampler takes
     "lang-firsov": frozenset[Term](),
     "hmc": frozenset(
@@ -23,7 +23,6 @@ TERMS = {  # that each sampler takes
 _WORM_ORBITALS, _WORM_BONDS = 16, 60  # it keeps a bond and its direction in one byte
 _HOPPING_STEP, _PHONON_STEP = 0.1, 0.25  # Δτ·t and Δτ·ω0, up to which the error is of second order
 _HUBBARD_STEP = 0.5  # Δτ·|U|, and Δτ times the distance of the orbitals' energies
-_HOPELESS_SLICES = 1e6  # fit into no memory, as when energies are given in joules
 _FEWEST_BINS_FOR_TARGET = 32  # an error bar is then itself good to an eighth
 
 
@@ -111,7 +110,8 @@ class QMCSettings:
 
     @property
     def slices(self) -> int:
-        return math.ceil(self.beta / (self.dtau or _LARGEST_DEFAULT_STEP) * (1 - 1e-12))
+        assert self.dtau is not None  # see with_step
+        return math.ceil(self.beta / self.dtau * (1 - 1e-12))
 
     @property
     def step(self) -> float:
@@ -133,8 +133,7 @@ class QMCSettings:
         """With the default Δτ, if none was given."""
         if self.dtau is not None:
             return self
-        largest = _LARGEST_DEFAULT_STEP if self.slices < _HOPELESS_SLICES else math.inf
-        return replace(self, dtau=min(natural_step(model), largest, self.beta))
+        return replace(self, dtau=min(natural_step(model), _LARGEST_DEFAULT_STEP / model.energy_scale, self.beta))
 
     def completed(self, model: Hamiltonian, ranks: int, earlier: "QMCSettings | None") -> "QMCSettings":
         """With every default filled in. A job that is under way keeps those that it began with."""

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from ..model import Hamiltonian, Holstein
+from ..runtime.errors import InputError
 from ..runtime.parallel import Comm
 from ..runtime.progress import duration_text
 from ..runtime.session import Session, handed_over
@@ -33,7 +34,7 @@ _SPARE = 1.15  # samples beyond the forecast, so that the next look is likely to
 
 def solve(
     model: Holstein,
-    beta: float,
+    beta: float | None = None,
     samples: int | None = None,
     *,
     comm: Comm = None,
@@ -42,15 +43,18 @@ def solve(
 ) -> QMCResult:
     """Thermal averages and G(k,τ) = ∫ dω A(k,ω) e^{−τω}/(1 + e^{−βω}), with ω from μ. Collective.
 
-    The options are the other keys of [qmc]. Give one of `density`, `mu` and `electrons`, and `samples` or
-    `target_error`.
+    The options are the other keys of [qmc]. Give `beta` or `temperature`, one of `density`, `mu` and `electrons`, and
+    `samples` or `target_error`.
 
     >>> half_filled = solve(Holstein(4, 1.0, g=1.0), beta=2.0, samples=200, mu=-1.0, sampler="lang-firsov")
     >>> round(half_filled.density.mean, 6)
     0.5
     """
     with Session.of_library(comm, threads) as session:
-        settings = QMCSettings(beta, samples, **options).completed(model.hamiltonian, session.comm.size, None)
+        keys = model.units.with_beta("qmc", options | {"beta": beta})
+        if keys["beta"] is None:
+            raise InputError("qmc.beta is missing: give it, or a temperature.")
+        settings = QMCSettings(samples=samples, **keys).completed(model.hamiltonian, session.comm.size, None)
         settings = session.comm.bcast(settings)
         return handed_over(calculate(model.hamiltonian, settings, session), model, qmc=settings)
 

@@ -6,9 +6,23 @@ import re
 from collections.abc import Iterable
 
 _ROUNDING = 1e-13  # a smaller relative error is that of the arithmetic
-_ROUGH = re.compile("error|effective_samples|acceptance|inverse_mass|autocorrelation|deviation|chi2|alpha|iterations")
-_FITTED = re.compile("dos_|conductivity_weight|radius")  # such as the moments of a spectrum from maximum entropy
+_ROUGH = re.compile(
+    "error|effective_samples|acceptance|inverse_mass|autocorrelation|deviation|chi2|alpha|iterations|miss"
+)
+_FITTED = re.compile(
+    "dos_|conductivity_weight|radius|resolution|time_step"
+)  # such as the moments of a spectrum from maximum entropy
 _FIRST_ORDER = re.compile("kinetic|double|weight|phonons")  # less exact than the energy of the same state
+_ENERGY = re.compile(
+    "(.*energy|mu|band|charge_gap|energy_.*|solver_error|.*first_moment.*|omega0|.*hopping|hubbard_.|resolution)$"
+)
+
+
+def unit_of(name: str, unit: str | None) -> str:
+    """What follows the value of a job's key or of a result's number, if energies have that unit."""
+    others = {"temperature": " K", "temperature_kelvin": " K", "beta": f" /{unit}", "dtau": f" /{unit}"}
+    others |= {"time_step": f" ħ/{unit}", "lattice_constant": " Å", "mobility_cm2_per_vs": " cm²/Vs"}
+    return "" if not unit else f" {unit}" if _ENERGY.match(name) else others.get(name, "")
 
 
 def number_text(scalar: tuple[float, ...]) -> str:

@@ -73,6 +73,12 @@ def numbers_of(**values: Any) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def estimates_of(record: Any, *names: str) -> dict[str, Estimate]:
+    """Those of its fields NAME that are there, each with its NAME_error."""
+    values = {name: getattr(record, name, None) for name in names}
+    return {name: Estimate(value, getattr(record, f"{name}_error")) for name, value in numbers_of(**values).items()}
+
+
 def from_entries(kind: type[Record], entries: Mapping[str, Any]) -> Record:
     """The record of the entries that bear the names of its fields."""
     names = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]

@@ -7,7 +7,10 @@ from ..runtime import checks
 
 # By our key, its other names. A key with no table belongs to the table in which the other name stood.
 _OTHER_NAMES = {
-    "beta": "temperature temp kt inverse_temperature",
+    "beta": "inverse_temperature",
+    "temperature": "temp kt kelvin",
+    "model.unit": "units energy_unit",
+    "model.lattice_constant": "a lattice_spacing",
     "model.hubbard_u": "u hubbard hubbardu",
     "model.hubbard_v": "v v1 hubbardv",
     "model.sites": "l lx ly lz size length nsites n_sites num_sites",
@@ -32,7 +35,7 @@ _OTHER_NAMES = {
     "ed.max_phonons": "m cutoff nph n_ph nmax phonon_cutoff",
 }
 _OURS = {name: key for key, names in _OTHER_NAMES.items() for name in names.split()}
-_CONVERSIONS = {"beta": " That is 1/T.", "model.g": " With unit mass, g = α/(ω0·√(2ω0))."}
+_CONVERSIONS = {"model.g": " With unit mass, g = α/(ω0·√(2ω0))."}
 
 
 def hint_for(table: str, written: str, known: Mapping[str, Any]) -> str:
@@ -41,8 +44,8 @@ def hint_for(table: str, written: str, known: Mapping[str, Any]) -> str:
     ours = _OURS.get(key)
     if key == "n":
         ours = {"qmc": "qmc.density", "ed": "electrons", "mps": "electrons"}.get(table, "model.sites")
-    if written.strip() == "T" or (key == "t" and table in ("qmc", "ed")):
-        ours = "beta"
+    if written.strip() == "T" or (key == "t" and table in ("qmc", "ed", "mps")):
+        ours = "temperature"
     homes = [name for name, keys in known.items() if (ours or key) in keys]
     homes = [table] if table in homes else sorted(homes, key=lambda name: name != "qmc")
     candidates = [f"{name}.{ours or key}" for name in homes] or ([ours] if ours else [])

@@ -13,6 +13,7 @@ from typing import Any
 import tomli_w
 
 from ..model import Holstein
+from ..model.units import Units
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.text import read_text
@@ -27,11 +28,15 @@ _PARAMETERS = {
     table: {name.rstrip("_"): parameter for name, parameter in inspect.signature(kind).parameters.items()}
     for table, kind in _CLASSES.items()
 }
+_WARM = [table for table, keys in _PARAMETERS.items() if "beta" in keys]  # each takes a temperature in its place
+for _table in _WARM:
+    _PARAMETERS[_table]["temperature"] = _PARAMETERS[_table]["beta"].replace(name="temperature", default=None)
 COUPLINGS = ("model.lambda", "model.g", "model.polaron_energy")
 _CELL = "model.cell"  # the one key that is a table itself
 _ALTERNATIVES = [COUPLINGS, ("model.boundary", "model.twist")] + [
     tuple(f"{name}.{key}" for key in keys) for name, solver in SOLVERS.items() for keys in solver.alternatives
 ]
+_ALTERNATIVES += [(f"{table}.beta", f"{table}.temperature") for table in _WARM]
 _MOST_POINTS = 10_000
 _EXAMPLES: Tables = {  # good values for the keys that cannot be left out
     "model": {"omega0": 1.0, "g": 0.0},
@@ -46,6 +51,7 @@ class Job:
     model: Holstein
     coupling: tuple[str, float]  # as the user gave it
     settings: dict[str, Any]  # of each solver that it uses, in the order in which they run; see solvers.Settings
+    temperatures: dict[str, float] = dataclasses.field(default_factory=dict)  # where the user gave those for β
 
     @classmethod
     def from_tables(cls, tables: Tables) -> "Job":
@@ -54,12 +60,13 @@ class Job:
             raise InputError(f"A job needs a [model] table, and one or more of [{'], ['.join(starters)}].")
         try:
             model = build("model", tables["model"])
-            settings = {name: build(name, tables[name]) for name in SOLVERS if name in tables}
+            settings = {name: build(name, tables[name], model.units) for name in SOLVERS if name in tables}
         except InputError:
             raise checks.all_of([*_mistakes(tables, whole=True), *_refusals_of_sound_tables(tables)]) from None
         checks.refuse(_refusals(model, settings))
         name = next(key for key in tables["model"] if f"model.{key}" in COUPLINGS)
-        return cls(model, (name, float(tables["model"][name])), settings)
+        temperatures = {one: float(tables[one]["temperature"]) for one in settings if tables[one].get("temperature")}
+        return cls(model, (name, float(tables["model"][name])), settings, temperatures)
 
     def completed(self, ranks: int, earlier: "Job | None") -> "Job":
         """With every default filled in. A resumed job keeps those that it began with."""
@@ -81,6 +88,8 @@ class Job:
         """With every default filled in."""
         parts = {"model": self.model.table() | dict([self.coupling])}
         parts |= {name: dataclasses.asdict(part) for name, part in self.settings.items()}
+        for name, temperature in self.temperatures.items():
+            parts[name] |= {"beta": None, "temperature": temperature}
         return {name: {k: v for k, v in table.items() if v is not None} for name, table in parts.items()}
 
     def to_toml(self) -> str:
@@ -92,9 +101,16 @@ class Job:
         return {key: (mine.get(key), theirs.get(key)) for key in mine | theirs if mine.get(key) != theirs.get(key)}
 
 
-def build(table: str, values: Mapping[str, Any]) -> Any:
+def _units(tables: Tables) -> Units:
+    """Even of a model that has mistakes."""
+    with suppress(InputError):
+        return Units.checked(tables.get("model", {}).get("unit"), None)
+    return Units()
+
+
+def build(table: str, values: Mapping[str, Any], units: Units | None = None) -> Any:
     """The validated dataclass of one table."""
-    parameters = _PARAMETERS[table]
+    parameters, values = _PARAMETERS[table], (units or Units()).with_beta(table, values)
     for key, parameter in parameters.items():
         if parameter.default is parameter.empty and key not in values:
             raise InputError(f"{table}.{key} is missing: add it to [{table}].")
@@ -108,7 +124,7 @@ def _mistakes(tables: Tables, whole: bool) -> list[str]:
         values, examples, first = dict(tables[name]), _EXAMPLES.get(name, {}), whole
         for _ in range(len(values) + len(examples) + 1):
             try:
-                build(name, values)
+                build(name, values, _units(tables))
                 break
             except InputError as error:
                 if first or getattr(error, "plain", False) or (whole and " is missing" in str(error)):
@@ -133,7 +149,7 @@ def _refusals_of_sound_tables(tables: Tables) -> list[InputError]:
     built = {}
     for name in (name for name in _CLASSES if name in tables):
         with suppress(InputError):
-            built[name] = build(name, tables[name])
+            built[name] = build(name, tables[name], _units(tables))
     model = built.pop("model", None)
     alone = {name: one for name, one in built.items() if SOLVERS[name].source not in tables.keys() - built.keys()}
     return _refusals(model, alone) if model else []

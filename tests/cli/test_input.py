@@ -28,7 +28,7 @@ SAVED = {
 BAD = [
     (ED_JOB, "model.omega=1", ["model.omega", "omega0"]),
     (ED_JOB, "ed.dtau=1", ["qmc.dtau"]),
-    (QMC_JOB, "qmc.temperature=0.5", ["qmc.beta", "1/T"]),
+    (QMC_JOB, "qmc.temp=0.5", ["qmc.temperature"]),
     (QMC_JOB, "model.T=0.5", ["qmc.beta", "ed.beta"]),
     (QMC_JOB, "model.U=4", ["model.hubbard_u"]),
     (QMC_JOB, "model.L=4", ["model.sites"]),
@@ -73,7 +73,7 @@ def test_bad_input_is_named_and_leaves_nothing(cli, text, assignment, words):
     assert [path.name for path in Path().iterdir()] == ["job.toml"]
 
 
-@pytest.mark.parametrize(("key", "count"), [("temperature", 5), ("beta", 4)])
+@pytest.mark.parametrize(("key", "count"), [("heat", 5), ("temperature", 4), ("beta", 4)])
 def test_all_mistakes_are_told_at_once(cli, key, count):
     text = '[model]\nsites = 4.5\nomega0 = -1\ng = 1\nspinful = "yes"\nhubbard_u = 1\n'
     text += f'[qmc]\n{key} = 2\nmu = 0\nsamples = "many"'

@@ -119,7 +119,9 @@ def reconstruct(result: EDResult, method: str, comm: Comm) -> EDResult:
     if optical is not None:
         sum_rule = -np.pi / 2 * result.kinetic_energy if optical.sum_rule is None else optical.sum_rule
         fresh, fitted = conductivity(optical.moments, optical.centre, optical.half_width, sum_rule, method)
-        kept = {name: getattr(optical, name) for name in ("time", "current_correlation", "mobility", "mobility_error")}
+        kept = {
+            name: value for name, value in vars(optical).items() if name.startswith(("time", "current", "mobility"))
+        }
         if optical.ac_mobility is not None:  # it is σ times the sites
             kept["ac_mobility"] = fresh.sigma * round(optical.ac_mobility.sum() / (optical.sigma.sum() or 1))
         optical = replace(fresh, **kept)

@@ -91,6 +91,5 @@ def with_mobility(
             "A larger lattice helps, and so does model.phonon_hopping; with one undamped mode a plateau need not exist."
         )
         warnings.append(_NO_PLATEAU(finding, helps))
-    return replace(
-        optical, mobility=float(means[0]), mobility_error=error, ac_mobility=model.volume * optical.sigma
-    ), warnings
+    fields = model.units.mobility_fields(means[0], error)
+    return replace(optical, **fields, ac_mobility=model.volume * optical.sigma), warnings

@@ -1,0 +1,62 @@
+"""Physical units. They change no calculation: jobs and results keep their numbers, and these only convert them."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ..runtime import checks
+from ..runtime.errors import InputError
+
+_IN_EV = {"eV": 1.0, "meV": 1e-3}
+_BOLTZMANN = 8.617333262e-5  # eV/K
+_HBAR = 6.582119569e-16  # eV·s
+_SQUARE_CM = 1e-16  # in a square ångström
+
+
+@dataclass(frozen=True)
+class Units:
+    energy: str | None = None
+    lattice_constant: float | None = None  # in Å
+
+    @classmethod
+    def checked(cls, unit: Any, lattice_constant: Any) -> "Units":
+        if unit is not None and not (isinstance(unit, str) and unit.strip().lower() in ("ev", "mev")):
+            raise checks.reject("model.unit", unit, 'use "eV" or "meV", or leave it out for any other unit')
+        if lattice_constant is not None:
+            lattice_constant = checks.number("model.lattice_constant", lattice_constant, above=0)
+        return cls(unit and unit.strip().lower().replace("v", "V"), lattice_constant)
+
+    @property
+    def _boltzmann(self) -> float:
+        return _BOLTZMANN / _IN_EV[self.energy] if self.energy else 1.0
+
+    def kelvin(self, beta: float | None) -> float | None:
+        return float(f"{1 / (self._boltzmann * beta):.12g}") if beta and self.energy else None
+
+    def with_beta(self, table: str, keys: Mapping[str, Any]) -> dict[str, Any]:
+        """A solver's keys, with `beta` in the place of any `temperature`: that is in kelvin, or without a unit 1/β."""
+        others = {key: value for key, value in keys.items() if key != "temperature"}
+        if (given := keys.get("temperature")) is None:
+            return others
+        if keys.get("beta") is not None:
+            raise InputError(f"[{table}] has both beta = {keys['beta']!r} and temperature = {given!r}. Remove one.")
+        if given == 0 and table != "qmc":
+            raise checks.reject(f"{table}.temperature", given, "for the ground state, remove it")
+        return others | {"beta": 1 / (self._boltzmann * checks.number(f"{table}.temperature", given, above=0))}
+
+    def mobility_fields(self, mobility: float, error: float) -> dict[str, Any]:
+        """Those of a result, from a mobility in units of e·a²/ħ."""
+        fields = {"mobility": float(mobility), "mobility_error": float(error)}
+        if not (self.energy and self.lattice_constant):
+            return fields
+        factor = _SQUARE_CM * self.lattice_constant**2 / _HBAR
+        return fields | {"mobility_cm2_per_vs": factor * mobility, "mobility_cm2_per_vs_error": factor * error}
+
+    @property
+    def momentum_scale(self) -> float:
+        """What a momentum in radians is divided by where people read it."""
+        return self.lattice_constant or math.pi
+
+    def momentum_label(self, symbol: str) -> str:
+        return f"{symbol}  [Å⁻¹]" if self.lattice_constant else f"{symbol} / π"
