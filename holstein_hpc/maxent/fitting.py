@@ -17,6 +17,7 @@ _UNCONVERGED, _MISSED = Code("the iteration did not converge"), Code("missed by 
 _PILED_UP = Code("weight piles up at the edge")
 _POOR_FIT = 6.0  # χ² a point. Error bars that are too small by a factor of 2 give 4.
 _SURVEY_POINTS = 160
+_LOW_FEATURE = 3.0
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,7 @@ def grid(window: tuple[float, float], beta: float, bosonic: bool, settings: Maxe
 
 
 def _default_model(data: Data, omega: Array, kind: str) -> Array:
-    """Flat, or a Gaussian a little wider than the spectrum, on a low floor."""
+    """Flat, or a Gaussian a little wider than the spectrum, on a low floor. It may have a "peak" or "dip" below T."""
     default = np.ones(len(omega))
     if kind != "flat":
         coarse = omega[:: max(len(omega) // _SURVEY_POINTS, 1)]
@@ -68,6 +69,7 @@ def _default_model(data: Data, omega: Array, kind: str) -> Array:
         centre = float(np.average(coarse, weights=weights)) if data.first_moment is None else data.first_moment
         width = 1.15 * np.sqrt(np.average((coarse - centre) ** 2, weights=weights)) + omega[1] - omega[0]
         default = np.exp(-(((omega - centre) / width) ** 2) / 2) + 1e-5
+    default *= {"peak": _LOW_FEATURE, "dip": 1 / _LOW_FEATURE}.get(kind, 1.0) ** np.exp(-((data.beta * omega) ** 2) / 2)
     return default * data.rough_norm / default.sum()
 
 
@@ -106,7 +108,7 @@ def fit_quality(data: Data, omega: Array, weights: Array, alpha: float, converge
     )
 
 
-def fit(data: Data, omega: Array, settings: MaxentSettings) -> Spectrum:
+def fit(data: Data, omega: Array, settings: MaxentSettings, default_model: str | None = None) -> Spectrum:
     """The error is the r.m.s. change when the data are rebuilt from the fit, given fresh noise and fitted again."""
     kernel, step, calibrated = data.kernel(omega), omega[1] - omega[0], data.correlation is not None
     rows = data.whitened(np.column_stack([data.values, kernel]))
@@ -116,7 +118,7 @@ def fit(data: Data, omega: Array, settings: MaxentSettings) -> Spectrum:
         rows = np.vstack([rows, np.r_[0, omega - data.first_moment] / (1e-5 * data.rough_norm * np.ptp(omega))])
     if settings.first_moment is not False and data.sum_rule and data.sum_rule[1] > 0:
         rows = np.vstack([rows, np.r_[1, omega ** data.sum_rule[0] / data.sum_rule[1]] / 1e-3])
-    default = _default_model(data, omega, settings.default_model)
+    default = _default_model(data, omega, default_model or settings.default_model)
     solution = best_fit(Inversion(rows[:, 1:], rows[:, :1].T, default), settings.alpha, calibrated)
     weights = solution.weights[0]
     chi2 = float(((rows[:, 1:] @ weights - rows[:, 0]) ** 2).sum() / len(data.tau))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..model import Hamiltonian
 from ..model.spectrum import Spectrum
-from ..runtime.records import Array, Readable, along, dataset
+from ..runtime.records import Array, Readable, along, dataset, estimates_of
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,10 @@ class OpticalSpectrum:
     sum_rule: float | None = None  # the f-sum, which is stiffness/2 + ∫σ dω
     stiffness: float | None = None  # it vanishes on a large lattice, unless that is a superconductor
     sum_rule_miss: float | None = None  # relative, like all such misses
+    mobility: float | None = None  # σ(0)/n, at a low density
+    mobility_error: float | None = None
+    mobility_cm2_per_vs: float | None = None  # with the model's unit and lattice constant
+    mobility_cm2_per_vs_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class MaxentResult(Readable):
     dos_fit: Fit | None = None
     conductivity: OpticalSpectrum | None = None
     response: ResponseSpectra | None = None
-    notes: list[str] = field(default_factory=list)  # what was guessed or dropped while reading a table
+    notes: list[str] = field(default_factory=list)  # such as what was guessed while reading a table
     warnings: list[str] = field(default_factory=list)
     sum_rule_miss: Array | None = dataset("miss of the first moment", "k")  # over the width of A plus t
 
@@ -97,6 +101,7 @@ class MaxentResult(Readable):
             found["largest_chi2"] = float(max(self.fit.chi2))
         if optical := self.conductivity:
             found |= {"conductivity_weight": optical.fit.norm, "conductivity_chi2": optical.fit.chi2}
+            found |= estimates_of(optical, "mobility", "mobility_cm2_per_vs")
         return found
 
     def details(self) -> dict[str, Any]:
