@@ -13,8 +13,8 @@ PACKAGE = ROOT / "holstein_hpc"
 FLOORS = {
     "": "runtime < linalg model < kpm maxent < ed qmc polaron mps < workflow < analysis < views < cli",
     "ed": "settings result < basis < product < resources < ground < spectra < warm < cold twists < planning < solver",
-    "mps": "settings result tensors tasks < chain levels doubts < stepping < ground < dynamics < planning "
-    "< calculation < solver",
+    "mps": "settings result tensors tasks < levels doubts < chain < stepping < ground < dynamics < planning "
+    "< calculation mobility < solver",
     "qmc": "settings < statistics < result < walkers < determinant worm < iterative < hybrid samplers < planning "
     "< control < solver",
 }

@@ -10,9 +10,8 @@ from ..model import Hamiltonian
 from ..runtime.records import Array, as_stored
 from ..runtime.session import Session
 from . import levels, planning
-from .chain import Chain
+from .chain import Chain, chain_of
 from .dynamics import fourier, probes, spectra
-from .dynamics.evolution import interval_of
 from .dynamics.spectra import Channel
 from .ground import search
 from .ground.search import Search
@@ -25,39 +24,41 @@ log = logging.getLogger(__name__)
 
 
 class Calculation:
-    """Of an `opened` model with completed settings. Every method that takes no level further is local."""
+    """Of an `opened` model with completed settings. A warm one has the vacuum for its ground state."""
 
     def __init__(self, model: Hamiltonian, settings: MPSSettings, session: Session) -> None:
         self.model, self.settings, self.session = model, settings, session
-        self.tolerance, self.filling = float(settings.tolerance or 0), settings.filling(model)
-        self.chain = Chain.cold(model, not any(self.filling), keeps_free=settings.response)
+        self.tolerance = float(settings.tolerance or 0)
         self.ladder = levels.ladder(settings, model)
+        self.chain = chain_of(model, settings, self.ladder[0])
+        self.filling = settings.filling(model)[: self.chain.model.spins]
         self.search = Search(self.chain, self.filling, self.ladder)
         self.is_fixed = settings.bond_dimension != "auto"
         self.obstacle = "bond_dimension" if self.is_fixed else ""  # why the levels ended short of the tolerance
         self.spectra = self._channels() if settings.resolution else []  # first A, and then each response
 
     def _channels(self) -> list[list[Channel]]:
-        model, resolution, interval = self.model, float(self.settings.resolution or 0), interval_of(self.model)
-        time = interval * np.arange(fourier.samples_for(resolution, self.tolerance, interval))
-        centre = float(model.first_moment(sum(self.filling) / model.volume).mean())
-        transform, electron = (
-            fourier.Transform(model, resolution, time, centre),
-            probes.electron_probes(self.chain, self.filling),
+        model, electron = self.model, probes.electron_probes(self.chain, self.filling)
+        transform = fourier.Transform.of(
+            model, self.settings, model.first_moment(sum(self.filling) / model.volume).mean()
         )
         found = [[Channel(probe, transform, fourier.fine_momenta(model), 2 / len(electron)) for probe in electron]]
         if self.settings.response:  # its frequencies begin a little below 0
-            transform = replace(transform, centre=max(np.pi / interval - 8 * resolution - model.energy_scale, 0))
+            transform = replace(
+                transform, centre=max(np.pi / transform.time[1] - 8 * transform.resolution - model.energy_scale, 0)
+            )
             every = probes.response_probes(self.chain, self.filling)
             found += [[Channel(probe, transform, model.torus.wavevectors)] for probe in every]
         return found
 
     def stage(self, level: Level) -> tuple[Chain, State]:
         """A ground state that is far better than any spectrum can tell serves the later levels too. Collective."""
+        if self.settings.beta:
+            return chain_of(self.model, self.settings, level), self.chain.vacuum(2)
         for number in range(level.number + 1):
             search.climb(self.session, [(self.search, number)])
             error = search.error_of([ground.energy for ground in self.search.winner[: number + 1]])
-            if number > 1 and error < (self.settings.resolution or 0) * self.tolerance / 10:
+            if number > 1 and error < (self.settings.resolution or 0) * self.tolerance / 3:
                 break
         return self.chain, self.search.winner[number].state
 
@@ -83,7 +84,7 @@ class Calculation:
 
     def converge_spectra(self) -> None:
         """Collective."""
-        first = max((len(self.ladder) - 1 if self.is_fixed else levels.likely(self.settings, self.model)) - 2, 0)
+        first = levels.first_for_spectra(self.settings, self.model)
         begun = self.ladder[first : None if self.is_fixed else first + 2]
         wanted = [(channel, level) for level in begun for group in self.spectra for channel in group]
         while wanted:
@@ -154,6 +155,7 @@ class Calculation:
             bond_dimension=ground.state.bond_dimension,
             phonon_states=max(site.phonon_states for site in ground.state.sites),
         )
+        result = MPSResult(beta=self.settings.beta) if self.settings.beta else result
         if not (self.spectra and self.spectra[0][0].levels):
             return result
         return replace(result, **self._photoemission(), response=self._response() if self.spectra[1:] else None)

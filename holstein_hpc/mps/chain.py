@@ -16,8 +16,11 @@ import scipy.linalg
 import scipy.sparse
 
 from ..model import Hamiltonian
+from ..model.interaction import Interaction
 from ..model.phonons import occupation
 from ..runtime.records import Array
+from .levels import Level
+from .settings import MPSSettings
 from .tensors import circuit
 from .tensors.sites import ANNIHILATE, CREATE, Kind, Site, Term
 from .tensors.state import State
@@ -39,22 +42,21 @@ class Lattice:
     frequencies: Array
     on_sites: Array  # [site, oscillator]
     on_bonds: Array  # [bond of the torus, oscillator], with the sign of the bond
-    labels: Any  # [oscillator, (branch, cell, number in the cell)]; a twin's branch is −1
+    labels: Any  # [oscillator, (branch, cell, number in the cell)]; a twin's branch is negative
     homes: Array  # the rank of the orbitals among which each stands
 
     def with_twins(self, beta: float, least_share: float) -> "Lattice":
-        """Dispersion gives the couplings tails. They are cut at `least_share` of an oscillator's strongest one."""
+        """Dispersion gives the couplings tails. They are cut at `least_share` of the strongest one."""
         energies, modes = np.linalg.eigh(self.frequencies)
         bose = occupation(energies, beta)
-        mixing = np.hstack([modes * np.sqrt(weight) @ modes.T for weight in (bose + 1, bose)])
-        mixing[np.abs(mixing) < least_share * np.tile(np.abs(mixing).max(axis=1), 2)] = 0
-        kept = np.flatnonzero(mixing.any(axis=0))
+        halves = [modes * np.sqrt(weight) @ modes.T for weight in (bose + 1, bose)]
+        mixing = np.hstack([half * (np.abs(half) >= least_share * np.abs(np.diag(half))) for half in halves])
         return Lattice(
-            scipy.linalg.block_diag(self.frequencies, -self.frequencies)[np.ix_(kept, kept)],
-            self.on_sites @ mixing[:, kept],
-            self.on_bonds @ mixing[:, kept],
-            np.vstack([self.labels, self.labels * [0, 1, 1] - [1, 0, 0]])[kept],
-            np.tile(self.homes, 2)[kept],
+            scipy.linalg.block_diag(self.frequencies, -self.frequencies),
+            self.on_sites @ mixing,
+            self.on_bonds @ mixing,
+            np.vstack([self.labels, self.labels * [-1, 1, 1] - [1, 0, 0]]),
+            np.tile(self.homes, 2),
         )
 
 
@@ -119,10 +121,6 @@ class Chain:
         """Of an `opened` model. With `keeps_free`, a branch at g = 0 has its sites too."""
         return cls(model, _lattice(model, keeps_free), not is_empty)
 
-    @classmethod
-    def warm(cls, model: Hamiltonian, beta: float, least_share: float) -> "Chain":
-        return cls(model, _lattice(model, False).with_twins(beta, least_share), False)
-
     def one_body(self, mean_x: Array) -> Array:
         """The matrix of one electron between oscillators that are frozen at these X."""
         torus, lattice = self.model.torus, self.lattice
@@ -176,3 +174,11 @@ class Chain:
     @cached_property
     def gates(self) -> list[circuit.Gate]:
         return circuit.first_order(self.terms, self.kinds, self.homes.tolist())
+
+
+def chain_of(model: Hamiltonian, settings: MPSSettings, level: Level) -> Chain:
+    """Of an `opened` model. A warm one has a single carrier, which knows neither spin nor U and V."""
+    if not settings.beta:
+        return Chain.cold(model, not any(settings.filling(model)), settings.response)
+    alone = replace(model, spinful=False, interaction=Interaction())
+    return Chain(alone, _lattice(model, False).with_twins(settings.beta, level.least_coupling), False)

@@ -11,6 +11,7 @@ _UNCONVERGED = Code("is beyond the tolerance of the matrix-product states")
 _RIVALS = Code("Two patterns of charges have the same energy")
 _SHORT = Code("The ends of the chain misplace")
 _SUM_RULE = Code("The spectrum in real time misses its sum rules")
+_NO_PLATEAU = Code("The mobility has no plateau")
 _LARGE_FINITE_SIZE_ERROR = 0.15
 
 
@@ -35,6 +36,25 @@ def rivals(difference: float) -> Doubt:
         f"{difference:.2g}. The search may be stuck: the energy holds, but all else may belong to a wrong state."
     )
     return _RIVALS(finding, "A lower mps.tolerance may decide, and so may a shorter chain.")
+
+
+def no_plateau(result: MPSResult, drift: float, of_ends: float, least_time: float) -> Doubt:
+    assert result.conductivity is not None
+    finding = (
+        f"The mobility has no plateau by t = {result.conductivity.time[-1]:.3g}: its integral drifts by {drift:.2g}, "
+        f"and the ends change it by {of_ends:.2g}. So {result.conductivity.mobility:.3g} is its value at the lowest "
+        f"frequency that is resolved, {result.resolution:g}."
+    )
+    if result.conductivity.time[-1] < least_time:
+        aside = "This time is too short to tell one beside such slow phonons."
+        return _NO_PLATEAU(
+            finding, advice.change("Lower", "mps.resolution", float(f"{3.3 / least_time:.2g}"), aside=aside)
+        )
+    remedies = (
+        "A longer chain helps.",
+        "A finer mps.resolution may help; with undamped phonons a plateau need not exist.",
+    )
+    return _NO_PLATEAU(finding, remedies[bool(drift > of_ends)])
 
 
 def of_spectra(result: MPSResult, model: Hamiltonian, tolerance: float) -> Iterator[Doubt]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,8 @@ _FIRST_BOND_DIMENSION = 16
 _SUZUKI = 1 / (4 - 4 ** (1 / 3))  # five steps of second order make one of the fourth
 _FOURTH_ORDER = (_SUZUKI, _SUZUKI, 1 - 4 * _SUZUKI, _SUZUKI, _SUZUKI)
 _LEAST_WEIGHT = 1e-12  # well above what a Gram matrix resolves
-_EVOLUTION_WEIGHTS = (1e-5, 2e-6, 4e-7, 6e-8, 3e-9, 1e-10, 1e-11, _LEAST_WEIGHT)
+_EVOLUTION_WEIGHTS = (3e-5, 5e-6, 9e-7, 1.6e-7, 1e-8, 5e-10, 3e-11, _LEAST_WEIGHT)
+_STEPS = (1, 2, 3, 5)  # of second order, between two samples of the first levels
 _FASTEST_FALL, _SLOWEST_FALL = 0.45, 0.75  # of the error of a spectrum from one level to the next
 
 
@@ -41,6 +42,15 @@ class Level:
         return _EVOLUTION_WEIGHTS[min(self.number, HIGHEST)]
 
     @property
+    def least_coupling(self) -> float:
+        """The share of its strongest coupling down to which a warm oscillator keeps the others."""
+        return 0.1 / 5**self.number
+
+    def with_lower_cap(self) -> "Level":
+        """The levels do not see a cap on the phonon states. So its error is the change to this one."""
+        return replace(self, phonon_states=self.phonon_states - max(self.phonon_states // 3, 1))
+
+    @property
     def dtype(self) -> Any:
         """Of an evolution."""
         return np.complex64 if self.number <= 3 else np.complex128
@@ -48,9 +58,10 @@ class Level:
     @property
     def shares(self) -> tuple[float, ...]:
         """The Trotter steps between two samples in time."""
-        if self.number <= 2:
-            return (1 / (self.number + 1),) * (self.number + 1)
-        return tuple(share / (self.number - 2) for share in _FOURTH_ORDER) * (self.number - 2)
+        if self.number < len(_STEPS):
+            return (1 / _STEPS[self.number],) * _STEPS[self.number]
+        repeats = self.number - len(_STEPS) + 1
+        return tuple(share / repeats for share in _FOURTH_ORDER) * repeats
 
 
 def likely(settings: MPSSettings, model: Hamiltonian) -> int:
@@ -71,6 +82,13 @@ def ladder(settings: MPSSettings, model: Hamiltonian) -> list[Level]:
     given = int(settings.bond_dimension)
     last = max(math.ceil(math.log2(given / _FIRST_BOND_DIMENSION)), likely(settings, model), 2)
     return [Level(number, max(given >> min(last - number, 2), 1), most) for number in range(last + 1)]
+
+
+def first_for_spectra(settings: MPSSettings, model: Hamiltonian) -> int:
+    """Three levels tell an error, so those further below the last are left out."""
+    return max(
+        (likely(settings, model) if settings.bond_dimension == "auto" else len(ladder(settings, model)) - 1) - 2, 0
+    )
 
 
 def share_left(changes: Sequence[float]) -> float:

@@ -8,8 +8,8 @@ from ..runtime.errors import InputError
 from ..runtime.memory import PROGRAM_BYTES, size_text
 from ..runtime.records import Cost
 from . import levels
-from .chain import Chain, opened
-from .dynamics import evolution, fourier, probes
+from .chain import Chain, chain_of, opened
+from .dynamics import current, fourier, probes
 from .levels import Level
 from .settings import MPSSettings
 from .tensors.sites import Kind
@@ -23,7 +23,7 @@ _SECONDS_PER_UPDATE, _SWEEPS = 4e-3, 3  # of DMRG at a small bond dimension
 def _bond_dimension(chain: Chain, settings: MPSSettings, level: Level) -> float:
     """A short chain, or one with few electrons, does not fill its bonds."""
     model, electrons = chain.model, sum(settings.filling(chain.model))
-    carriers = min(electrons, model.spins * model.volume - electrons) + 1
+    carriers = min(electrons, model.spins * model.volume - electrons) + (8 if settings.beta else 1)
     return min(level.bond_dimension, 2.0 ** min(len(chain.kinds) / 2 * model.spins, 4 + carriers))
 
 
@@ -49,29 +49,34 @@ def next_level_fits(chain: Chain, numbers: int, phonon_states: int, memory: floa
     return bytes_for(chain, _GROWTH * numbers, phonon_states + 2) <= memory
 
 
+def _evolutions(chain: Chain, settings: MPSSettings) -> list[float]:
+    """The work of each task of a level, in evolutions of an added electron."""
+    if settings.conductivity:
+        return [2.0] * len(current.origins_of(chain))
+    filling = settings.filling(chain.model)[: chain.model.spins]
+    every = probes.electron_probes(chain, filling)[:: 1 if any(filling) else 2]
+    every += probes.response_probes(chain, filling) if settings.response else []
+    return [1.0 for probe in every for _ in probe.origins] + [0.3 * any(filling)]
+
+
 def _seconds(chain: Chain, settings: MPSSettings, level: Level, ranks: int) -> float:
-    assert settings.resolution is not None and settings.tolerance is not None
     filling, places = settings.filling(chain.model), len(chain.kinds)
     size = _numbers(chain, settings, level) / places * math.sqrt(_bond_dimension(chain, settings, level))
-    searches = (6, 3, 1 if settings.resolution else 3, 1)[min(level.number, 3)] * any(filling)
-    seconds = (
-        2 * _SWEEPS * places * (_SECONDS_PER_UPDATE + 4 * _SECONDS_PER_NUMBER * size) * math.ceil(searches / ranks)
-    )
+    searches = (6, 3, 1 if settings.resolution else 3, 1)[min(level.number, 3)] * (any(filling) and not settings.beta)
+    sweep = 2 * places * (_SECONDS_PER_UPDATE + 4 * _SECONDS_PER_NUMBER * size)
+    seconds = _SWEEPS * sweep * math.ceil(searches / ranks)
     if settings.resolution:
-        every = probes.electron_probes(chain, filling) + (
-            probes.response_probes(chain, filling) if settings.response else []
-        )
-        samples = fourier.samples_for(settings.resolution, settings.tolerance, evolution.interval_of(chain.model))
-        gates = samples * len(level.shares) * 1.2 * len(chain.gates) * (sum(len(one.origins) for one in every) + 0.5)
-        workers = min(ranks, sum(len(one.origins) for one in every))
-        seconds += gates * (_SECONDS_PER_GATE + _SECONDS_PER_NUMBER * size / threads.count() ** 0.8) / workers
+        work, samples = _evolutions(chain, settings), len(fourier.Transform.of(chain.model, settings, 0.0).time)
+        gates = samples * len(level.shares) * 1.2 * len(chain.gates) * max(sum(work) / ranks, *work)
+        seconds += gates * (_SECONDS_PER_GATE + _SECONDS_PER_NUMBER * size / threads.count() ** 0.8)
     return seconds
 
 
 def _plan(model: Hamiltonian, settings: MPSSettings) -> tuple[Chain, MPSSettings, list[Level]]:
     """With the levels that a typical job needs."""
     settings = settings.completed(model)
-    chain, ladder = Chain.cold(opened(model), keeps_free=settings.response), levels.ladder(settings, model)
+    ladder = levels.ladder(settings, model)
+    chain = chain_of(opened(model), settings, ladder[1])
     return (
         chain,
         settings,

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..model import Hamiltonian
 from ..model.spectrum import Spectrum
-from ..runtime.records import Array, Estimate, Readable, along, dataset, numbers_of
+from ..runtime.records import Array, Readable, along, dataset, estimates_of, numbers_of
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,26 @@ class Response:
     spectrum_error: Array = along("q")
     finite_size_error: Array | None = dataset("finite-size error", "q")
     phonon_by_branch: Array | None = dataset("B(q,ω)", "branch", "q", "omega")  # if there are several
+
+
+@dataclass(frozen=True)
+class Conductivity:
+    """Of one warm carrier. σ(ω) has the Drude peak in it, and an open chain has no stiffness."""
+
+    omega: Array
+    time: Array
+    regular_weight: float  # ∫₀^∞ sigma dω
+    sum_rule: float  # what that must be
+    sum_rule_miss: float  # relative
+    mobility: float
+    mobility_error: float
+    sigma: Array = along("omega")
+    ac_mobility: Array = along("omega")
+    integrated_weight: Array = along("omega")
+    current_correlation: Array = along("time")  # Re⟨J(t)J⟩
+    drude_weight: float = 0.0
+    mobility_cm2_per_vs: float | None = None  # with the model's unit and lattice constant
+    mobility_cm2_per_vs_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +74,8 @@ class MPSResult(Readable):
     green_plus: NDArray[np.complex128] | None = dataset("⟨c_x(t) c†_o⟩", "origins", "site", "time")
     green_minus: NDArray[np.complex128] | None = dataset("⟨c†_x(t) c_o⟩", "origins", "site", "time")
     response: Response | None = None
+    beta: float | None = None
+    conductivity: Conductivity | None = None
     bond_dimension: int | None = None  # these three are what the finest calculation used
     phonon_states: int | None = None
     time_step: float | None = None
@@ -71,6 +93,7 @@ class MPSResult(Readable):
             a=self.a_plus + self.a_minus,
             removal=self.a_minus if self.a_minus.any() else None,
             filling=sum(settings.filling(model)) / (model.spins * model.volume) if model else None,
+            beta=self.beta,
             is_even=True,
             has_own_momenta=True,
             is_path=True,
@@ -80,11 +103,10 @@ class MPSResult(Readable):
         )
 
     def numbers(self) -> dict[str, Any]:
-        found: dict[str, Any] = {
-            name: Estimate(value, getattr(self, f"{name}_error"))
-            for name in ("energy", "charge_gap", "luttinger_parameter")
-            if (value := getattr(self, name)) is not None
-        }
+        found: dict[str, Any] = estimates_of(self, "energy", "charge_gap", "luttinger_parameter")
+        if self.conductivity:
+            found |= estimates_of(self.conductivity, "mobility", "mobility_cm2_per_vs")
+            found["sum_rule_miss"] = self.conductivity.sum_rule_miss
         for name in ("spectrum_error", "finite_size_error"):
             if (errors := getattr(self, name)) is not None:
                 found[f"largest_{name}"] = float(errors.max())

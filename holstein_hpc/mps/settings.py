@@ -16,6 +16,7 @@ TERMS = frozenset({
 })  # fmt: skip
 MOST_PHONON_STATES = 256
 _MOST_SITES = 2048
+_COLDEST = 30  # β·ω
 _RESOLUTION, _ENERGY_TOLERANCE = 0.1, 1e-6  # in units of the model's energy scale
 _SPECTRAL_TOLERANCE = 0.03
 _FINEST_RESOLUTION = 1e-3  # in the same
@@ -29,6 +30,8 @@ class MPSSettings:
     bond_dimension: int | str = "auto"
     phonon_states: int | str = "auto"
     response: bool = False
+    beta: float | None = None
+    conductivity: bool = False
 
     def __post_init__(self) -> None:
         check = checks.field_checker(self, "mps")
@@ -38,8 +41,29 @@ class MPSSettings:
         check("bond_dimension", checks.integer_or_auto, 4, 2**14)
         check("phonon_states", checks.integer_or_auto, 3, MOST_PHONON_STATES)
         check("response", checks.flag)
-        if self.response and self.resolution == 0:
-            raise checks.reject("mps.resolution", 0, "mps.response needs one above 0")
+        check("beta", checks.number, above=0)
+        check("conductivity", checks.flag)
+        checks.refuse(self._bad_combinations())
+
+    def _bad_combinations(self) -> Iterator[InputError]:
+        count = self.electrons if isinstance(self.electrons, int) else sum(self.electrons)
+        if self.resolution == 0 and (self.response or self.beta):
+            yield checks.reject("mps.resolution", 0, "mps.response or a temperature needs one above 0")
+        if not self.beta:
+            if self.conductivity:
+                yield checks.reject(
+                    "mps.conductivity", True, "it needs a temperature and one electron; at T = 0 use [ed]"
+                )
+        elif count > 1:
+            remedy = (
+                "at a temperature [mps] takes one carrier; for more use warm ED ([ed] with beta) or Monte Carlo ([qmc])"
+            )
+            yield checks.reject("mps.electrons", checks.as_lists(self.electrons), remedy)
+        elif self.conductivity != (count == 1):
+            remedy = "at a temperature, 0 electrons give A(k,ω), and 1 with conductivity = true gives the mobility"
+            yield checks.reject("mps.electrons", checks.as_lists(self.electrons), remedy)
+        elif self.response:
+            yield checks.reject("mps.response", True, "at a temperature, use qmc.response and [maxent]")
 
     def filling(self, model: Hamiltonian) -> tuple[int, ...]:
         return electrons.by_spin(self.electrons, model)
@@ -75,5 +99,9 @@ class MPSSettings:
         elif model.volume > _MOST_SITES:
             yield checks.reject("model.sites", torus.written, f"[mps] takes {_MOST_SITES} sites at most")
         yield from electrons.refusals("mps.electrons", self.electrons, model)
+        if self.conductivity and not model.hopping:
+            yield checks.reject("model.hopping", model.hopping, "mps.conductivity needs a band")
+        if self.conductivity and (self.beta or 0) * model.highest_frequency > _COLDEST:
+            yield InputError(f"mps.conductivity takes β·ω up to {_COLDEST}, beyond which nothing scatters. Raise T.")
         if self.resolution and self.resolution < (finest := _FINEST_RESOLUTION * model.energy_scale):
             yield checks.reject("mps.resolution", self.resolution, f"give at least {finest:g}, or 0 for no spectra")

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from ..model import Hamiltonian, Holstein
 from ..runtime.parallel import Comm
 from ..runtime.session import Session, handed_over
-from . import doubts, levels, planning
+from . import doubts, levels, mobility, planning
 from .calculation import Calculation
 from .chain import opened
 from .dynamics import sum_rules
@@ -35,6 +35,9 @@ def solve(
     - `tolerance`: the share of a spectrum's weight that may be misplaced, or without spectra the error of the energy.
     - `bond_dimension` and `phonon_states`: "auto", or the most that may be used.
     - `response`: also S(q,ω) and B(q,ω).
+    - `beta` or `temperature`: with no electron, A(k,ω) of one carrier in a warm lattice.
+    - `conductivity`: with a temperature and one electron, ⟨J(t)J⟩ and the mobility in place of A. The `tolerance` is
+      then the mobility's relative error.
 
     The calculation is spread over the ranks of `comm`, and over that many `threads` on each.
 
@@ -42,7 +45,7 @@ def solve(
     5.0
     """
     with Session.of_library(comm, threads) as session:
-        settings = MPSSettings(electrons, **options).completed(model.hamiltonian)
+        settings = MPSSettings(electrons, **model.units.with_beta("mps", options)).completed(model.hamiltonian)
         return handed_over(calculate(model.hamiltonian, settings, session), model, mps=settings)
 
 
@@ -74,6 +77,8 @@ def _measured(run: Calculation, result: MPSResult) -> MPSResult:
         )
 
     tasks: dict[str, Any] = {"fields": lambda keeper: observables.fields(chain, ground, sum(run.filling), keeper.pause)}
+    if run.settings.beta:
+        tasks.clear()
     if run.spectra:
         tasks["ends"] = lambda keeper: of_ends(run.spectra[:1], keeper)
         tasks["sums"] = lambda keeper: sum_rules.misses(chain, ground.state, run.spectra[0], keeper.pause)
@@ -85,7 +90,7 @@ def _measured(run: Calculation, result: MPSResult) -> MPSResult:
     response = result.response and replace(result.response, finite_size_error=found["response"])
     return replace(
         result,
-        **found["fields"],
+        **found.get("fields", {}),
         finite_size_error=found.get("ends"),
         norm_miss=norm,
         first_moment_miss=first_moment,
@@ -94,14 +99,13 @@ def _measured(run: Calculation, result: MPSResult) -> MPSResult:
 
 
 def _with_cap_error(run: Calculation, result: MPSResult) -> MPSResult:
-    """The levels do not see a cap on the phonon states. So its error is the change to a lower one. Collective."""
-    most = run.ladder[0].phonon_states
+    """With that of the cap on the phonon states. Collective."""
     settings = replace(run.settings)
-    vars(settings)["phonon_states"] = most - max(most // 3, 1)  # it may lie below what a user can ask for
+    vars(settings)["phonon_states"] = run.ladder[0].with_lower_cap().phonon_states  # a user may not ask for so few
     lower = Calculation(run.model, settings, run.session)
-    lower.stage(lower.ladder[len(run.search.winner) - 1])
+    search.climb(run.session, [(lower.search, len(run.search.winner) - 1)])
     change = abs(lower.search.winner[-1].energy - run.search.winner[-1].energy)
-    result = replace(result, energy_error=run.search.error + change)
+    result = replace(result, energy_error=result.energy_error and result.energy_error + change)
     changes = lower.changes_from(run)
     if changes and result.spectrum_error is not None:
         result = replace(result, spectrum_error=result.spectrum_error + changes[0])
@@ -126,21 +130,27 @@ def _warnings(run: Calculation, result: MPSResult, obstacle: str) -> Iterator[st
     yield from doubts.of_spectra(result, run.model, run.tolerance)
 
 
+def _ground_and_spectra(model: Hamiltonian, settings: MPSSettings, session: Session) -> MPSResult:
+    """Collective."""
+    run = Calculation(model, settings, session)
+    gap = _ground_states(run)
+    session.publish(replace(run.result(), **gap))
+    if run.spectra:
+        run.converge_spectra()
+    else:
+        run.converge_energy()
+    result, obstacle = _measured(run, replace(run.result(), **gap)), run.obstacle
+    if (result.phonon_states or 0) >= run.ladder[0].phonon_states:
+        result, obstacle = _with_cap_error(run, result), "phonon_states"
+    return replace(result, warnings=list(_warnings(run, result, obstacle)))
+
+
 def calculate(model: Hamiltonian, settings: MPSSettings, session: Session) -> MPSResult:
     """Collective."""
     planning.require_fit(model, settings, session.comm.size, session.memory)
-    notes = doubts.notes(model)
+    notes, method = doubts.notes(model), mobility.calculate if settings.conductivity else _ground_and_spectra
     for note in notes if session.comm.rank == 0 else ():
         log.info(note)
     with threadpool_limits(1):
-        run = Calculation(opened(model), settings.completed(model), session)
-        gap = _ground_states(run)
-        session.publish(replace(run.result(), **gap))
-        if run.spectra:
-            run.converge_spectra()
-        else:
-            run.converge_energy()
-        result, obstacle = _measured(run, replace(run.result(), **gap)), run.obstacle
-        if (result.phonon_states or 0) >= run.ladder[0].phonon_states:
-            result, obstacle = _with_cap_error(run, result), "phonon_states"
-    return replace(result, notes=notes, warnings=[*model.warnings, *_warnings(run, result, obstacle)])
+        result = method(opened(model), settings.completed(model), session)
+    return replace(result, notes=notes, warnings=model.warnings + result.warnings)

@@ -15,7 +15,8 @@ import scipy.fft
 
 from ...model import Hamiltonian
 from ...runtime.records import Array
-from .evolution import Series
+from ..settings import MPSSettings
+from .evolution import Series, interval_of
 from .probes import Probe
 
 _WINDOWS = 6  # the length of the chain, over w
@@ -26,7 +27,7 @@ _POINTS = 4  # of ω for each σ
 
 def samples_for(resolution: float, tolerance: float, interval: float) -> int:
     """The Gaussian must have fallen well below the tolerance."""
-    return math.ceil(math.sqrt(2 * math.log(8 / min(tolerance, 0.03))) / (resolution * interval)) + 1
+    return math.ceil(math.sqrt(2 * math.log(16 / min(tolerance, 0.03))) / (resolution * interval)) + 1
 
 
 def fine_momenta(model: Hamiltonian) -> Array:
@@ -60,6 +61,14 @@ class Transform:
     time: Array
     centre: float  # of the frequencies, which span 2π over the interval between samples
 
+    @classmethod
+    def of(cls, model: Hamiltonian, settings: MPSSettings, centre: float) -> "Transform":
+        """For completed settings."""
+        assert settings.resolution and settings.tolerance
+        interval = interval_of(model, settings.beta or np.inf)
+        time = interval * np.arange(samples_for(settings.resolution, settings.tolerance, interval))
+        return cls(model, settings.resolution, time, centre)
+
     @cached_property
     def omega(self) -> Array:
         span = 2 * np.pi / self.time[1]
@@ -71,7 +80,7 @@ class Transform:
         return math.exp(-((self.resolution * self.time[-1]) ** 2) / 2)
 
     @cached_property
-    def _gaussian(self) -> Array:
+    def gaussian(self) -> Array:
         """It is bent to end at 0, since a step would ripple through the whole spectrum."""
         return (
             np.exp(-((self.resolution * self.time) ** 2) / 2) - self._last_gaussian * (self.time / self.time[-1]) ** 8
@@ -94,7 +103,7 @@ class Transform:
     def spectrum(self, probe: Probe, k: Array, correlation: Series) -> Array:
         """As [k, ω], from [origin, x, t]."""
         series = np.tensordot(self.waves(probe, k), correlation.conj() if probe.gain < 0 else correlation)
-        series *= self._gaussian * np.exp(1j * self.omega[0] * self.time)
+        series *= self.gaussian * np.exp(1j * self.omega[0] * self.time)
         summed = scipy.fft.ifft(series, len(self.omega), norm="forward") - series[:, :1] / 2
         return summed.real * self.time[1] / np.pi
 
@@ -120,7 +129,7 @@ class Transform:
             outgoing = np.exp(1j * phases[:, origin]) * strip
             seen = np.maximum(*(np.abs(wave @ correlation[origin]) for wave in (outgoing, outgoing.conj())))
             speeds = distance / np.maximum(time, time[1])
-            returned = np.exp(-(((2 * distance - np.outer(speeds, time)) / width) ** 2) / 2) * self._gaussian
+            returned = np.exp(-(((2 * distance - np.outer(speeds, time)) / width) ** 2) / 2) * self.gaussian
             weights = returned.max(axis=1) * (speeds <= fastest)
             errors += (seen * weights).max(axis=1) / len(probe.origins)
         return errors

@@ -66,3 +66,13 @@ def from_library(psi: Any, sites: Sequence[Site]) -> State:
         schmidt.append(psi.get_SL(place)[rows])
         charges = right
     return State(tensors, schmidt, float(psi.norm))
+
+
+def applied(terms: Sequence[Term], state: State) -> State:
+    """The sum of the terms times a real state."""
+    psi = to_library(state, is_real=True)
+    operator_of(terms, state.sites).apply_naively(psi)
+    psi.canonical_form(renormalize=False)
+    found = from_library(psi, state.sites)
+    found.norm *= state.norm
+    return found

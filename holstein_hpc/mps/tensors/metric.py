@@ -1,9 +1,8 @@
 """Which part of a state a truncation should spare.
 
-An added electron leaves a trail of excited oscillators. That holds most of the entanglement, but hardly overlaps with the
-ground state any more. So we evolve Sψ under S H S⁻¹, where S is a product over the oscillators that damps the states
-which are rare in the ground state. That is exact, but a truncation then drops the trail first. It gives about the error
-of twice the bond dimension.
+An added electron leaves a trail of excited oscillators. That holds most of the entanglement, but hardly overlaps with
+the ground state any more. So we evolve Sψ under S H S⁻¹, where S is a product over the oscillators that damps the
+states which are rare in the ground state. That is exact, but a truncation then drops the trail first.
 """
 
 from collections.abc import Sequence
