@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ..model.units import Units
 from ..runtime import checks
 from ..workflow.job import flatten
 from ..workflow.loading import as_result
@@ -16,6 +17,21 @@ if TYPE_CHECKING:
     import xarray
 
 log = logging.getLogger(__name__)
+
+_RESOLUTION = 0.05  # by default, in units of the model's energy scale
+
+
+def _units(found: Spectrum) -> Units:
+    return found.model.units if found.model else Units()
+
+
+def _in_unit(found: Spectrum, pattern: str = "{}") -> dict[str, Any]:
+    """The attribute that xarray puts on an axis."""
+    return {"units": pattern.format(unit)} if (unit := _units(found).energy) else {}
+
+
+def _scaled(found: Spectrum, given: float | None, default: float) -> float:
+    return default * (found.model.energy_scale if found.model else 1) if given is None else given
 
 
 def _attributes(found: Spectrum, doubts: list[str]) -> dict[str, Any]:
@@ -32,6 +48,7 @@ def _attributes(found: Spectrum, doubts: list[str]) -> dict[str, Any]:
     known = {
         "solver": found.solver,
         "beta": found.beta,
+        "temperature_kelvin": _units(found).kelvin(found.beta),
         "mu": found.mu,
         "job": found.result.job,
         "warnings": "\n".join(warnings),
@@ -51,7 +68,7 @@ def _labelled(found: Spectrum, values: Any, name: str, doubts: tuple[str, ...] =
         coordinates["omega"] = (
             "omega",
             found.omega,
-            {"long_name": "ω − μ" if zero == "μ" else "ω", "measured_from": zero},
+            {"long_name": "ω − μ" if zero == "μ" else "ω", "measured_from": zero} | _in_unit(found),
         )
     array = xarray.DataArray(
         values, coordinates, ("k", "omega")[: values.ndim], name, _attributes(found, list(doubts)) | more
@@ -59,7 +76,15 @@ def _labelled(found: Spectrum, values: Any, name: str, doubts: tuple[str, ...] =
     if k.ndim == 1:
         order = np.argsort(k, kind="stable")
         array, k = array[order], k[order]
-    return array.assign_coords(momentum_coordinates(k))
+    array, constant = array.assign_coords(momentum_coordinates(k)), _units(found).lattice_constant
+    for axis in ["k"] if k.ndim == 1 else ["kx", "ky", "kz"][: k.shape[1]]:
+        if constant:
+            array.coords[f"{axis}_per_angstrom"] = (
+                "k",
+                array[axis].values / constant,
+                {"long_name": axis, "units": "Å⁻¹"},
+            )
+    return array
 
 
 def spectrum(result: Any, solver: str | None = None, part: str = "total") -> "xarray.DataArray":
@@ -71,34 +96,40 @@ def spectrum(result: Any, solver: str | None = None, part: str = "total") -> "xa
     found, part = spectra.chosen(as_result(result), solver), checks.choice("part", part, "total", "removal", "addition")
     removal = 0 * found.a if found.removal is None else found.removal
     values = {"total": found.a, "removal": removal, "addition": found.a - removal}[part]
-    return _labelled(found, values, "A", long_name="A(k,ω)", part=part)
+    return _labelled(found, values, "A", long_name="A(k,ω)", part=part, **_in_unit(found, "1/{}"))
 
 
-def self_energy(result: Any, broadening: float = 0.1, solver: str | None = None) -> "xarray.DataArray":
+def self_energy(result: Any, broadening: float | None = None, solver: str | None = None) -> "xarray.DataArray":
     """Σ(k,z) = z − ε_k − 1/G(k,z) at z = ω + i·broadening, over (k, omega). For Monte Carlo, ε_k − μ stands for ε_k.
+
+    The broadening is 0.1 t by default.
 
     ED and the polaron take G from their Chebyshev moments. Maximum entropy gives only an envelope, and says so. With
     several orbitals, it is the difference between the inverses of the bare and of the full mean G.
     """
     found = spectra.chosen(as_result(result), solver)
+    broadening = _scaled(found, broadening, spectra.BROADENING)
     values, doubts = spectra.self_energy(found, broadening)
     for doubt in doubts:
         log.warning(doubt)
-    return _labelled(found, values, "self_energy", tuple(doubts), long_name="Σ(k,ω)", broadening=broadening)
+    return _labelled(
+        found, values, "self_energy", tuple(doubts), long_name="Σ(k,ω)", broadening=broadening, **_in_unit(found)
+    )
 
 
 def photoemission(
-    result: Any, energy_resolution: float = 0.05, momentum_resolution: float = 0.0, solver: str | None = None
+    result: Any, energy_resolution: float | None = None, momentum_resolution: float = 0.0, solver: str | None = None
 ) -> "xarray.DataArray":
     """I(k,ω) = f(ω) A(k,ω) as an instrument sees it, over (k, omega). In ED, f·A is A⁻.
 
     The resolutions are the full widths of Gaussians at half maximum, in the job's unit of energy and in radians. They
-    add to the width that the spectrum already has.
+    add to the width that the spectrum already has. That in energy is 0.05 t by default.
     """
     found = spectra.chosen(as_result(result), solver)
+    energy_resolution = _scaled(found, energy_resolution, _RESOLUTION)
     signal = spectra.photoemission(found, energy_resolution, momentum_resolution)
-    resolutions = {"energy_resolution": energy_resolution, "momentum_resolution": momentum_resolution}
-    return _labelled(found, signal, "intensity", (), long_name="I(k,ω)", **resolutions)
+    resolutions: dict[str, Any] = {"energy_resolution": energy_resolution, "momentum_resolution": momentum_resolution}
+    return _labelled(found, signal, "intensity", (), long_name="I(k,ω)", **resolutions, **_in_unit(found, "1/{}"))
 
 
 def dispersion(result: Any, solver: str | None = None, peak: str = "auto") -> "xarray.Dataset":
@@ -118,7 +149,10 @@ def dispersion(result: Any, solver: str | None = None, peak: str = "auto") -> "x
         log.warning(doubt)
     names = ("energy", "width", "weight")
     arrays = {
-        name: _labelled(found, column, name).drop_attrs(deep=False)
+        name: _labelled(found, column, name)
+        .drop_attrs(deep=False)
+        .assign_attrs({} if name == "weight" else _in_unit(found))
         for name, column in zip(names, columns.T, strict=True)
     }
-    return xarray.Dataset({**arrays, "gap": gap.size, "gap_error": gap.error}, attrs=_attributes(found, doubts))
+    gaps = {"gap": ((), gap.size, _in_unit(found)), "gap_error": ((), gap.error, _in_unit(found))}
+    return xarray.Dataset({**arrays, **gaps}, attrs=_attributes(found, doubts))

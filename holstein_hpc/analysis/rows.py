@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from ..runtime.records import Scalar, as_scalar
-from ..workflow.results import Result, load
+from ..runtime.records import Scalar, as_scalar, numbers_of
+from ..workflow.results import Result, job_of, load
 from ..workflow.scan_folder import Point, load_scan
 
 if TYPE_CHECKING:
@@ -27,6 +27,18 @@ def scalars(result: Result) -> dict[str, dict[str, Scalar]]:
     return found
 
 
+def physical_units(result: Result) -> dict[str, Any]:
+    """The unit of its energies, and each solver's temperature in kelvin. Nothing without `model.unit`."""
+    job = job_of(result) if "\nunit = " in result.job else None
+    if job is None:
+        return {}
+    units = job.model.units
+    kelvin = {
+        f"{name}/temperature_kelvin": units.kelvin(getattr(one, "beta", None)) for name, one in job.settings.items()
+    }
+    return numbers_of(unit=units.energy, **kelvin)
+
+
 def points_of(path: Path) -> list[Point]:
     return load_scan(path) if path.is_dir() else [Point({}, load(path))]
 
@@ -38,6 +50,7 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
         result = point.result or Result(complete=False)
         status = "complete" if result.complete else "unfinished" if point.result else "not run"
         row = point.values | {"status": f"{status}, with warnings" if result.warnings else status}
+        row |= physical_units(result)
         for method, values in scalars(result).items():
             for name, parts in values.items():
                 row |= {

@@ -16,6 +16,7 @@ from ..runtime.records import Array
 from ..workflow.results import Result, job_of
 from ..workflow.solvers import SOLVERS
 
+BROADENING = 0.1  # by default, in units of the model's energy scale
 _FULL_WIDTH = float(np.sqrt(8 * np.log(2)))  # of a Gaussian, over its standard deviation
 _ENVELOPE, _FEW_MOMENTS = Code("only an envelope"), Code("The moments are too few")
 _NO_MOMENTS, _BLURRED = Code("This file has no moments"), Code("This self-energy is blurred")

@@ -31,6 +31,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--momentum-resolution", type=float, default=0.0, metavar="WIDTH", help="the same, in units of pi"
     )
+    parser.add_argument("--shared-scale", action="store_true", help="one colour scale for all maps of a quantity")
     parser.add_argument("--log", action="store_true", help="logarithmic scale for an observable or a map")
 
 

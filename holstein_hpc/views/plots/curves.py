@@ -8,10 +8,11 @@ from matplotlib.axes import Axes
 from ...analysis.spectra import spectra_of
 from ...mps.result import MPSResult
 from ...qmc.result import OBSERVABLES
-from ...runtime.records import declared
+from ...runtime.formatting import unit_of
+from ...runtime.records import declared, estimates_of
 from . import style
 from .entries import Entry, View, labels
-from .momenta import allowed, along_path, label_axis, label_vectors, vector_text
+from .momenta import allowed, along_path, label_axis, label_vectors, named_vector
 from .sources import Curves, frequency_label, over_wavevectors
 
 
@@ -60,6 +61,9 @@ def conductivity(axes: Axes, entry: Entry, view: View) -> None:
         label = label if optical.time is None else "ED, Drude peak included"
         axes.plot(optical.omega, optical.sigma, color=style.BLACK, linewidth=0.9, label=label)
         curves.append((optical.omega, optical.sigma))
+    if carrier := entry.result.mps and entry.result.mps.conductivity:
+        axes.plot(carrier.omega, carrier.sigma, color=style.RED, linewidth=1.1, label="MPS, Drude peak included")
+        curves.append((carrier.omega, carrier.sigma))
     if thermal := maxent and maxent.conductivity:
         _with_mock_band(
             axes,
@@ -77,12 +81,13 @@ def conductivity(axes: Axes, entry: Entry, view: View) -> None:
 
 
 def current_in_time(axes: Axes, entry: Entry, view: View) -> None:
-    optical = style.needed(entry.result.ed and entry.result.ed.conductivity, "ed.conductivity")
+    part: Any = entry.result.mps if entry.result.mps and entry.result.mps.conductivity else entry.result.ed
+    optical = style.needed(part and part.conductivity, "conductivity = true in [ed] or [mps]")
     axes.plot(style.needed(optical.time, "ed.beta"), optical.current_correlation, color=style.BLUE)
     axes.axhline(0, color="grey", linewidth=0.5)
-    axes.set(xlabel="t", ylabel="Re⟨J(t)J⟩", xlim=view.window or (0, optical.time[-1]))
-    if optical.mobility is not None:
-        style.explain(axes, f"mobility {optical.mobility:.3g} ± {optical.mobility_error:.2g}")
+    axes.set(xlabel="t" + entry.time_unit, ylabel="Re⟨J(t)J⟩", xlim=view.window or (0, optical.time[-1]))
+    for name, one in list(estimates_of(optical, "mobility", "mobility_cm2_per_vs").items())[-1:]:
+        style.explain(axes, f"mobility {one.mean:.3g} ± {one.error:.2g}{unit_of(name, entry.units.energy)}")
 
 
 def pair_distance(axes: Axes, entry: Entry, view: View) -> None:
@@ -90,7 +95,7 @@ def pair_distance(axes: Axes, entry: Entry, view: View) -> None:
     chances = style.needed(pair.distance_distribution, "polaron.electrons = 2")
     for index, (k, row) in enumerate(zip(pair.k[pair.bound], chances[pair.bound], strict=True)):
         shown = row > (1e-9 if view.log else 1e-4)
-        axes.errorbar(pair.distance[shown], row[shown], **style.points(index), label=f"K/π = {vector_text(k)}")
+        axes.errorbar(pair.distance[shown], row[shown], **style.points(index), label=named_vector(k, entry.units, "K"))
     if pair.bound.any():
         axes.legend()
     else:
@@ -107,7 +112,7 @@ def residuals(axes: Axes, entry: Entry, view: View) -> None:
         rows = rows[view.momenta(entry.model)]
     axes.axhspan(-1, 1, color="grey", alpha=0.2, linewidth=0)
     axes.plot(fit.tau, rows.T, color=style.BLUE, linewidth=0.7, alpha=max(1 / len(rows) ** 0.5, 0.3))
-    axes.set(xlabel="τ", ylabel="(fit − data) / error", xlim=view.window)
+    axes.set(xlabel="τ" + entry.time_unit, ylabel="(fit − data) / error", xlim=view.window)
 
 
 def green(axes: Axes, entry: Entry, view: View) -> None:
@@ -116,14 +121,14 @@ def green(axes: Axes, entry: Entry, view: View) -> None:
     assert qmc is not None and entry.model is not None
     momenta = view.momenta(entry.model)
     for index, k in enumerate(momenta if view.k else list(dict.fromkeys(momenta[:: max(round(len(momenta) / 5), 1)]))):
-        label = f"k/π = {vector_text(allowed(entry.model, 'k')[k])}"
+        label = named_vector(allowed(entry.model, "k")[k], entry.units)
         _with_band(axes, qmc.tau, function.mean[k], function.error[k], **style.line(index), label=label)
         if function.trotter_error is not None and function.trotter_error.any():
             reach = function.error[k] + function.trotter_error[k]
             low, high, colour = function.mean[k] - reach, function.mean[k] + reach, style.line(index)["color"]
             axes.fill_between(qmc.tau, low, high, color=colour, alpha=0.1, linewidth=0, gid="trotter")
     style.explain_trotter_bars(axes)
-    axes.set(xlabel="τ", ylabel="G(k,τ)", xlim=view.window or (0, qmc.tau[-1]))
+    axes.set(xlabel="τ" + entry.time_unit, ylabel="G(k,τ)", xlim=view.window or (0, qmc.tau[-1]))
     axes.set(**({"yscale": "log"} if view.log else {"ylim": (0, 1.02)}))
     axes.legend()
 
@@ -159,7 +164,7 @@ def band(axes: Axes, entry: Entry, view: View) -> None:
     """The area of a marker is the weight Z."""
     polaron = style.needed(entry.result.polaron, "[polaron]")
     assert entry.model is not None
-    k = polaron.k / np.pi if polaron.k.ndim == 1 else along_path(polaron.k)
+    k = polaron.k / entry.units.momentum_scale if polaron.k.ndim == 1 else along_path(polaron.k)
     order, bound, energy, largest = np.argsort(k), polaron.bound, polaron.energy, polaron.weight.max() or 1
     axes.plot(k[order], energy[order], color=style.BLUE, linewidth=1)
     axes.scatter(
@@ -170,14 +175,20 @@ def band(axes: Axes, entry: Entry, view: View) -> None:
         if shown.any():
             axes.plot(k[shown], energy[shown], marker, color=style.RED, label=f"{text}: edge of the continuum")
     if entry.model.dimensions == 1 and np.any(polaron.bottom_k):
-        axes.plot(polaron.bottom_k / np.pi, polaron.bottom_energy, "v", color=style.BLACK, label="bottom of the band")
+        axes.plot(
+            polaron.bottom_k / entry.units.momentum_scale,
+            polaron.bottom_energy,
+            "v",
+            color=style.BLACK,
+            label="bottom of the band",
+        )
     if axes.get_legend_handles_labels()[0]:
         axes.legend()
     style.explain(axes, f"area of a marker: Z(k), from {polaron.weight.min():.3g} to {largest:.3g}")
     axes.ticklabel_format(useOffset=False)
-    axes.set(xlabel="k / π", ylabel="E(k)" + entry.unit, xlim=view.window)
+    axes.set(xlabel=entry.units.momentum_label("k"), ylabel="E(k)" + entry.unit, xlim=view.window)
     if polaron.k.ndim > 1:
-        label_vectors(axes.xaxis, entry.model.unit_cell, polaron.k, k)
+        label_vectors(axes.xaxis, entry.model, polaron.k, k)
 
 
 def energies(axes: Axes, entry: Entry, view: View) -> None:

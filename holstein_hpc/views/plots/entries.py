@@ -8,7 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ...model import Holstein
+from ...model.units import Units
 from ...runtime import checks
+from ...runtime.formatting import unit_of
 from ...workflow.job import flatten
 from ...workflow.loading import as_result, load
 from ...workflow.results import Result, job_of
@@ -34,10 +36,14 @@ SYMBOLS = {
     "ed.electrons": "Nₑ",
     "ed.max_phonons": "M",
     "ed.beta": "β",
+    "ed.temperature": "T",
     "ed.twists": "twists",
     "mps.electrons": "Nₑ",
+    "mps.beta": "β",
+    "mps.temperature": "T",
     "polaron.electrons": "electrons",
     "qmc.beta": "β",
+    "qmc.temperature": "T",
     "qmc.density": "n",
     "qmc.mu": "μ",
     "qmc.electrons": "Nₑ",
@@ -56,7 +62,17 @@ class Entry:
     @property
     def unit(self) -> str:
         """What follows an energy on an axis."""
+        if self.units.energy:
+            return f"  [{self.units.energy}]"
         return "  [t]" if self.model and self.model.hopping == 1 else ""
+
+    @property
+    def time_unit(self) -> str:
+        return f"  [ħ/{self.units.energy}]" if self.units.energy else ""
+
+    @property
+    def units(self) -> Units:
+        return self.model.units if self.model else Units()
 
 
 @dataclass(frozen=True)
@@ -102,6 +118,9 @@ def entries_of(source: Any) -> list[Entry]:
             parameters["model.hubbard_v"] = parameters["model.hubbard_v"][0]
         if job and job.model.sites and (job.model.torus.has_ends or job.settings.keys() == {"mps"}):
             parameters["model.ends"] = "open"
+        for key in [key for key in parameters if key.endswith(".beta")] if job and job.model.unit else ():
+            assert job is not None
+            parameters[key.replace("beta", "temperature")] = job.model.units.kelvin(parameters.pop(key))
         if "model.lattice" in parameters:  # its name tells
             parameters.pop("model.dimensions", None)
         if result.qmc and result.qmc.sampler == "worm":  # there it is no more than a grid
@@ -126,10 +145,12 @@ def varying(entries: Sequence[Entry]) -> list[str]:
 
 
 def describe(entry: Entry, keys: Iterable[str]) -> str:
-    values = {SYMBOLS.get(key, key.partition(".")[2]): entry.parameters[key] for key in keys if key in entry.parameters}
-    return ", ".join(
-        f"{name} = {f'{value:.4g}' if isinstance(value, float) else value}" for name, value in values.items()
-    )
+    texts = {}
+    for key in (key for key in keys if key in entry.parameters):
+        name, value = key.partition(".")[2], entry.parameters[key]
+        number = f"{value:.4g}" if isinstance(value, float) else value
+        texts[SYMBOLS.get(key, name)] = f"{number}{unit_of(name, entry.units.energy)}"
+    return ", ".join(f"{symbol} = {text}" for symbol, text in texts.items())
 
 
 def labels(entries: Sequence[Entry]) -> list[str]:

@@ -4,13 +4,12 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis import peaks, spectra
+from ...runtime.formatting import unit_of
 from . import style
 from .entries import Entry, View
-from .momenta import vector_text
+from .momenta import named_vector
 from .sources import as_curves
 from .spectra import draw_map, frame_of
-
-_BROADENING = 0.1  # by default, in units of the model's energy scale
 
 
 def _spectrum(entry: Entry, view: View) -> spectra.Spectrum:
@@ -22,17 +21,21 @@ def _spectrum(entry: Entry, view: View) -> spectra.Spectrum:
 def photoemission(axes: Axes, entry: Entry, view: View) -> None:
     spectrum = _spectrum(entry, view)
     assert spectrum.model is not None
-    in_energy = _BROADENING * spectrum.model.energy_scale if view.energy_resolution is None else view.energy_resolution
+    in_energy = (
+        spectra.BROADENING * spectrum.model.energy_scale if view.energy_resolution is None else view.energy_resolution
+    )
     signal = spectra.photoemission(spectrum, in_energy, np.pi * view.momentum_resolution)
     draw_map(frame_of(axes, entry, view, [as_curves(spectrum, signal)], "signal"))
     in_momentum = f" and {view.momentum_resolution:g}π in k" if view.momentum_resolution else ""
-    style.explain(axes, f"resolution {in_energy:g} in ω{in_momentum}")
+    style.explain(axes, f"resolution {in_energy:g}{unit_of('energy', entry.units.energy)} in ω{in_momentum}")
 
 
 def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     spectrum = _spectrum(entry, view)
     assert spectrum.model is not None
-    broadening = view.broadening or max(_BROADENING * spectrum.model.energy_scale, spectra.least_broadening(spectrum))
+    broadening = view.broadening or max(
+        spectra.BROADENING * spectrum.model.energy_scale, spectra.least_broadening(spectrum)
+    )
     values, doubts = spectra.self_energy(spectrum, broadening)
     frame, rows = frame_of(axes, entry, view, [as_curves(spectrum, spectrum.a)]), as_curves(spectrum, values).rows
     lanes = range(len(frame.momenta)) if view.k else sorted({0, (len(frame.momenta) - 1) // 2})
@@ -41,12 +44,13 @@ def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     for index, lane in enumerate(lanes):
         row, colour = rows[frame.momenta[lane]][shown], style.line(index)["color"]
         for name, part, dashes in (("Re", row.real, "-"), ("Im", row.imag, "--")):
-            label = f"{name} Σ, k/π = {vector_text(frame.vectors()[lane])}"
+            label = f"{name} Σ, {named_vector(frame.vectors()[lane], entry.units)}"
             axes.plot(spectrum.omega[shown], part, dashes, color=colour, linewidth=1.1, label=label)
     axes.axhline(0, color="grey", linewidth=0.5)
     axes.set_ylabel("Σ(k,ω)" + entry.unit)
     axes.legend()
     doubt = "; only an envelope" if spectrum.is_envelope else "; too few moments for that" * bool(doubts)
+    doubt = "; blurred like the spectrum" if spectrum.resolution else doubt
     style.explain(axes, f"at ω + {broadening:.2g}i{doubt}")
 
 

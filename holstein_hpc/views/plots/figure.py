@@ -73,6 +73,8 @@ def _natural_kinds(entry: Entry) -> list[str]:
         wanted |= {"charge-spectrum": response, "phonon-spectrum": response}
     elif mps and mps.a_plus is not None:
         wanted = {"map": True, "stack": True, "charge-map": mps.response, "phonon-map": mps.response}
+    elif mps and mps.conductivity:
+        wanted = {"current": True, "conductivity": True}
     elif maxent:
         resolved = has_spectra(entry)
         wanted = {"map": resolved, "stack": resolved, "dos": maxent.fit, "residuals": maxent.fit or optical}
@@ -114,7 +116,7 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
     if (
         kind == "auto"
         and len(entries) == 1
-        and not (entries[0].parameters.get("ed.moments") == 0 and "ed.beta" in entries[0].parameters)
+        and not (entries[0].parameters.get("ed.moments") == 0 and getattr(entries[0].result.ed, "beta", None))
     ):
         kinds = _natural_kinds(entries[0])
         return [panel for natural in kinds for panel in _panels(groups, natural, view, observable)]
@@ -157,6 +159,14 @@ def _warnings(entries: list[Entry], width: int) -> list[str]:
         texts += [f"{label}: {note}" if len(entries) > 1 else note for note in notes if not UNTRUSTED.marks(note)]
     shown = [line for text in texts[:3] for line in textwrap.wrap(f"Warning: {text}", width)]
     return [*shown, f"{len(texts) - 3} more warning(s): see holstein show."] if len(texts) > 3 else shown
+
+
+def _share_colours(figure: Figure) -> None:
+    """All maps of one quantity get the scale of the brightest."""
+    images: list[Any] = [image for axes in figure.axes for image in axes.images if image.colorbar]
+    for image in images:
+        alike = [other for other in images if other.colorbar.ax.get_ylabel() == image.colorbar.ax.get_ylabel()]
+        image.set_clim(*max((other.get_clim() for other in alike), key=lambda limits: limits[1]))
 
 
 def _figure(panels: list[Panel], entries: list[Entry], left_out: int) -> Figure:
@@ -220,6 +230,7 @@ def plot(
     broadening: float | None = None,
     energy_resolution: float | None = None,
     momentum_resolution: float = 0.0,
+    shared_scale: bool = False,
 ) -> Figure:
     """The picture of results, of their files, or of scans. The other arguments are the options of `holstein plot`."""
     kinds = [checks.choice("--kind", one, "auto", "observable", *_OF_ONE, *_OF_SEVERAL) for one in str(kind).split(",")]
@@ -246,6 +257,8 @@ def plot(
     number = Observable(observable, against, normalise, q, checks.number("--size-power", size_power))
     with matplotlib.rc_context(style.SETTINGS):
         figure = _drawn(groups, lambda shown: [panel for one in kinds for panel in _panels(shown, one, view, number)])
+        if shared_scale:
+            _share_colours(figure)
         if output is not None:
             save(figure, Path(output))
     return figure

@@ -80,15 +80,23 @@ def _torus(axes: Axes, model: Holstein) -> None:
 
 def _zone(axes: Axes, model: Holstein) -> None:
     cell = model.unit_cell
-    momenta = cell.folded(model.torus.momenta) / np.pi if model.sites else np.empty((0, cell.dimensions))
+    momenta = (
+        cell.folded(model.torus.momenta) / model.units.momentum_scale if model.sites else np.empty((0, cell.dimensions))
+    )
     planar = np.eye(cell.dimensions, 2)
     if cell.dimensions == 1:
-        axes.plot(np.array([-0.5, 0.5]) * cell.reciprocal[0, 0] / np.pi, [0, 0], "|-", color=style.BLACK, linewidth=0.9)
-        axes.set(xlabel="k / π", yticks=[], ylim=(-1, 1))
+        axes.plot(
+            np.array([-0.5, 0.5]) * cell.reciprocal[0, 0] / model.units.momentum_scale,
+            [0, 0],
+            "|-",
+            color=style.BLACK,
+            linewidth=0.9,
+        )
+        axes.set(xlabel=model.units.momentum_label("k"), yticks=[], ylim=(-1, 1))
     else:
-        outline(axes, cell, "k", style.BLACK)
+        outline(axes, model, "k", style.BLACK)
     axes.plot(*(momenta @ planar).T, "o", color=style.BLUE, markersize=min(5, 60 / max(len(momenta), 1) ** 0.5))
-    corners = np.array([cell.points[name] for name in cell.path]) @ planar / np.pi
+    corners = np.array([cell.points[name] for name in cell.path]) @ planar / model.units.momentum_scale
     axes.plot(*corners.T, color=style.RED, linewidth=0.9)
     for name, corner in dict(zip(cell.path[:4], corners, strict=False)).items():
         axes.annotate(name, corner, (3, 4), textcoords="offset points", color=style.RED)

@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from ...model import Holstein
-from ...model.cell import Cell, integer_points
+from ...model.cell import integer_points
+from ...model.units import Units
 from ...runtime.records import Array
 
 _MOST_LABELS, _MOST_VECTORS = 7, 12
@@ -73,48 +75,55 @@ def own_lanes(model: Holstein, vectors: Array) -> list[int]:
     return lanes[1:] if len(lanes) > 4 else list(range(len(vectors)))
 
 
-def vector_text(k: Any) -> str:
-    """In units of π."""
-    return ", ".join(f"{part + 0:.3g}" for part in np.round(np.ravel(k) / np.pi, 9))
+def vector_text(k: Any, units: Units) -> str:
+    """In units of π, or in Å⁻¹."""
+    return ", ".join(f"{part + 0:.3g}" for part in np.round(np.ravel(k) / units.momentum_scale, 9))
 
 
-def ring_ticks(over_pi: Any) -> tuple[Any, list[str]]:
-    """For lanes at these momenta: each of a few, or else round values."""
-    lanes = np.arange(len(over_pi))
-    round_ones = [k for k in np.arange(-1, 2, 0.25) if over_pi[0] - 1e-9 <= k <= over_pi[-1] + 1e-9]
-    if len(over_pi) <= _MOST_LABELS or len(round_ones) < 2 or (np.diff(over_pi) <= 0).any():
-        return lanes, [f"{k:.3g}" for k in over_pi]
-    return np.interp(round_ones, over_pi, lanes), [f"{k:g}" for k in round_ones]
+def named_vector(k: Any, units: Units, symbol: str = "k") -> str:
+    text = vector_text(k, units)
+    return f"{symbol} = {text} Å⁻¹" if units.lattice_constant else f"{symbol}/π = {text}"
 
 
-def label_vectors(axis: Any, cell: Cell, vectors: Array, places: Any, symbol: str = "k") -> None:
+def label_line(axis: Any, k: Array, units: Units, symbol: str = "k") -> None:
+    """Lanes at these momenta along a line: each of a few, or else round values."""
+    lanes, shown = np.arange(len(k)), k / units.momentum_scale
+    candidates = MaxNLocator(6).tick_values(shown[0], shown[-1]) if units.lattice_constant else np.arange(-1, 2, 0.25)
+    round_ones = [one for one in candidates if shown[0] - 1e-9 <= one <= shown[-1] + 1e-9]
+    if len(k) <= _MOST_LABELS or len(round_ones) < 2 or (np.diff(shown) <= 0).any():
+        axis.set_ticks(lanes, [f"{one:.3g}" for one in shown])
+    else:
+        axis.set_ticks(np.interp(round_ones, shown, lanes), [f"{one:g}" for one in round_ones])
+    axis.set_label_text(units.momentum_label(symbol))
+
+
+def label_vectors(axis: Any, model: Holstein, vectors: Array, places: Any, symbol: str = "k") -> None:
     """Any momenta [index, D] at these places: by the names of the special points, if they lead from one to another."""
     names = {
         index: name
-        for name, point in cell.points.items()
-        for index in np.flatnonzero(cell.is_reciprocal(vectors - point, _SAME)).tolist()
+        for name, point in model.unit_cell.points.items()
+        for index in np.flatnonzero(model.unit_cell.is_reciprocal(vectors - point, _SAME)).tolist()
     }
     if {0, len(vectors) - 1} <= names.keys() and len(names) > 1:
         axis.set_ticks([places[index] for index in sorted(names)], [names[index] for index in sorted(names)])
         axis.set_label_text(symbol)
         return
     every = max(len(vectors) // _MOST_VECTORS, 1)
-    axis.set_ticks(places[::every], [vector_text(k) for k in vectors[::every]])
-    axis.set_label_text(f"{symbol} / π")
+    axis.set_ticks(places[::every], [vector_text(k, model.units) for k in vectors[::every]])
+    axis.set_label_text(model.units.momentum_label(symbol))
 
 
 def label_axis(axis: Any, model: Holstein, indices: Sequence[int], symbol: str) -> None:
     vectors, (whole, corners) = allowed(model, symbol)[list(indices)], path(model, symbol)
     exact = not any(name.startswith("(") for name in corners.values())
     if model.dimensions == 1:
-        axis.set_ticks(*ring_ticks(vectors[:, 0] / np.pi))
-        axis.set_label_text(f"{symbol} / π")
+        label_line(axis, vectors[:, 0], model.units, symbol)
     elif list(indices) == whole and (exact or len(whole) > _MOST_VECTORS):
         axis.set_ticks(list(corners), list(corners.values()))
         axis.set_label_text(symbol)
     else:
-        axis.set_ticks(range(len(vectors)), [vector_text(k) for k in vectors])
-        axis.set_label_text(f"{symbol} / π")
+        axis.set_ticks(range(len(vectors)), [vector_text(k, model.units) for k in vectors])
+        axis.set_label_text(model.units.momentum_label(symbol))
 
 
 def along_path(vectors: Array) -> Array:

@@ -11,6 +11,7 @@ from ...analysis.rows import scalars
 from ...qmc.result import OBSERVABLES
 from ...runtime import checks
 from ...runtime.errors import InputError, Lacking
+from ...runtime.formatting import unit_of
 from ...runtime.records import Scalar
 from ...workflow.job import COUPLINGS
 from . import style
@@ -18,7 +19,7 @@ from .entries import SYMBOLS, Entry, View, describe, varying
 from .sources import over_wavevectors
 
 _ZERO_IF_ABSENT = ("model.next_hopping", "model.phonon_hopping", "model.coupling_range")
-_METHODS = {"ed": "ED", "qmc": "QMC", "polaron": "one polaron", "mps": "MPS"}
+_METHODS = {"ed": "ED", "qmc": "QMC", "polaron": "one polaron", "mps": "MPS", "maxent": "QMC, continued"}
 _OF_WHOLE_LATTICES = ("ed", "mps")
 
 
@@ -27,6 +28,10 @@ def _within(value: Any) -> list[float]:
     if isinstance(value, list | dict):
         return [number for item in (value.values() if isinstance(value, dict) else value) for number in _within(item)]
     return [value] if isinstance(value, int | float) else []
+
+
+def _bracketed(name: str, entry: Entry) -> str:
+    return (unit := unit_of(name, entry.units.energy).strip()) and f"  [{unit}]"
 
 
 def _counts_sites(entries: list[Entry], key: str) -> bool:
@@ -185,7 +190,9 @@ class Observable:
             axes.plot(x[trusted == 0], value[trusted == 0], linestyle="", color="white", **hollow)
             doubts |= not trusted.all()
         name = (self.name or "kinetic_energy").rpartition("/")[2]
-        name = OBSERVABLES.get(name, {}).get("label", name.replace("_", " ")) + f" {extent}".rstrip()
+        unit = "" if self.normalise else _bracketed(name, entries[0])
+        name = OBSERVABLES.get(name, {}).get("label", name.removesuffix("_cm2_per_vs").replace("_", " "))
+        name += f" {extent}".rstrip() + unit
         if self.q and OBSERVABLES.get((self.name or "").rpartition("/")[2], {}).get("axes"):
             name += f" at ({', '.join(f'{q:g}' for q in self.q)})π"
         if self.size_power:
@@ -193,7 +200,8 @@ class Observable:
         axes.set(
             xlabel="sites"
             if _counts_sites(entries, axis)
-            else SYMBOLS.get(axis, axis if "." in axis else axis.replace("_", " ")),
+            else SYMBOLS.get(axis, axis if "." in axis else axis.replace("_", " "))
+            + _bracketed(axis.rpartition(".")[2], entries[0]),
             ylabel=f"{name} / value at λ = 0" if self.normalise else name,
             xlim=view.window,
         )

@@ -14,7 +14,7 @@ from ...runtime import checks
 from ...runtime.errors import InputError
 from . import style
 from .entries import Entry, View, labels
-from .momenta import allowed, label_axis, label_vectors, own_lanes, ring_ticks, vector_text
+from .momenta import allowed, label_axis, label_line, label_vectors, named_vector, own_lanes
 from .sources import NAMES, Curves, frequency_label, removal_and_addition, totals
 
 _LANE_FILL = 0.92  # of the distance between two baselines
@@ -52,10 +52,9 @@ class Frame:
         if self.curves[0].vectors is None:
             label_axis(axis, model, self.momenta, "q" if self.quantity in ("charge", "phonon") else "k")
         elif self.vectors().ndim > 1:
-            label_vectors(axis, model.unit_cell, self.vectors(), range(len(self.momenta)))
+            label_vectors(axis, model, self.vectors(), range(len(self.momenta)))
         else:
-            axis.set_ticks(*ring_ticks(self.vectors() / np.pi))
-            axis.set_label_text("k / π")
+            label_line(axis, self.vectors(), model.units)
 
     def _band_places(self, k: Any) -> tuple[Any, Any]:
         """Which of a polaron's momenta are shown, and where: between the lanes along x, or else on its own lane."""
@@ -229,14 +228,14 @@ def weights(axes: Axes, entry: Entry, view: View) -> None:
         momenta = list(dict.fromkeys([momenta[0], momenta[(len(momenta) - 1) // 2], momenta[-1]]))
     for index, k in enumerate(momenta):
         for curves, dashes in zip(frame.curves, ("-", "--"), strict=False):
-            where = vector_text(frame.vectors()[frame.momenta.index(k)])
+            where = named_vector(frame.vectors()[frame.momenta.index(k)], entry.units)
             below = curves.integrated(k) - (np.interp(start, curves.omega, curves.integrated(k)) if view.log else 0)
             axes.plot(
                 curves.omega,
                 below,
                 color=style.line(index)["color"],
                 linestyle=dashes,
-                label=f"{curves.label}, k/π = {where}",
+                label=f"{curves.label}, {where}",
             )
     axes.set_ylabel("integrated weight of A(k,ω)")
     if view.log:

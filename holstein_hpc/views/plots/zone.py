@@ -6,7 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from ...model.cell import Cell, integer_points
+from ...model import Holstein
+from ...model.cell import integer_points
 from ...qmc.result import OBSERVABLES
 from ...runtime.errors import InputError
 from . import style
@@ -17,11 +18,12 @@ _PIXELS = 360
 _MARGIN = 1.12  # so that the momenta on the edge are seen whole
 
 
-def outline(axes: Axes, cell: Cell, symbol: str, colour: str, height: float = 0.0) -> float:
-    """Draw the first zone in units of π; in three dimensions, its cut at that height. Returns the axes' reach."""
+def outline(axes: Axes, model: Holstein, symbol: str, colour: str, height: float = 0.0) -> float:
+    """Draw the first zone in units of π or in Å⁻¹; in three dimensions, its cut at that height. Returns its reach."""
     from scipy.spatial import ConvexHull, HalfspaceIntersection
 
-    neighbours = integer_points([2] * cell.dimensions) @ cell.reciprocal / np.pi
+    cell, units = model.unit_cell, model.units
+    neighbours = integer_points([2] * cell.dimensions) @ cell.reciprocal / units.momentum_scale
     neighbours = neighbours[np.linalg.norm(neighbours[:, :2], axis=1) > 1e-9]
     limits = (neighbours**2).sum(axis=1) / 2 - (0.999 * height * neighbours[:, 2] if cell.dimensions == 3 else 0)
     reach = float(np.sqrt(2 * limits.min()))
@@ -32,7 +34,7 @@ def outline(axes: Axes, cell: Cell, symbol: str, colour: str, height: float = 0.
         )
         reach = _MARGIN * np.abs(corners).max()
     axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal")
-    axes.set(xlabel=f"${symbol}_x$ / π", ylabel=f"${symbol}_y$ / π")
+    axes.set(xlabel=units.momentum_label(f"${symbol}_x$"), ylabel=units.momentum_label(f"${symbol}_y$"))
     return reach
 
 
@@ -41,15 +43,15 @@ def _draw(axes: Axes, entry: Entry, values: Any, label: str, symbol: str) -> Non
     model = entry.model
     if model is None or model.dimensions == 1:
         raise InputError("A map of the zone needs two or three dimensions. Choose another --kind.")
-    rest = model.unit_cell.folded(allowed(model, symbol)[values.argmax()])[2:] / np.pi
-    reach = outline(axes, model.unit_cell, symbol, "white", *rest)
+    rest = model.unit_cell.folded(allowed(model, symbol)[values.argmax()])[2:] / model.units.momentum_scale
+    reach = outline(axes, model, symbol, "white", *rest)
     y, x = np.mgrid[-reach : reach : _PIXELS * 1j, -reach : reach : _PIXELS * 1j]  # type: ignore[misc]
-    points = np.pi * np.stack([x, y, *(0 * x + height for height in rest)], axis=-1)
+    points = model.units.momentum_scale * np.stack([x, y, *(0 * x + height for height in rest)], axis=-1)
     shown = values[nearest_allowed(model, symbol, model.unit_cell.folded(points))[1]]
     image = axes.imshow(shown, cmap="magma", vmin=0, origin="lower", extent=(-reach, reach, -reach, reach))
     axes.figure.colorbar(image, ax=axes, label=label, pad=0.02)
     if len(rest):
-        style.explain(axes, f"${symbol}_z$ / π = {rest[0]:.3g}")
+        style.explain(axes, model.units.momentum_label(f"${symbol}_z$") + f" = {rest[0]:.3g}")
 
 
 def observable_map(axes: Axes, entry: Entry, view: View, name: str) -> None:

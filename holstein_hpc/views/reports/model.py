@@ -136,6 +136,8 @@ def model_text(model: Holstein) -> str:
             f"  bandwidth W = {_number(highest - lowest)}, from {_number(lowest)} to {_number(highest)}",
             f"  special points / π: {', '.join(f'{name} {_vector(k / np.pi)}' for name, k in cell.points.items())}",
             f"  path in pictures: {'–'.join(cell.path)}",
+            *[f"  energies are in {model.unit}"] * bool(model.unit),
+            *[f"  lengths are in units of {model.lattice_constant} Å"] * bool(model.lattice_constant),
         ],
         [
             "H =",

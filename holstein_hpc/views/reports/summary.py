@@ -10,8 +10,8 @@ import numpy as np
 from rich.console import Console
 from rich.table import Table
 
-from ...analysis.rows import scan_rows
-from ...runtime.formatting import digits_of, named_text
+from ...analysis.rows import physical_units, scan_rows
+from ...runtime.formatting import digits_of, named_text, unit_of
 from ...runtime.records import Scalar, as_scalar
 from ...workflow.job import chosen_keys
 from ...workflow.results import Result, load
@@ -22,6 +22,8 @@ _LONGEST_LIST = 24
 _SCAN_COLUMNS = (
     "binding_energy",
     "mobility",
+    "mobility_cm2_per_vs",
+    "temperature_kelvin",
     "energy",
     "kinetic_energy",
     "density",
@@ -68,6 +70,10 @@ def _record(result: Result) -> dict[str, Any]:
         }
     for method, part in result.parts().items():
         record[method] |= part.details()
+    for name, value in physical_units(result).items():
+        method, _, key = name.rpartition("/")
+        if method in record:
+            record[method][key] = value
     return record | {"warnings": result.warnings}
 
 
@@ -113,17 +119,18 @@ def _print_result(console: Console, path: Path) -> None:
     result = load(path)
     console.print(f"{path}: {'complete' if result.complete else 'unfinished; run the job again to resume'}")
     record, numbers = _plain(_record(result)), _numbers(result)
+    unit = record["job"].get("model", {}).get("unit")
     for name, table in chosen_keys(record["job"]).items():
         console.print(f"\n[{name}]", style="bold")
         for key, value in table.items():
-            _print_row(console, key, str(value).lower() if isinstance(value, bool) else str(value))
+            _print_row(console, key, str(value).lower() if isinstance(value, bool) else f"{value}{unit_of(key, unit)}")
     for method, values in numbers.items():
         console.print(f"\n{method.upper()}", style="bold")
         for name, value in record[method].items():
             if name in values:
-                _print_row(console, name, named_text(name, values[name]))
+                _print_row(console, name, named_text(name, values[name]) + unit_of(name, unit))
             elif value and name != "settings" and (text := _listed(name, value)):
-                _print_row(console, name, text)
+                _print_row(console, name, text + unit_of(name, unit))
     for warning in result.warnings:
         _print_warning(console, warning)
 
@@ -131,7 +138,7 @@ def _print_result(console: Console, path: Path) -> None:
 def _print_scan(console: Console, path: Path) -> None:
     points = load_scan(path)
     rows = scan_rows(points)
-    names = [k for k in rows[0] if k == "status" or any(k in point.values for point in points)]
+    names = [k for k in rows[0] if k in ("status", "unit") or any(k in point.values for point in points)]
     results = [k for k in rows[0] if k not in names and k.partition("/")[2] in _SCAN_COLUMNS]
     table = Table(*names, *results, box=None)
     for row in rows:

@@ -10,24 +10,27 @@ from typing import Any, TextIO
 import numpy as np
 
 from ...analysis.rows import points_of, scan_rows
+from ...model.units import Units
 from ...runtime import checks
 from ...runtime.errors import InputError
 from ...runtime.records import Estimate, declared
-from ...workflow.results import Result
+from ...workflow.results import Result, job_of
 
 
-def _row_names(node: Any, axes: tuple[str, ...]) -> list[str] | None:
+def _row_names(node: Any, axes: tuple[str, ...], units: Units) -> list[str] | None:
     """What each index along a first axis of momenta stands for."""
     if len(axes) < 2 or axes[0] not in ("k", "q"):
         return None
     momenta = getattr(node, axes[0], getattr(node, "wavevectors", None))
     if momenta is None:
         return None
-    return [f" {axes[0]}/pi={' '.join(f'{part + 0:.6g}' for part in np.ravel(k / np.pi).round(9))}" for k in momenta]
+    form = " {}={} 1/angstrom" if units.lattice_constant else " {}/pi={}"
+    rows = (np.ravel(k / units.momentum_scale).round(9) for k in momenta)
+    return [form.format(axes[0], " ".join(f"{part + 0:.6g}" for part in row)) for row in rows]
 
 
 def _datasets(
-    node: Any, prefix: str = "", axis: Any = None, names: Any = None, k: Any = None
+    node: Any, units: Units, prefix: str = "", axis: Any = None, names: Any = None, k: Any = None
 ) -> Iterator[tuple[str, tuple[Any, Any, Any]]]:
     """By path: each dataset, the name and values of its last axis, and the momenta of its first, if the file has them.
 
@@ -37,11 +40,11 @@ def _datasets(
     for name, value in (vars(node) if is_record else node).items():
         axes = declared(node).get(name, {}).get("axes") if is_record else None
         own = (axes[-1], getattr(node, axes[-1])) if axes and hasattr(node, axes[-1]) else axis
-        first = (_row_names(node, axes) or _row_names(k, axes)) if axes else names
+        first = (_row_names(node, axes, units) or _row_names(k, axes, units)) if axes else names
         if isinstance(value, Estimate | np.ndarray | float | int) and prefix:
             yield prefix + name, (value, own, first)
         if (dataclasses.is_dataclass(value) or isinstance(value, Mapping)) and name != "checkpoint":
-            yield from _datasets(value, f"{prefix}{name}/", own, first, getattr(node, "qmc", None))
+            yield from _datasets(value, units, f"{prefix}{name}/", own, first, getattr(node, "qmc", None))
 
 
 def _columns(name: str, values: Any, momenta: list[str] | None = None) -> dict[str, Any]:
@@ -56,7 +59,8 @@ def _columns(name: str, values: Any, momenta: list[str] | None = None) -> dict[s
 
 def dataset_rows(result: Result, dataset: str) -> list[dict[str, Any]]:
     """Frequency or τ runs down the rows, and each momentum index has a column."""
-    available, path = dict(_datasets(result)), dataset.strip("/")
+    units = job.model.units if (job := job_of(result)) else Units()
+    available, path = dict(_datasets(result, units)), dataset.strip("/")
     matching = [path] if path in available else [known for known in available if known.endswith(f"/{path}")]
     if not matching:
         raise InputError(
@@ -65,7 +69,8 @@ def dataset_rows(result: Result, dataset: str) -> list[dict[str, Any]]:
     path = min(matching, key=len)
     group, _, name = path.removesuffix("/mean").removesuffix("/error").removesuffix("/trotter_error").rpartition("/")
     value, axis, momenta = available[path]
-    columns = _columns(axis[0], axis[1].T) if axis else {}
+    in_unit = {"omega": " [{}]", "tau": " [1/{}]", "time": " [hbar/{}]"} if units.energy else {}
+    columns = _columns(axis[0] + in_unit.get(axis[0], "").format(units.energy), axis[1].T) if axis else {}
     if isinstance(value, Estimate):
         columns |= _columns(name, value.mean, momenta) | _columns("error", value.error, momenta)
         if value.trotter_error is not None:
