@@ -77,6 +77,7 @@ BENCHMARKS = {
         chains.mps_length,
         chains.mps_ranks,
         chains.mps_tdvp,
+        chains.mps_warm,
         warm.warm_ring,
         warm.twin_step,
         warm.twists,

@@ -56,6 +56,19 @@ def mps_ranks() -> Rows:
     return [{"seconds": alone, "two ranks": alone / ranks, "two threads": alone / threads}]
 
 
+def mps_warm() -> Rows:
+    """One carrier on 40 sites at ω0 = g = T = 1, as whole commands on two threads: A(k,ω), and the mobility."""
+    model = {"sites": 40, "omega0": 1.0, "g": 1.0}
+    spectrum = whole_job({"model": model, "mps": {"electrons": 0, "beta": 1.0, "tolerance": 0.02}}, threads=2)
+    keys = {"electrons": 1, "beta": 1.0, "conductivity": True, "resolution": 0.25, "tolerance": 0.1}
+    current = whole_job({"model": model | {"phonon_hopping": 0.2}, "mps": keys}, threads=2)
+    optical = current.output.mps.conductivity
+    return [
+        {"seconds": spectrum.seconds, "error of A": float(spectrum.output.mps.spectrum_error.max())},
+        {"seconds": current.seconds, "mobility": optical.mobility, "error": optical.mobility_error},
+    ]
+
+
 def _by_gates(chain, state, samples: int, size: int, level: Level):
     stepper = Stepper(chain, _INTERVAL, level.shares, Truncation(size, level.evolution_weight), level.phonon_states)
     state = state.copy(level.dtype)
@@ -106,7 +119,7 @@ def _race(model: Holstein, electrons: int, size: int, samples: int = 4) -> dict:
 
 
 def mps_tdvp() -> Rows:
-    """Our gates beside TeNPy's two-site TDVP at Δt = 0.25, with the first settings that give G(x,t) no larger an error."""
+    """Our gates beside TeNPy's two-site TDVP at Δt = 0.25, with settings that give G(x,t) no larger an error."""
     mild = {"sites": 12, "omega0": 1.0, "g": 0.5}
     models = {
         "site": (Holstein(12, 0.4, lambda_=1.0), 4, 48),

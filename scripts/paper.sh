@@ -8,9 +8,9 @@ shift || true
 results=${RESULTS:-results}/$setting
 pictures=$results
 case $setting in
-    full) pictures=docs/pictures ed=() qmc=() maxent=() ;;
-    quick) ed=(max_phonons=11 moments=256) qmc=(samples=3000 bins=24 warmup=100) maxent=(mock_runs=4) ;;
-    tiny) ed=(max_phonons=2 moments=16) qmc=(samples=16 bins=4 warmup=4 dtau=1) maxent=(mock_runs=0 points=40) ;;
+    full) pictures=docs/pictures ed=() qmc=() maxent=() mps=() ;;
+    quick) ed=(max_phonons=11 moments=256) qmc=(samples=3000 bins=24 warmup=100) maxent=(mock_runs=4) mps=(tolerance=0.3) ;;
+    tiny) ed=(max_phonons=2 moments=16) qmc=(samples=16 bins=4 warmup=4 dtau=1) maxent=(mock_runs=0 points=40) mps=(tolerance=0.9) ;;
     *) echo "Unknown setting '$setting': use full, quick or tiny." >&2; exit 2 ;;
 esac
 mkdir -p "$results" "$pictures"
@@ -22,6 +22,12 @@ run() {
     if grep -q '^\[qmc\]\|{qmc' "$job"; then changes+=("${qmc[@]/#/--set=qmc.}"); fi
     if [ "$setting" = tiny ] && grep -q '^sites = [0-9]\{3\}' "$job"; then changes+=(--set=model.sites=8); fi
     case $setting/$1 in tiny/large_square | tiny/charge_order | tiny/honeycomb) changes+=(--set=model.sites=4) ;; esac
+    if grep -q '^\[mps\]' "$job"; then changes+=("${mps[@]/#/--set=mps.}"); fi
+    case $setting/$1 in
+        tiny/rubrene) changes+=(--set=model.sites=2 --set=mps.resolution=0.2) ;;
+        tiny/melting) changes+=(--set=model.sites=4 --set=mps.resolution=1) ;;
+        tiny/sidebands | tiny/doped_hubbard) changes+=(--set=model.sites=4 --set=mps.resolution=1 --set=mps.electrons=2) ;;
+    esac
     if grep -q '^\[maxent\]' "$job"; then changes+=("${maxent[@]/#/--set=maxent.}"); fi
     if [ "$setting" = tiny ] && grep -q '^\[polaron\]' "$job"; then changes+=(--set=polaron.tolerance=0.03); fi
     case $setting/$1 in tiny/polaron | tiny/jahn_teller) changes+=(--set=polaron.moments=16 "--set=polaron.k=[0.0,0.25]") ;; esac
@@ -50,7 +56,10 @@ figure() {
         ed | qmc) run "$1" "$1.h5"; draw "$1" "$1.h5" ;;
         cold) run cold_polaron cold.h5; draw cold cold.h5 --kind map,weights --log --window -0.2 1 ;;
         crossover) run crossover long; draw crossover long --kind map --window -4 5 ;;
-        front) run crossover long; draw front long/qmc.density={0.05,0.2,0.4}.h5 --kind map --window -4 5 ;;
+        front) run sidebands sidebands; draw front sidebands --kind map --window -5.5 3 ;;
+        doped_hubbard) run doped_hubbard doped_hubbard; draw doped_hubbard doped_hubbard --kind map --log --window -5 4 ;;
+        melting) run melting melting; draw melting melting --kind map --window -5 5 --shared-scale ;;
+        rubrene) run rubrene rubrene; draw rubrene rubrene --observable mobility_cm2_per_vs --against mps.temperature ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
         jahn_teller) run jahn_teller jahn_teller.h5; draw jahn_teller jahn_teller.h5 --kind map --log --window -3 4 ;;
         peierls_mott) run peierls_mott peierls_mott; draw peierls_mott peierls_mott --kind stack,phonon-spectrum ;;

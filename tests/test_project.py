@@ -71,9 +71,10 @@ def test_plain_pip_install_runs_the_quick_start(tmp_path):
         "1 2 3 4 5 cold",
         "6 7 11 12 13 polaron",
         "8 9 10 ed qmc conductivity",
-        "peierls_mott charge_order crossover front hubbard_ring",
+        "peierls_mott charge_order crossover hubbard_ring",
         "tilted_square honeycomb peierls_polaron bond_order",
         "large_square warm_polaron continuous_k bipolarons jahn_teller",
+        "front doped_hubbard melting rubrene",
     ],
 )
 def test_every_figure_at_a_tiny_size(tmp_path, figures):
