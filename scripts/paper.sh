@@ -57,7 +57,7 @@ figure() {
         cold) run cold_polaron cold.h5; draw cold cold.h5 --kind map,weights --log --window -0.2 1 ;;
         crossover) run crossover long; draw crossover long --kind map --window -4 5 ;;
         front) run sidebands sidebands; draw front sidebands --kind map --window -5.5 3 ;;
-        doped_hubbard) run doped_hubbard doped_hubbard; draw doped_hubbard doped_hubbard --kind map --log --window -5 4 ;;
+        doped_hubbard) run doped_hubbard doped_hubbard; draw doped_hubbard doped_hubbard --kind map --window -5.5 3 ;;
         melting) run melting melting; draw melting melting --kind map --window -5 5 --shared-scale ;;
         rubrene) run rubrene rubrene; draw rubrene rubrene --observable mobility_cm2_per_vs --against mps.temperature ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;

@@ -113,7 +113,7 @@ def _along_path(axes: Axes, model: Holstein, functions: list[Callable[[Array], A
         axes.plot(along_path(k), function(k), **style.line(index))[0].set_label(f"branch {index}")
     if len(functions) > 1:
         axes.legend()
-    label_vectors(axes.xaxis, cell, k, along_path(k), symbol)
+    label_vectors(axes.xaxis, model, k, along_path(k), symbol)
     axes.margins(x=0)
     axes.grid(axis="x", linewidth=0.4)
 
