@@ -75,7 +75,7 @@ def test_the_luttinger_parameter_is_bethes(v):
     [  # Stolpp et al., Comput. Phys. Commun. 269, 108106 (2021); Chakraborty et al., Phys. Rev. B 89, 035146 (2014)
         ({"sites": 51, "g": 0.5}, 25, -36.15999956298, 1e-8, 3e-4),
         ({"sites": 51, "g": 2.0}, 25, -107.32209423031, 1e-8, 1e-5),
-        ({"sites": 24, "g": 1.0, "spinful": True}, 4, -10.828 * 2, 2e-3, 1e-3),
+        ({"sites": 24, "g": 1.0, "spinful": True}, 4, -10.828, 5e-4, 1e-3),
     ],
 )
 def test_published_energies(keys, electrons, published, digits, tolerance):

@@ -18,7 +18,7 @@ from .dmrg import Ground
 _SAME_DENSITY = 0.03
 _CLEAR_LEAD = 3.0  # in errors of the rival's energy
 _FASTEST_FALL, _SLOWEST_FALL = 0.2, 0.8  # of the error of an energy from one level to the next
-_ROUNDING = 1e-12  # of an energy, for each site
+_DISCARDED_ENERGY = 4.0  # of a state that a truncation drops, in units of the energy scale
 
 
 def error_of(values: Sequence[float]) -> float:
@@ -64,8 +64,10 @@ class Search:
         return min(self.rivals.values(), key=lambda grounds: grounds[-1].energy if grounds else 0.0)
 
     def _error(self, grounds: list[Ground]) -> float:
-        rounding = _ROUNDING * len(self.chain.kinds) * self.chain.model.energy_scale
-        return error_of([one.energy for one in grounds]) + grounds[-1].drift + rounding
+        """Two levels can keep nearly the same states. So the weight that each site may lose counts too."""
+        lost = self.levels[len(grounds) - 1].ground_weight * len(self.chain.kinds)
+        truncation = _DISCARDED_ENERGY * self.chain.model.energy_scale * lost
+        return error_of([one.energy for one in grounds]) + grounds[-1].drift + truncation
 
     @property
     def error(self) -> float:
