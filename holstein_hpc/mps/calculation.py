@@ -122,7 +122,7 @@ class Calculation:
             "a_minus": np.sum([channel.spectrum for channel in channels[1::2]], axis=0),
             "spectrum_error": spectra.error_of(channels),
             "resolution": transform.resolution,
-            "momentum_resolution": fourier.momentum_resolution(self.model),
+            "momentum_resolution": transform.momentum_resolution,
             "origins": np.array(probe.origins),
             "time": transform.time,
             "green_plus": channels[0].correlations[-1],

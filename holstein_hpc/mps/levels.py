@@ -17,6 +17,8 @@ _SUZUKI = 1 / (4 - 4 ** (1 / 3))  # five steps of second order make one of the f
 _FOURTH_ORDER = (_SUZUKI, _SUZUKI, 1 - 4 * _SUZUKI, _SUZUKI, _SUZUKI)
 _LEAST_WEIGHT = 1e-12  # well above what a Gram matrix resolves
 _EVOLUTION_WEIGHTS = (3e-5, 5e-6, 9e-7, 1.6e-7, 1e-8, 5e-10, 3e-11, _LEAST_WEIGHT)
+_DILUTE = 30  # one carrier spreads over the chain, so that its Schmidt states weigh less than those of a Fermi sea
+_SINGLE_PRECISION = 1e-7  # the least weight that it resolves
 _STEPS = (1, 2, 3, 5)  # of second order, between two samples of the first levels
 _FASTEST_FALL, _SLOWEST_FALL = 0.45, 0.75  # of the error of a spectrum from one level to the next
 
@@ -26,6 +28,7 @@ class Level:
     number: int
     bond_dimension: int
     phonon_states: int  # at most; an oscillator gets only those that it fills
+    is_dilute: bool = False
 
     @property
     def name(self) -> str:
@@ -39,7 +42,7 @@ class Level:
 
     @property
     def evolution_weight(self) -> float:
-        return _EVOLUTION_WEIGHTS[min(self.number, HIGHEST)]
+        return max(_EVOLUTION_WEIGHTS[min(self.number, HIGHEST)] / _DILUTE**self.is_dilute, _LEAST_WEIGHT)
 
     @property
     def least_coupling(self) -> float:
@@ -53,7 +56,7 @@ class Level:
     @property
     def dtype(self) -> Any:
         """Of an evolution."""
-        return np.complex64 if self.number <= 3 else np.complex128
+        return np.complex64 if self.evolution_weight > _SINGLE_PRECISION else np.complex128
 
     @property
     def shares(self) -> tuple[float, ...]:
@@ -77,11 +80,12 @@ def likely(settings: MPSSettings, model: Hamiltonian) -> int:
 def ladder(settings: MPSSettings, model: Hamiltonian) -> list[Level]:
     """A bond dimension that the user gives is that of the last level."""
     most = MOST_PHONON_STATES if settings.phonon_states == "auto" else int(settings.phonon_states)
+    is_dilute = sum(settings.filling(model)) <= 1 and not settings.conductivity
     if settings.bond_dimension == "auto":
-        return [Level(number, _FIRST_BOND_DIMENSION << number, most) for number in range(HIGHEST + 1)]
+        return [Level(number, _FIRST_BOND_DIMENSION << number, most, is_dilute) for number in range(HIGHEST + 1)]
     given = int(settings.bond_dimension)
     last = max(math.ceil(math.log2(given / _FIRST_BOND_DIMENSION)), likely(settings, model), 2)
-    return [Level(number, max(given >> min(last - number, 2), 1), most) for number in range(last + 1)]
+    return [Level(number, max(given >> min(last - number, 2), 1), most, is_dilute) for number in range(last + 1)]
 
 
 def first_for_spectra(settings: MPSSettings, model: Hamiltonian) -> int:

@@ -9,6 +9,7 @@ import scipy.stats
 from holstein_hpc import Holstein, analysis, mps, polaron, qmc
 from holstein_hpc.mps.chain import Chain, opened
 from holstein_hpc.mps.dynamics import fourier, probes
+from holstein_hpc.mps.settings import MPSSettings
 from tests.brute_force import BruteForce
 from tests.mps.test_ground import OPEN, open_model
 from tests.support import assert_within_errors, reference
@@ -21,7 +22,7 @@ def misplaced(omega, one, other):
 @pytest.mark.sampled("case2")
 @pytest.mark.parametrize("case", reference("open_chain"))
 def test_green_functions_match_the_reference(case):
-    found = mps.solve(Holstein(**case["model"]), case["electrons"], resolution=0.5, tolerance=2e-3)
+    found = mps.solve(Holstein(**case["model"]), case["electrons"], resolution=0.5, tolerance=5e-4)
     assert abs(found.energy - case["energy"]) < found.energy_error + case["good_to"] < 1e-6
     assert (found.origins[0], found.k[0], found.k[-1]) == (case["origin"], 0, pytest.approx(np.pi))
     assert found.time[1] <= 0.25 and found.time[-1] >= 3 / 0.5
@@ -108,12 +109,14 @@ def free_correlation(sites, filled, origins, time):
 
 
 @pytest.mark.parametrize(("sites", "resolution"), [(12, 0.5), (16, 0.1), (24, 0.2), (32, 0.1), (64, 0.1)])
-def test_the_error_of_the_ends_covers_free_electrons(sites, resolution):
+@pytest.mark.parametrize("electrons", [0, 1])
+def test_the_error_of_the_ends_covers_free_electrons(sites, resolution, electrons):
+    """With the window of an empty and of a filled chain."""
     model = opened(Holstein(sites, 1.0, g=0.0).hamiltonian)
     probe, k = probes.electron_probes(Chain.cold(model), (0,))[0], fourier.fine_momenta(model)[::4]
-    transform = fourier.Transform(model, resolution, 0.25 * np.arange(fourier.samples_for(resolution, 1e-4, 0.25)), 0.0)
+    transform = fourier.Transform.of(model, MPSSettings(electrons, resolution, 1e-4), 0.0)
     correlation, offsets = free_correlation(sites, 0, probe.origins, transform.time), np.linspace(-6, 6, 601)
-    energies = -2 * np.cos(k + offsets * fourier.momentum_resolution(model))
+    energies = -2 * np.cos(k + offsets * transform.momentum_resolution)
     lines = np.exp(-(((transform.omega - energies[..., None]) / resolution) ** 2 + offsets[:, None] ** 2) / 2)
     endless = lines.sum(axis=1) * 0.02 / (2 * np.pi * resolution)
     miss = misplaced(transform.omega, transform.spectrum(probe, k, correlation), endless).max()
@@ -126,6 +129,17 @@ def test_free_electrons_have_no_self_energy_and_a_flat_blur_keeps_the_weight():
     assert np.abs(sigma).max() < 0.06
     assert "blurred" in sigma.attrs["warnings"]
     np.testing.assert_allclose(analysis.dispersion(found).energy[4:-4], -2 * np.cos(found.k[4:-4]), atol=0.1)
+
+
+def test_a_long_empty_chain_is_not_blurred_in_k():
+    found = mps.solve(Holstein(24, 1.0, g=0.0), 0, resolution=0.5, tolerance=0.003)
+    exact = scipy.stats.norm.pdf(found.omega, -2 * np.cos(found.k[:, None]), 0.5)
+    assert found.momentum_resolution == 0
+    assert (
+        misplaced(found.omega, found.a_plus, exact).max()
+        < (found.spectrum_error + found.finite_size_error).max()
+        < 0.02
+    )
 
 
 def test_a_site_alone_has_the_exact_ladder_of_sidebands():

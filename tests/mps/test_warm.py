@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 
 from holstein_hpc import Holstein, InputError, ed, load, mps, plot, run_job
@@ -19,7 +20,7 @@ def current(model, beta, **options):
 @pytest.mark.long
 def test_the_spectrum_matches_the_reference():
     found = mps.solve(
-        Holstein(48, **RING["model"]), 0, beta=RING["beta"], resolution=RING["gaussian_sigma"], tolerance=0.005
+        Holstein(24, **RING["model"]), 0, beta=RING["beta"], resolution=RING["gaussian_sigma"], tolerance=0.005
     )
     for row, exact in zip(found.a_plus[[0, -1]], RING["a_plus"], strict=True):
         np.testing.assert_allclose(np.interp(RING["omega"], found.omega, row), exact, atol=RING["good_to"])
@@ -27,7 +28,7 @@ def test_the_spectrum_matches_the_reference():
 
 
 def test_the_current_matches_the_reference():
-    found = current(Holstein(12, **RING["model"]), RING["beta"], resolution=1.5, bond_dimension=32)
+    found = current(Holstein(18, **RING["model"]), RING["beta"], resolution=1.5, bond_dimension=32)
     optical = found.conductivity
     values = np.interp(RING["time"], optical.time, optical.current_correlation)
     np.testing.assert_allclose(values, RING["current_correlation"], atol=RING["good_to"])
@@ -45,7 +46,7 @@ def test_without_hopping_the_line_shape_is_exact():
 
 def test_the_error_of_a_spectrum_covers_a_cap():
     free, capped = (
-        mps.solve(Holstein(2, 1.0, g=0.7), 0, beta=1.0, resolution=0.6, phonon_states=most) for most in ("auto", 4)
+        mps.solve(Holstein(2, 1.0, g=0.9), 0, beta=1.0, resolution=0.6, phonon_states=most) for most in ("auto", 4)
     )
     assert 0.01 < misplaced(free.omega, free.a_plus, capped.a_plus).max() < capped.spectrum_error.max()
     assert "mps.phonon_states=auto" in capped.warnings[0]
@@ -109,8 +110,8 @@ def test_a_job_gives_the_mobility_in_physical_units(cli):
     assert [axes.get_xlabel() for axes in plot("a.h5").axes] == ["t  [ħ/meV]", "ω  [meV]"]
 
 
-def boltzmann_mobility(g, beta, phonon_hopping):
-    """At t = ω0 = 1, from the linearised equation with the golden rule's rates."""
+def boltzmann_correlation(g, beta, phonon_hopping, time):
+    """⟨v(t)v⟩ at t = ω0 = 1, from the linearised equation with the golden rule's rates."""
     k = 2 * np.pi * (np.arange(800) + 0.5) / 800
     gain, omega = 2 * (np.cos(k) - np.cos(k)[:, None]), 1 + 2 * phonon_hopping * np.cos(k - k[:, None])
     bose, (emitted, absorbed) = (
@@ -118,14 +119,22 @@ def boltzmann_mobility(g, beta, phonon_hopping):
         scipy.stats.norm.pdf([gain + omega, gain - omega], scale=0.03),
     )
     rates = 2 * np.pi * g**2 / len(k) * ((bose + 1) * emitted + bose * absorbed)  # [to, from]
-    paths = np.linalg.lstsq(np.diag(rates.sum(axis=0)) - rates.T, 2 * np.sin(k), rcond=1e-9)[0]
-    return beta * np.average(2 * np.sin(k) * paths, weights=np.exp(2 * beta * np.cos(k)))
+    step = scipy.linalg.expm((rates.T - np.diag(rates.sum(axis=0))) * time[1])
+    velocities = [2 * np.sin(k)]
+    for _ in time[1:]:
+        velocities.append(step @ velocities[-1])
+    return np.average(velocities[0] * velocities, axis=1, weights=np.exp(2 * beta * np.cos(k)))
 
 
 @pytest.mark.long
-def test_weak_coupling_gives_boltzmanns_mobility():
-    found = current(Holstein(56, 1.0, g=0.4, phonon_hopping=0.1), 0.5, resolution=0.3, tolerance=0.3).conductivity
-    assert abs(found.mobility - boltzmann_mobility(0.4, 0.5, 0.1)) < found.mobility_error < found.mobility / 3
+def test_weak_coupling_tends_to_boltzmanns_mobility():
+    """Both are integrated to the same time, in which the current falls to a sixth. They differ in the order g²."""
+    g = 0.25
+    found = current(Holstein(44, 1.0, g=g, phonon_hopping=0.1), 0.5, resolution=0.35, tolerance=0.3).conductivity
+    classical = boltzmann_correlation(g, 0.5, 0.1, found.time)
+    assert found.current_correlation.sum() == pytest.approx(classical.sum(), rel=g**2)
+    after_a_collision = found.time > 1  # before that, a quantum current falls as t²
+    assert np.abs(found.current_correlation - classical)[after_a_collision].max() < g**2 * classical[0]
 
 
 def test_a_scan_can_share_its_colours(tmp_path):

@@ -37,14 +37,9 @@ def fine_momenta(model: Hamiltonian) -> Array:
     return np.concatenate([along[:: (-1) ** leg] + torus.momenta[leg] for leg in range(torus.cells // length)])
 
 
-def window_width(model: Hamiltonian) -> float:
-    """In cells."""
+def middle_width(model: Hamiltonian) -> float:
+    """Of the part of the chain that is far from both ends, in cells."""
     return model.torus.shape[0] / _WINDOWS
-
-
-def momentum_resolution(model: Hamiltonian) -> float:
-    """1/w, as a Cartesian momentum."""
-    return float(np.linalg.norm(model.unit_cell.reciprocal[0])) / (2 * np.pi * window_width(model))
 
 
 def fastest_speed(model: Hamiltonian) -> float:
@@ -54,12 +49,21 @@ def fastest_speed(model: Hamiltonian) -> float:
     return max(float(np.abs(band(k + step) - band(k)).max()) / 1e-4 for band in bands)
 
 
+def _blur(model: Hamiltonian, resolution: float, is_empty: bool) -> float:
+    """1/w. In an empty lattice only a wave reaches the ends, so the window adds what the Gaussian in time lacks."""
+    needed, speed = 1 / middle_width(model), fastest_speed(model)
+    if not is_empty:
+        return needed
+    return math.sqrt(needed**2 - (resolution / speed) ** 2) if needed * speed > resolution else 0.0
+
+
 @dataclass(frozen=True)
 class Transform:
     model: Hamiltonian
     resolution: float
     time: Array
     centre: float  # of the frequencies, which span 2π over the interval between samples
+    blur: float  # 1/w, in inverse cells
 
     @classmethod
     def of(cls, model: Hamiltonian, settings: MPSSettings, centre: float) -> "Transform":
@@ -67,7 +71,13 @@ class Transform:
         assert settings.resolution and settings.tolerance
         interval = interval_of(model, settings.beta or np.inf)
         time = interval * np.arange(samples_for(settings.resolution, settings.tolerance, interval))
-        return cls(model, settings.resolution, time, centre)
+        blur = _blur(model, settings.resolution, is_empty=not any(settings.filling(model)))
+        return cls(model, settings.resolution, time, centre, blur)
+
+    @property
+    def momentum_resolution(self) -> float:
+        """1/w, as a Cartesian momentum."""
+        return self.blur * float(np.linalg.norm(self.model.unit_cell.reciprocal[0])) / (2 * np.pi)
 
     @cached_property
     def omega(self) -> Array:
@@ -96,7 +106,7 @@ class Transform:
 
     def waves(self, probe: Probe, k: Array) -> Array:
         """The factor of each C as [k, origin, x]."""
-        window = np.exp(-((self._apart(probe) / window_width(self.model)) ** 2) / 2)
+        window = np.exp(-((self._apart(probe) * self.blur) ** 2) / 2)
         alike = probe.kinds == probe.kinds[probe.origins, None]
         return np.cos(self._phases(probe, k)) * window * alike / len(probe.origins)
 
@@ -119,7 +129,7 @@ class Transform:
         """The weight that the ends misplace. A wave that is seen at an end at some time has a known speed. It is taken
         to return undamped, and counts with the largest weight that the two Gaussians give it on its way.
         """
-        width, apart, time = window_width(self.model), self._apart(probe), self.time
+        width, apart, time = middle_width(self.model), self._apart(probe), self.time
         phases, alike = self._phases(probe, k), probe.kinds == probe.kinds[probe.origins, None]
         errors, fastest = np.zeros(len(k)), _FRONT * fastest_speed(self.model)
         for origin, side in np.ndindex(len(probe.origins), 2):
@@ -129,7 +139,7 @@ class Transform:
             outgoing = np.exp(1j * phases[:, origin]) * strip
             seen = np.maximum(*(np.abs(wave @ correlation[origin]) for wave in (outgoing, outgoing.conj())))
             speeds = distance / np.maximum(time, time[1])
-            returned = np.exp(-(((2 * distance - np.outer(speeds, time)) / width) ** 2) / 2) * self.gaussian
-            weights = returned.max(axis=1) * (speeds <= fastest)
+            returned = np.exp(-(((2 * distance - np.outer(speeds, time)) * self.blur) ** 2) / 2) * self.gaussian
+            weights = np.triu(returned).max(axis=1) * (speeds <= fastest)  # after it has been seen
             errors += (seen * weights).max(axis=1) / len(probe.origins)
         return errors

@@ -16,7 +16,7 @@ from ..tensors.metric import Metric
 from ..tensors.state import State
 from . import probes
 from .evolution import Evolution, Series
-from .fourier import Transform, window_width
+from .fourier import Transform, middle_width
 from .probes import Probe
 
 Stage = Callable[[Level], tuple[Chain, State]]  # the chain and its ground state at a level. Collective.
@@ -63,7 +63,7 @@ class Channel:
         """From the echoes, and from how far the weight at our origins lies from its mean in the chain's middle."""
         probe, transform, model = self.probe, self.transform, self.transform.model
         apart = model.torus.coordinates[probe.cells, 0] - (model.torus.shape[0] - 1) / 2
-        bell = np.cos(np.pi / 2 * np.minimum(np.abs(apart) / (window_width(model) + 1), 1)) ** 2
+        bell = np.cos(np.pi / 2 * np.minimum(np.abs(apart) / (middle_width(model) + 1), 1)) ** 2
         middle = replace(probe, origins=np.flatnonzero(bell > 1e-9).tolist())
         rows = probes.at_equal_times(ground, middle, pause) * (bell / bell[middle.origins].mean())[middle.origins, None]
         own = probes.at_equal_times(ground, probe, pause)
