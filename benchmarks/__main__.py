@@ -78,6 +78,7 @@ BENCHMARKS = {
         chains.mps_ranks,
         chains.mps_tdvp,
         chains.mps_warm,
+        chains.mps_mobility,
         warm.warm_ring,
         warm.twin_step,
         warm.twists,

@@ -21,6 +21,7 @@ from holstein_hpc.runtime.session import Session
 from .timing import PAPER_MODEL, Rows, whole_job
 
 _INTERVAL = 0.25
+_WARM = {"sites": 40, "omega0": 1.0, "g": 1.0}
 
 
 def _job(sites: int, **keys: object) -> dict:
@@ -57,15 +58,19 @@ def mps_ranks() -> Rows:
 
 
 def mps_warm() -> Rows:
-    """One carrier on 40 sites at ω0 = g = T = 1, as whole commands on two threads: A(k,ω), and the mobility."""
-    model = {"sites": 40, "omega0": 1.0, "g": 1.0}
-    spectrum = whole_job({"model": model, "mps": {"electrons": 0, "beta": 1.0, "tolerance": 0.02}}, threads=2)
+    """A(k,ω) of one carrier on 40 sites at ω0 = g = T = 1, to 2%, as a whole command on two threads."""
+    run = whole_job({"model": _WARM, "mps": {"electrons": 0, "beta": 1.0, "tolerance": 0.02}}, threads=2)
+    return [{"seconds": run.seconds, "warnings": run.output.warnings} | run.output.mps.numbers()]
+
+
+def mps_mobility() -> Rows:
+    """The mobility there with a dispersion, to 10%, as a whole command on one core."""
     keys = {"electrons": 1, "beta": 1.0, "conductivity": True, "resolution": 0.25, "tolerance": 0.1}
-    current = whole_job({"model": model | {"phonon_hopping": 0.2}, "mps": keys}, threads=2)
-    optical = current.output.mps.conductivity
+    run = whole_job({"model": _WARM | {"phonon_hopping": 0.2}, "mps": keys})
+    found = {name: getattr(run.output.mps.conductivity, name) for name in ("mobility", "mobility_error")}
     return [
-        {"seconds": spectrum.seconds, "error of A": float(spectrum.output.mps.spectrum_error.max())},
-        {"seconds": current.seconds, "mobility": optical.mobility, "error": optical.mobility_error},
+        {"seconds": run.seconds, "bond dimension": run.output.mps.bond_dimension, "warnings": run.output.warnings}
+        | found
     ]
 
 

@@ -45,6 +45,11 @@ class Level:
         return max(_EVOLUTION_WEIGHTS[min(self.number, HIGHEST)] / _DILUTE**self.is_dilute, _LEAST_WEIGHT)
 
     @property
+    def metric_strength(self) -> float:
+        """Around one carrier every excited state is rare, and a strong metric would drop its cloud with its trail."""
+        return 0.1 if self.is_dilute else 0.2
+
+    @property
     def least_coupling(self) -> float:
         """The share of its strongest coupling down to which a warm oscillator keeps the others."""
         return 0.1 / 5**self.number
@@ -82,7 +87,8 @@ def ladder(settings: MPSSettings, model: Hamiltonian) -> list[Level]:
     most = MOST_PHONON_STATES if settings.phonon_states == "auto" else int(settings.phonon_states)
     is_dilute = sum(settings.filling(model)) <= 1 and not settings.conductivity
     if settings.bond_dimension == "auto":
-        return [Level(number, _FIRST_BOND_DIMENSION << number, most, is_dilute) for number in range(HIGHEST + 1)]
+        first = _FIRST_BOND_DIMENSION << is_dilute
+        return [Level(number, first << number, most, is_dilute) for number in range(HIGHEST + 1)]
     given = int(settings.bond_dimension)
     last = max(math.ceil(math.log2(given / _FIRST_BOND_DIMENSION)), likely(settings, model), 2)
     return [Level(number, max(given >> min(last - number, 2), 1), most, is_dilute) for number in range(last + 1)]

@@ -43,6 +43,7 @@ class Evolution:
     interval: float
     samples: int
     metric: Metric | None = None
+    late: float = math.inf  # the time from which half the bond dimension will do
 
     @property
     def truncation(self) -> Truncation:
@@ -71,15 +72,21 @@ class Evolution:
         series = list(entry["series"].T) if states else []
         states = states or [self._canonical(self._weighted(state, 1)) for state in start()]
         series = series or [measure(*(self._weighted(state, -1) for state in states))]
-        stepper = Stepper(self.chain, self.interval, level.shares, self.truncation, level.phonon_states, self.metric)
-        keeper.snapshot = lambda: _entry(series, states)
+        whole, half = (
+            Stepper(self.chain, self.interval, level.shares, truncation, level.phonon_states, self.metric)
+            for truncation in (self.truncation, self.truncation._replace(bond_dimension=-(-level.bond_dimension // 2)))
+        )
+        sizes = _sizes(states, entry if len(series) > 1 else {})
+        keeper.snapshot = lambda: _entry(series, states, sizes)
         while len(series) < self.samples:
             keeper.reached(len(series) / self.samples)
+            stepper = half if len(series) * self.interval > self.late else whole
             later = [stepper(state, keeper.pause) if state.norm else state for state in states]
             states = list(map(self._canonical, later)) if self.metric and len(series) % _TIDY == 0 else later
+            sizes = _sizes(states, sizes)
             series.append(measure(*(self._weighted(state, -1) for state in states)))
         keeper.save()
-        return _entry(series, states)[0]
+        return _entry(series, states, sizes)[0]
 
     def run(self, start: Start, measure: Callable[..., Any], keeper: Keeper) -> tuple[Series, dict[str, int]]:
         """`measure` takes the evolved states. Also returns the largest sizes of those."""
@@ -90,16 +97,19 @@ class Evolution:
         return entry["series"][:, : self.samples], sizes
 
 
-def _entry(series: list[Any], states: list[State]) -> tuple[dict[str, Any], dict[str, Any]]:
+def _sizes(states: list[State], earlier: dict[str, Any]) -> dict[str, int]:
+    """The largest so far."""
+    now = {
+        "bond_dimension": max(state.bond_dimension for state in states),
+        "phonon_states": max(site.phonon_states for state in states for site in state.sites),
+        "numbers": sum(state.size for state in states),
+    }
+    return {name: int(max(size, earlier.get(name, 0))) for name, size in now.items()}
+
+
+def _entry(series: list[Any], states: list[State], sizes: dict[str, int]) -> tuple[dict[str, Any], dict[str, Any]]:
     packed = [state.packed() for state in states]
     data = [one.pop("data") for one in packed]
     entry = {f"{number}_{key}": value for number, one in enumerate(packed) for key, value in one.items()}
-    entry |= {
-        "series": np.transpose(series),
-        "states": len(states),
-        "starts": np.cumsum([0, *map(len, data)]),
-        "bond_dimension": max(state.bond_dimension for state in states),
-        "phonon_states": max(site.phonon_states for state in states for site in state.sites),
-        "numbers": sum(map(len, data)),
-    }
+    entry |= sizes | {"series": np.transpose(series), "states": len(states), "starts": np.cumsum([0, *map(len, data)])}
     return entry, {"data": np.concatenate(data)}

@@ -22,6 +22,7 @@ from .probes import Probe
 Stage = Callable[[Level], tuple[Chain, State]]  # the chain and its ground state at a level. Collective.
 
 _HOPED_FALL = 0.4
+_LATE = 2.2  # σt, at which the Gaussian has fallen to a tenth
 
 
 @dataclass
@@ -96,7 +97,8 @@ def evolve(session: Session, stage: Stage, wanted: list[tuple[Channel, Level]]) 
             level,
             time[1],
             len(time),
-            Metric.of_ground_state(ground, chain.families) if chain.oscillators else None,
+            Metric.of_ground_state(ground, chain.families, level.metric_strength) if chain.oscillators else None,
+            _LATE / wanted[0][0].transform.resolution,
         )
         for level, (chain, ground) in stages.items()
     }

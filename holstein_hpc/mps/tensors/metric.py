@@ -13,16 +13,17 @@ import numpy as np
 from ...runtime.records import Array
 from .state import State
 
-_POWER, _FLOOR = 0.2, 0.02  # S = (ρ + floor)^power, with an oscillator's density matrix ρ in the ground state
+_FLOOR = 0.02  # S = (ρ + floor)^power, with an oscillator's density matrix ρ in the ground state
 
 
 @dataclass(frozen=True)
 class Metric:
     families: tuple[int, ...]  # for each place, the number of its oscillator's matrix; −1 for an orbital
     densities: tuple[Array, ...]  # ρ between the lowest states, which every oscillator of the family has
+    strength: float  # the power
 
     @classmethod
-    def of_ground_state(cls, ground: State, families: Sequence[int]) -> "Metric":
+    def of_ground_state(cls, ground: State, families: Sequence[int], strength: float = 0.2) -> "Metric":
         densities = []
         for family in range(max(families) + 1):
             places = [place for place, own in enumerate(families) if own == family]
@@ -31,16 +32,16 @@ class Metric:
                 ground.tensors[place].dense()[:, :size].real * ground.schmidt[place][:, None, None] for place in places
             ]
             densities.append(np.mean([np.einsum("amb,anb->mn", one, one) for one in rows], axis=0))
-        return cls(tuple(families), tuple(densities))
+        return cls(tuple(families), tuple(densities), strength)
 
     def matrix(self, family: int, size: int, power: int) -> Array:
         """S or its inverse. It keeps the norm of the ground state on average, so that no long chain overflows."""
         if family < 0:
             return np.eye(size)
         weights, states = np.linalg.eigh(self.densities[family])
-        factors = (weights + _FLOOR) ** _POWER
+        factors = (weights + _FLOOR) ** self.strength
         scale = np.sqrt(weights @ factors**2)
-        matrix = (_FLOOR**_POWER / scale) ** power * np.eye(size)
+        matrix = (_FLOOR**self.strength / scale) ** power * np.eye(size)
         matrix[: len(weights), : len(weights)] = states * (factors / scale) ** power @ states.T
         return matrix
 
