@@ -1,14 +1,12 @@
 """What the polaron solver is asked to do: the keys of [polaron], validated."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..model import Hamiltonian
-from ..model.special_points import other_names
+from ..model import Hamiltonian, momenta
 from ..model.terms import Term, listed
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -26,29 +24,12 @@ _DEFAULTS: dict[int, dict[str, Any]] = {
 }
 
 
-def _momentum(key: str, value: Any) -> Any:
-    if isinstance(value, str):
-        return "Γ" if value.strip().upper() in ("G", "GAMMA") else value.strip().upper()
-    return checks.listed(key, value, checks.number) if checks.is_list(value) else checks.number(key, value)
-
-
-def _momenta(key: str, value: Any) -> tuple[Any, ...]:
-    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
-    if not given:
-        raise checks.reject(key, value, "give momenta in units of π, such as [0.0, 0.5, 1.0]")
-    return tuple(_momentum(key, k) for k in given)
-
-
 def _default_momenta(model: Hamiltonian) -> tuple[Any, ...]:
     """From 0 to π along x on a hypercubic lattice, and else along the lattice's path."""
     cell = model.unit_cell
     if np.array_equal(cell.vectors, np.eye(cell.dimensions)):
-        return tuple(j / _STEPS_ALONG_X for j in range(0 if cell.is_real else -_STEPS_ALONG_X, _STEPS_ALONG_X + 1))
-    momenta: list[Any] = []
-    for start, end in itertools.pairwise(cell.path):
-        between = np.linspace(cell.points[start], cell.points[end], _STEPS_OF_A_LEG + 1)[1:-1] / np.pi
-        momenta += [start, *map(tuple, between.round(12).tolist())]
-    return (*momenta, cell.path[-1])
+        return momenta.along_x(cell, _STEPS_ALONG_X)
+    return momenta.along_path(cell, [_STEPS_OF_A_LEG] * (len(cell.path) - 1))
 
 
 @dataclass(frozen=True)
@@ -65,7 +46,7 @@ class PolaronSettings:
             vars(self)[name] = default if getattr(self, name) is None else getattr(self, name)
         if self.electrons == 2 and self.moments:
             raise checks.reject("polaron.moments", self.moments, "a pair has no spectrum here; remove it, or use [ed]")
-        check("k", _momenta)
+        check("k", momenta.checked)
         check("tolerance", checks.number, 1e-14)
         check("moments", checks.integer, 0, 2**17)
         if self.moments == 1:
@@ -88,22 +69,11 @@ class PolaronSettings:
             yield error
 
     def is_along_x(self, model: Hamiltonian) -> bool:
-        return model.dimensions == 1 or all(isinstance(k, float) for k in self.k or _default_momenta(model))
+        return momenta.is_along_x(self.k or _default_momenta(model), model.unit_cell)
 
     def vectors(self, model: Hamiltonian) -> Array:
         """The momenta as [k, D], in units of π."""
-        cell, vectors = model.unit_cell, []
-        points = {name: place @ cell.reciprocal for name, place in other_names(cell.dimensions).items()} | cell.points
-        for k in self.k or _default_momenta(model):
-            if isinstance(k, str) and k not in points:
-                raise checks.reject(
-                    "polaron.k", k, f"give a number without quotes, or one of the points {', '.join(cell.points)}"
-                )
-            if isinstance(k, tuple) and len(k) != model.dimensions:
-                raise checks.reject("polaron.k", list(k), f"a momentum has {model.dimensions} component(s) here")
-            named = (points[k] / np.pi).round(14) if isinstance(k, str) else k
-            vectors.append(k * np.eye(model.dimensions)[0] if isinstance(k, float) else named)
-        return np.array(vectors, float)
+        return momenta.vectors("polaron.k", self.k or _default_momenta(model), model.unit_cell)
 
     def completed(self, model: Hamiltonian, ranks: int, earlier: "PolaronSettings | None") -> "PolaronSettings":
         """A job that is under way keeps its momenta, unless the default only adds to them."""
@@ -115,5 +85,5 @@ class PolaronSettings:
         if earlier is None:
             return False
         if key == "k":
-            return set(_momenta("polaron.k", earlier)) <= set(self.k or ())
+            return set(momenta.checked("polaron.k", earlier)) <= set(self.k or ())
         return bool(self.moments > earlier if key == "moments" else key == "tolerance" and self.tolerance < earlier)

@@ -1,0 +1,60 @@
+"""The momenta that a job asks for on the infinite lattice: numbers along x, Cartesian vectors, or names of points."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..runtime import checks
+from ..runtime.records import Array
+from .cell import Cell
+from .special_points import other_names
+
+Momentum = float | str | tuple[float, ...]  # in units of π
+
+
+def _checked(key: str, value: Any) -> Momentum:
+    if isinstance(value, str):
+        return "Γ" if value.strip().upper() in ("G", "GAMMA") else value.strip().upper()
+    return checks.listed(key, value, checks.number) if checks.is_list(value) else checks.number(key, value)
+
+
+def checked(key: str, value: Any) -> tuple[Momentum, ...]:
+    given = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    if not given:
+        raise checks.reject(key, value, "give momenta in units of π, such as [0.0, 0.5, 1.0]")
+    return tuple(_checked(key, k) for k in given)
+
+
+def along_x(cell: Cell, steps: int) -> tuple[Momentum, ...]:
+    """From 0 to π, or from −π where k and −k differ."""
+    return tuple(j / steps for j in range(0 if cell.is_real else -steps, steps + 1))
+
+
+def along_path(cell: Cell, steps: Sequence[int]) -> tuple[Momentum, ...]:
+    """With that many steps on each leg of the lattice's path."""
+    momenta: list[Momentum] = []
+    for (start, end), count in zip(itertools.pairwise(cell.path), steps, strict=True):
+        between = np.linspace(cell.points[start], cell.points[end], count + 1)[1:-1] / np.pi
+        momenta += [start, *map(tuple, between.round(12).tolist())]
+    return (*momenta, cell.path[-1])
+
+
+def vectors(key: str, momenta: Iterable[Momentum], cell: Cell) -> Array:
+    """As [k, D], in units of π."""
+    found = []
+    points = {name: place @ cell.reciprocal for name, place in other_names(cell.dimensions).items()} | cell.points
+    for k in momenta:
+        if isinstance(k, str) and k not in points:
+            raise checks.reject(key, k, f"give a number without quotes, or one of the points {', '.join(cell.points)}")
+        if isinstance(k, tuple) and len(k) != cell.dimensions:
+            raise checks.reject(key, list(k), f"a momentum has {cell.dimensions} component(s) here")
+        named = (points[k] / np.pi).round(14) if isinstance(k, str) else k
+        found.append(k * np.eye(cell.dimensions)[0] if isinstance(k, float) else named)
+    return np.array(found, float)
+
+
+def is_along_x(momenta: Iterable[Momentum], cell: Cell) -> bool:
+    """A result then holds them as plain numbers."""
+    return cell.dimensions == 1 or all(isinstance(k, float) for k in momenta)
