@@ -24,10 +24,11 @@ __all__ = [
     "polaron",
     "qmc",
     "run_job",
+    "theory",
 ]
 
 if TYPE_CHECKING:
-    from . import analysis, ed, maxent, mps, polaron, qmc
+    from . import analysis, ed, maxent, mps, polaron, qmc, theory
     from .model import Holstein
     from .runtime.errors import InputError, Stopped
     from .views.plots import plot

@@ -11,10 +11,12 @@ from .support import ROOT
 PACKAGE = ROOT / "holstein_hpc"
 # From the bottom up. What stands on one floor does not know of each other.
 FLOORS = {
-    "": "runtime < linalg model < kpm maxent < ed qmc polaron mps < workflow < analysis < views < cli",
+    "": "runtime < linalg model < kpm maxent < ed qmc polaron mps theory < workflow < analysis < views < cli",
     "ed": "settings result < basis < product < resources < ground < spectra < warm < cold twists < planning < solver",
     "mps": "settings result tensors tasks < levels doubts < chain < stepping < ground < dynamics < planning "
     "< calculation mobility < solver",
+    "theory": "settings boxes frequencies team < diagram impurity solution < meshes result < media < methods planning "
+    "< doubts < solver",
     "qmc": "settings < statistics < result < walkers < determinant worm < iterative < hybrid samplers < planning "
     "< control < solver",
 }
@@ -67,7 +69,9 @@ def test_monte_carlo_does_not_know_of_its_continuation():
 def test_solvers_read_the_hamiltonian_and_not_the_keys():
     """Only the functions that a user calls take a `Holstein`."""
     readers = [
-        path for module, path in MODULES.items() if module[0] in ("ed", "qmc", "polaron", "mps", "maxent", "kpm")
+        path
+        for module, path in MODULES.items()
+        if module[0] in ("ed", "qmc", "polaron", "mps", "theory", "maxent", "kpm")
     ]
     imports = re.compile(r"import .*\bHolstein\b|model\.(holstein|branches|couplings)")
     assert {path.name for path in readers if imports.search(path.read_text())} == {"solver.py"}

@@ -17,7 +17,7 @@ from .units import Units
 
 
 def missing_sites() -> InputError:
-    return InputError("model.sites is missing: add it to [model]. Only [polaron] does without.")
+    return InputError("model.sites is missing: add it to [model]. Only [polaron] and [theory] do without.")
 
 
 def _maps_kinds(inversion: Inversion, kinds: Any) -> bool:

@@ -19,9 +19,13 @@ class Spectrum:
     filling: float | None = None  # the share of all states that is occupied
     is_even: bool = False  # whether A(−k) = A(k)
     is_envelope: bool = False
+    is_approximate: bool = False
     has_own_momenta: bool = False  # which are not those of the job's torus
     is_path: bool = False  # whether those are to be drawn in their order
     shares: Array | None = None  # of the zone that each momentum stands for, if they cover it
     resolution: float = 0.0  # the standard deviations of Gaussians in ω and in k, where `a` lies under known ones
     momentum_resolution: float = 0.0
     expansion: Callable[[float], Any] | None = None  # its Chebyshev moments, as far as a broadening needs them
+    broadening: float = 0.0  # η, where `a` is that at ω + iη
+    self_energy: Any = None  # Σ(k, ω + iη) with its static part, if it is known
+    elsewhere: "Callable[[Array], Spectrum] | None" = None  # at any other momenta, if they follow

@@ -32,6 +32,7 @@ _OTHER_NAMES = {
     "electrons": "ne n_e nel n_electrons particles",
     "mps.bond_dimension": "chi chi_max maxdim bond_dim",
     "mps.resolution": "sigma",
+    "theory.broadening": "eta",
     "ed.max_phonons": "m cutoff nph n_ph nmax phonon_cutoff",
 }
 _OURS = {name: key for key, names in _OTHER_NAMES.items() for name in names.split()}

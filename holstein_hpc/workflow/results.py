@@ -23,6 +23,7 @@ from ..runtime.doubts import plain
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_write
 from ..runtime.formatting import html_table
+from ..theory.result import TheoryResult
 from .job import Job
 from .solvers import SOLVERS, Part
 
@@ -44,6 +45,7 @@ class Result:
     checkpoint: dict[str, Any] = field(default_factory=dict, repr=False)  # what extending the job needs
     polaron: PolaronResult | None = None
     mps: MPSResult | None = None
+    theory: TheoryResult | None = None
 
     @property
     def warnings(self) -> list[str]:

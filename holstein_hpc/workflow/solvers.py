@@ -22,6 +22,8 @@ from ..polaron.settings import PolaronSettings
 from ..qmc.result import QMCResult
 from ..qmc.settings import QMCSettings
 from ..runtime.errors import InputError
+from ..theory.result import TheoryResult
+from ..theory.settings import TheorySettings
 
 
 class Settings(Protocol):
@@ -83,5 +85,6 @@ SOLVERS = {
             progress=lambda part: part.has_band + (part.a is not None),
         ),
         Solver("mps", MPSSettings, MPSResult, needs_shared_folder=True, progress=lambda part: part.a_plus is not None),
+        Solver("theory", TheorySettings, TheoryResult, (("density", "mu"),)),
     )
 }

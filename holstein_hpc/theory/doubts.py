@@ -1,0 +1,95 @@
+"""What every approximate result says of itself, and where each theory is known to fail."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..model import Hamiltonian
+from ..model.phonons import zone_samples
+from ..runtime import advice
+from ..runtime.doubts import Code, Doubt
+from .methods import MOST_ITERATIONS
+from .result import TheoryResult
+from .settings import TheorySettings, slowest_phonon
+
+_COARSE = Code("The grids of the theory misplace")
+_UNSETTLED = Code("The iteration has not converged")
+_SEVERAL = Code("Several densities have this μ")
+FAILS = Code("This approximation is known to fail here")
+_NAMES = {
+    "migdal": "Migdal's, with one phonon and bare electrons",
+    "self-consistent": "the self-consistent Born approximation, with bare phonons and no crossed lines",
+    "cumulant": "the cumulant expansion to second order",
+    "dmft": "dynamical mean-field theory, with a self-energy that does not depend on k",
+}
+# The limits for one carrier are where a fifth of the weight is misplaced on the chain; see docs/methods/theory.md.
+_LARGEST_CLOUD = {"migdal": 0.15, "self-consistent": 0.3, "cumulant": 0.3}
+_LARGEST_SHAKING = {"migdal": 0.11, "self-consistent": 0.22, "cumulant": 0.09, "dmft": 0.45}
+_FEW_PHONONS = 0.01
+_LARGEST_LAMBDA, _LARGEST_VERTEX = 0.5, 0.25
+_SLOW_PHONONS, _CROSSOVER = 0.125, 0.75  # ω0 over half the bandwidth, and λ
+
+
+def notes(method: str) -> list[str]:
+    return [f"This is an approximation: {_NAMES[method]}. Its stated error is only that of its grids."]
+
+
+def coarse(error: float, settings: TheorySettings) -> Doubt:
+    finding = f"The grids of the theory misplace {error:.2g} of the weight, and finer ones are too costly."
+    return _COARSE(finding, advice.change("Raise", "theory.broadening", float(f"{2 * settings.eta:.2g}"), afresh=True))
+
+
+def unsettled(change: float, settings: TheorySettings) -> Doubt:
+    finding = (
+        f"The iteration has not converged after {MOST_ITERATIONS} steps: Σ still changes by {change:.2g} of the width "
+        "of a peak, so this result cannot be trusted."
+    )
+    return _UNSETTLED(
+        finding, advice.change("Raise", "theory.broadening", float(f"{2 * settings.eta:.2g}"), afresh=True)
+    )
+
+
+def several_densities(density: float) -> Doubt:
+    finding = f"Several densities have this μ, since Hartree's shift separates phases. This one is {density:.4g}."
+    return _SEVERAL(finding, "Give theory.density in the place of theory.mu.")
+
+
+def cloud(model: Hamiltonian, beta: float | None) -> float:
+    """Roughly the phonons that second order gives a carrier at the bottom of the band, with the thermal ones."""
+    bands = model.unit_cell.bands(zone_samples(model.unit_cell))
+    return model.vibration(beta or np.inf) * float(np.mean((bands - bands.min() + slowest_phonon(model)) ** -2.0))
+
+
+def _of_one_carrier(model: Hamiltonian, settings: TheorySettings) -> Iterator[str]:
+    method, (low, high) = settings.method, model.band_edges
+    if high == low and method in ("cumulant", "dmft") and not model.modulates_hopping:
+        return  # they are exact
+    shaking = model.vibration(settings.beta or np.inf) / ((high - low) / 2) ** 2 if high > low else np.inf
+    if method == "dmft":
+        slowness = slowest_phonon(model) / model.half_bandwidth
+        if model.dimensions < 3 and slowness < _SLOW_PHONONS and model.coupling_ratio > _CROSSOVER:
+            yield "in one and two dimensions, slow phonons at this coupling make Σ depend on k"
+        elif model.dimensions == 1 and slowness < 2 and shaking > _LARGEST_SHAKING[method]:
+            yield "on a chain, Σ depends on k at this coupling"
+    elif (size := cloud(model, settings.beta)) > _LARGEST_CLOUD[method]:
+        yield f"a carrier has about {size:.2g} phonons, and it holds up to {_LARGEST_CLOUD[method]}"
+    elif shaking > _LARGEST_SHAKING[method] and size > _FEW_PHONONS:
+        yield "the phonons shake the levels by so much of the bandwidth that it misplaces the sidebands"
+
+
+def _of_a_fermi_sea(model: Hamiltonian, result: TheoryResult) -> Iterator[str]:
+    coupling, level = result.eliashberg_lambda or 0.0, (result.mu or 0) - result.hartree
+    depth = max(min(level - model.band_edges[0], model.band_edges[1] - level), result.broadening)
+    if model.dimensions == 1 and coupling and not result.beta:
+        yield "a cold metal in one dimension has no quasi-particles"
+    if coupling * model.spins / 2 > _LARGEST_LAMBDA:
+        yield f"at Eliashberg's λ = {coupling:.2g} the phonons soften, and it keeps them bare"
+    if coupling * min(model.highest_frequency / depth, 1) > _LARGEST_VERTEX:
+        yield "the Fermi energy is not well above the phonons, so that crossed lines count"
+
+
+def failures(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> list[Doubt]:
+    reasons = list(_of_a_fermi_sea(model, result) if settings.has_fermi_sea else _of_one_carrier(model, settings))
+    exact = "[qmc] or [mps]" if settings.has_fermi_sea else "[mps] or [ed]" if settings.beta else "[polaron]"
+    finding = f"This approximation is known to fail here: {', and '.join(reasons)}."
+    return [FAILS(finding, f"Compare it with {exact}.")] * bool(reasons)
