@@ -1,10 +1,10 @@
 """From a result to what an experiment measures, as xarray and pandas objects.
 
 A `result` is a `Result`, the name of its file, or what a solver has returned. If it holds the spectra of several
-solvers, name one with `solver="ed"`, `"qmc"`, `"polaron"` or `"mps"`.
+solvers, name one with `solver="ed"`, `"qmc"`, `"polaron"`, `"mps"` or `"theory"`.
 """
 
-from .arrays import dispersion, photoemission, self_energy, spectrum
+from .arrays import compare, dispersion, photoemission, self_energy, spectrum
 from .rows import table
 
-__all__ = ["dispersion", "photoemission", "self_energy", "spectrum", "table"]
+__all__ = ["compare", "dispersion", "photoemission", "self_energy", "spectrum", "table"]

@@ -2,15 +2,17 @@
 
 import logging
 import tomllib
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..model.units import Units
 from ..runtime import checks
+from ..runtime.errors import InputError
 from ..workflow.job import flatten
 from ..workflow.loading import as_result
-from . import peaks, spectra
+from . import comparison, peaks, spectra
 from .spectra import Spectrum
 
 if TYPE_CHECKING:
@@ -39,6 +41,7 @@ def _attributes(found: Spectrum, doubts: list[str]) -> dict[str, Any]:
     model = flatten(tomllib.loads(found.result.job).get("model", {}))
     if found.model:
         model |= {"lattice": found.model.lattice_name, "g": found.model.g}
+    model.pop("cell.bonds", None)  # the job has them
     plain = {key: value if type(value) in (int, float, str) else str(value) for key, value in model.items()}
     warnings = [
         *doubts,
@@ -47,6 +50,7 @@ def _attributes(found: Spectrum, doubts: list[str]) -> dict[str, Any]:
     ]
     known = {
         "solver": found.solver,
+        "approximation": found.label if found.is_approximate else None,
         "beta": found.beta,
         "temperature_kelvin": _units(found).kelvin(found.beta),
         "mu": found.mu,
@@ -102,13 +106,13 @@ def spectrum(result: Any, solver: str | None = None, part: str = "total") -> "xa
 def self_energy(result: Any, broadening: float | None = None, solver: str | None = None) -> "xarray.DataArray":
     """Σ(k,z) = z − ε_k − 1/G(k,z) at z = ω + i·broadening, over (k, omega). For Monte Carlo, ε_k − μ stands for ε_k.
 
-    The broadening is 0.1 t by default.
+    The broadening is 0.1 t by default, and for an approximate theory its own.
 
     ED and the polaron take G from their Chebyshev moments. Maximum entropy gives only an envelope, and says so. With
     several orbitals, it is the difference between the inverses of the bare and of the full mean G.
     """
     found = spectra.chosen(as_result(result), solver)
-    broadening = _scaled(found, broadening, spectra.BROADENING)
+    broadening = spectra.usual_broadening(found) if broadening is None else broadening
     values, doubts = spectra.self_energy(found, broadening)
     for doubt in doubts:
         log.warning(doubt)
@@ -156,3 +160,26 @@ def dispersion(result: Any, solver: str | None = None, peak: str = "auto") -> "x
     }
     gaps = {"gap": ((), gap.size, _in_unit(found)), "gap_error": ((), gap.error, _in_unit(found))}
     return xarray.Dataset({**arrays, **gaps}, attrs=_attributes(found, doubts))
+
+
+def compare(
+    first: Any, second: Any = None, resolution: float | None = None, solvers: Sequence[str | None] = (None, None)
+) -> "xarray.DataArray":
+    """The misplaced weight ∫|ΔA|dω between two spectra, over their common k. It lies between 0 and 2.
+
+    `first` and `second` are results. One that holds two spectra is enough, and among more `solvers` names the two.
+    Each spectrum trades its own kernel for a Gaussian whose standard deviation is the `resolution`, by default 0.1 t.
+    If either is not that sharp, both get a wider one, and the attribute `resolution` has it. ω counts from the μ of
+    each if both have one, and else from the zero of H.
+    """
+    results = [as_result(first), as_result(first if second is None else second)]
+    if second is None and not any(solvers):
+        solvers = list(spectra.spectra_of(results[0]))
+        if len(solvers) != 2:
+            raise InputError(f"This result has {len(solvers)} spectra. Give a second result, or name two solvers.")
+    one, other = (spectra.chosen(result, solver) for result, solver in zip(results, solvers, strict=True))
+    found = comparison.compared(one, other, resolution)
+    for doubt in found.doubts:
+        log.warning(doubt)
+    more: dict[str, Any] = {"long_name": "∫|ΔA|dω", "resolution": found.resolution, "against": other.label}
+    return _labelled(found.first, found.misplaced, "misplaced_weight", (*found.doubts, *other.warnings), **more)

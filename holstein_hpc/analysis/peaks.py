@@ -96,7 +96,7 @@ def _unresolved(spectrum: Spectrum, widths: Array) -> tuple[NDArray[np.bool_], l
     model = spectrum.model
     wide = widths > (_RESOLVED * model.lowest_frequency if model and model.is_coupled else np.inf)
     finding = f"The weight Z is left out at {wide.sum()} momenta, whose peak is too wide to tell from its sidebands."
-    remedy = "A finer resolution narrows" if spectrum.resolution else "More moments narrow"
+    remedy = "A finer resolution narrows" if spectrum.resolution or spectrum.broadening else "More moments narrow"
     return wide, [_NO_WEIGHT(finding, f"{remedy} it, unless that is its true width.")] * bool(wide.any())
 
 

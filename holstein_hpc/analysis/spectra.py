@@ -1,6 +1,6 @@
 """A(k,ω) of any solver in one form, and what follows from it: the self-energy and the photoemission signal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,16 @@ class Spectrum(BareSpectrum):
             raise InputError(f"{what} needs a model, which the continuation of a table lacks.")
         return self.model
 
+    @property
+    def vectors(self) -> Array:
+        """Its momenta as [k, D]."""
+        return self.k if self.k.ndim > 1 else np.outer(self.k, np.eye(self.known_model("A momentum").dimensions)[0])
+
+    def at(self, k: Array) -> "Spectrum":
+        """At other momenta, if it knows them all."""
+        assert self.elsewhere is not None
+        return replace(self, **vars(self.elsewhere(k)))
+
 
 def spectra_of(result: Result) -> dict[str, Spectrum]:
     """By solver. A continuation goes by the name of what it continues."""
@@ -56,7 +66,8 @@ def chosen(result: Result, solver: str | None) -> Spectrum:
         raise Lacking("This result has no A(k,ω) yet, since its run is unfinished. Run the job again to resume.")
     if not found:
         raise Lacking(
-            "This result has no A(k,ω). That needs ed.moments, polaron.moments, mps.resolution, or [qmc] with [maxent]."
+            "This result has no A(k,ω). That needs ed.moments, polaron.moments, mps.resolution, [theory], or [qmc] "
+            "with [maxent]."
         )
     if solver is None and len(found) > 1:
         raise InputError(
@@ -76,6 +87,24 @@ def least_broadening(spectrum: Spectrum) -> float:
     return 1.01 * expansion.least_broadening if expansion else 0.0
 
 
+def usual_broadening(spectrum: Spectrum) -> float:
+    return spectrum.broadening or BROADENING * (spectrum.model.energy_scale if spectrum.model else 1)
+
+
+def _own_self_energy(spectrum: Spectrum, broadening: float) -> Any:
+    """Further from the real axis, Σ is that on its own line under a Lorentzian."""
+    import scipy.signal
+
+    if (more := broadening - spectrum.broadening) < -1e-9 * broadening:
+        raise checks.reject("broadening", broadening, f"give at least theory.broadening, {spectrum.broadening:g}")
+    values, count = spectrum.self_energy, len(spectrum.omega)
+    if more < 1e-9 * broadening:
+        return values
+    edges = (spectrum.omega[1] - spectrum.omega[0]) * (np.arange(-count, count) + 0.5)
+    static = values[:, [0, -1]].mean(axis=1, keepdims=True).real
+    return static + scipy.signal.fftconvolve(values - static, np.diff(np.arctan(edges / more))[None] / np.pi, "same")
+
+
 def _blurred_bare_green(spectrum: Spectrum, k: Array, z: Any) -> Any:
     """As [k, z], under the Gaussians of the spectrum. That in k lies along the first vector."""
     cell, (offsets, weights) = spectrum.known_model("A self-energy").unit_cell, np.polynomial.hermite_e.hermegauss(61)
@@ -93,7 +122,9 @@ def self_energy(spectrum: Spectrum, broadening: float) -> tuple[Any, list[str]]:
         spectrum.known_model("A self-energy"),
         spectrum.omega + 1j * checks.number("broadening", broadening, above=0),
     )
-    vectors = spectrum.k if spectrum.k.ndim > 1 else np.outer(spectrum.k, np.eye(model.dimensions)[0])
+    if spectrum.self_energy is not None:
+        return _own_self_energy(spectrum, broadening), []
+    vectors = spectrum.vectors
     bare, doubts = inverse_bare_green(model.hamiltonian, vectors, z + (spectrum.mu or 0)), list[str]()
     if expansion := _expansion(spectrum, broadening):
         if broadening < expansion.least_broadening:
@@ -125,12 +156,12 @@ def self_energy(spectrum: Spectrum, broadening: float) -> tuple[Any, list[str]]:
 
 def _blurred_in_momentum(spectrum: Spectrum, signal: Array, width: float) -> Array:
     """Under a Gaussian of that standard deviation, over all momenta of the torus, whether computed or not."""
-    model, k = spectrum.known_model("A resolution in momentum"), spectrum.k.reshape(len(spectrum.k), -1)
+    model, k = spectrum.known_model("A resolution in momentum"), spectrum.vectors
     every, rows = k, np.arange(len(k))
     if spectrum.is_path and spectrum.is_even:
         others = np.flatnonzero(~model.unit_cell.is_reciprocal(2 * k))
         every, rows = np.concatenate([k, -k[others]]), np.r_[rows, others]
-    elif len(k) < model.torus.cells:
+    elif not spectrum.is_path and len(k) < model.torus.cells:
         every, rows = model.momenta(), np.full(model.torus.cells, -1)
         for sign in (-1, 1) if spectrum.is_even else (1,):
             rows[model.torus.nearest_momentum(sign * k)[0]] = np.arange(len(k))
@@ -154,7 +185,7 @@ def photoemission(spectrum: Spectrum, energy_resolution: float, momentum_resolut
     ]
     if (signal := spectrum.removal) is None:
         raise InputError(
-            "Photoemission removes an electron, and this lattice has none. Raise its electrons to 1 or more."
+            "Photoemission removes an electron, and this lattice has none. Give it a density, or 1 or more."
         )
     if widths[0]:
         step = spectrum.omega[1] - spectrum.omega[0]

@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--kind",
         default="auto",
-        help="stack, map, photoemission, self-energy, dispersion, dos, band, green, ...; several with commas",
+        help="stack, map, photoemission, self-energy, dispersion, compare, dos, band, ...; several with commas",
     )
     parser.add_argument("--observable", help="of a scan, such as kinetic_energy or sign")
     parser.add_argument("--against", metavar="TABLE.KEY", help="the scanned key on the horizontal axis")
@@ -25,11 +25,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--size-power", type=float, default=0.0, metavar="P", help="divide an observable by sites^P")
     parser.add_argument("--band", type=Path, metavar="RESULT", help="draw this polaron's band over a spectrum")
-    parser.add_argument("--solver", help="whose spectrum is analysed, if there are several: ed, qmc, polaron or mps")
+    parser.add_argument(
+        "--solver", help="whose spectrum is analysed, if there are several: ed, qmc, polaron, mps or theory"
+    )
     parser.add_argument("--broadening", type=float, metavar="ETA", help="the imaginary frequency of a self-energy")
     parser.add_argument("--energy-resolution", type=float, metavar="WIDTH", help="of photoemission, as a full width")
     parser.add_argument(
         "--momentum-resolution", type=float, default=0.0, metavar="WIDTH", help="the same, in units of pi"
+    )
+    parser.add_argument(
+        "--resolution", type=float, metavar="SIGMA", help="the Gaussian under which spectra are compared"
     )
     parser.add_argument("--shared-scale", action="store_true", help="one colour scale for all maps of a quantity")
     parser.add_argument("--log", action="store_true", help="logarithmic scale for an observable or a map")

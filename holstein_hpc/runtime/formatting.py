@@ -12,9 +12,12 @@ _ROUGH = re.compile(
 _FITTED = re.compile(
     "dos_|conductivity_weight|radius|resolution|time_step"
 )  # such as the moments of a spectrum from maximum entropy
-_FIRST_ORDER = re.compile("kinetic|double|weight|phonons")  # less exact than the energy of the same state
+_FIRST_ORDER = re.compile(
+    "kinetic|double|weight|phonons|enhancement|hartree"
+)  # less exact than the energy of the same state
 _ENERGY = re.compile(
-    "(.*energy|mu|band|charge_gap|energy_.*|solver_error|.*first_moment.*|omega0|.*hopping|hubbard_.|resolution)$"
+    "(.*energy|mu|band|charge_gap|energy_.*|solver_error|.*first_moment.*|omega0|.*hopping|hubbard_.|resolution|"
+    "hopping_cutoff|broadening|hartree)$"
 )
 
 

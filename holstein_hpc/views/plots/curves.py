@@ -32,16 +32,15 @@ def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
     for entry in entries:
         maxent = entry.result.maxent
         if maxent and maxent.omega is not None:
-            every.append(Curves("QMC", maxent.omega, {0: maxent.dos}, from_mu=True))
+            every.append(
+                Curves("QMC", maxent.omega, {0: maxent.dos}, mu=entry.result.qmc.mu if entry.result.qmc else 0)
+            )
         else:
             covering = [one for one in spectra_of(entry.result).values() if one.shares is not None]
             whole = style.needed(covering or None, "[maxent], or spectra at every k")[0]
             every.append(Curves(whole.label, whole.omega, {0: whole.shares @ whole.a}))
         errors.append(maxent.dos_error if maxent and every[-1].from_mu else 0 * every[-1].omega)
-    every = [
-        one.beside(every, entry.result.qmc.mu if entry.result.qmc else 0)
-        for one, entry in zip(every, entries, strict=True)
-    ]
+    every = [one.beside(every) for one in every]
     for index, (one, error, label) in enumerate(zip(every, errors, labels(entries), strict=True)):
         _with_mock_band(
             axes, one.omega, one.rows[0], error, **style.line(index), linewidth=1.3, label=style.literal(label)
@@ -52,6 +51,18 @@ def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
     axes.set(xlim=window, ylim=(0, None), xlabel=frequency_label(every, entries[0]), ylabel="density of states")
     if len(entries) > 1:
         axes.legend()
+
+
+def eliashberg(axes: Axes, entry: Entry, view: View) -> None:
+    """A sharp mode is a line one step wide, so it is drawn with its share of λ."""
+    found = style.needed(entry.result.theory, "[theory]")
+    omega, values = found.alpha2f_omega, style.needed(found.alpha2f, "theory.density or theory.mu")
+    axes.fill_between(omega, values, color=style.BLUE, alpha=0.6, linewidth=1)
+    axes.set(xlabel="Ω" + entry.unit, ylabel="α²F(Ω)", xlim=view.window or (0, 1.1 * omega[-1]), ylim=(0, None))
+    running = axes.twinx()
+    running.plot(omega, 2 * np.cumsum(values / omega) * omega[0], color=style.RED, linewidth=1.1)
+    running.set_ylim(0, None)
+    running.set_ylabel("Eliashberg's λ up to Ω", color=style.RED)
 
 
 def conductivity(axes: Axes, entry: Entry, view: View) -> None:

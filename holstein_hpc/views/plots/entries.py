@@ -17,6 +17,8 @@ from ...workflow.results import Result, job_of
 from .momenta import path as zone_path
 
 SYMBOLS = {
+    "theory.method": "approximation",
+    "model.wannier": "bands",
     "model.lattice": "lattice",
     "model.coupling": "coupling",
     "model.sites": "N",
@@ -48,6 +50,10 @@ SYMBOLS = {
     "qmc.mu": "μ",
     "qmc.electrons": "Nₑ",
     "qmc.dtau": "Δτ",
+    "theory.beta": "β",
+    "theory.temperature": "T",
+    "theory.density": "n",
+    "theory.mu": "μ",
 }
 _DEFAULTS = {"model.dimensions": 1, "model.hopping": 1, "model.hubbard_u": 0, "model.twist": 0, "polaron.electrons": 1}
 
@@ -87,6 +93,7 @@ class View:
     broadening: float | None = None
     energy_resolution: float | None = None
     momentum_resolution: float = 0.0  # in units of π
+    resolution: float | None = None  # of a comparison
 
     def momenta(self, model: Holstein, symbol: str = "k") -> list[int]:
         """The chosen indices, or else a path through the zone."""
@@ -121,6 +128,8 @@ def entries_of(source: Any) -> list[Entry]:
         for key in [key for key in parameters if key.endswith(".beta")] if job and job.model.unit else ():
             assert job is not None
             parameters[key.replace("beta", "temperature")] = job.model.units.kelvin(parameters.pop(key))
+        if job and job.settings.keys() == {"theory"}:  # its lattice is infinite
+            parameters.pop("model.sites", None)
         if "model.lattice" in parameters:  # its name tells
             parameters.pop("model.dimensions", None)
         if result.qmc and result.qmc.sampler == "worm":  # there it is no more than a grid

@@ -33,9 +33,7 @@ def photoemission(axes: Axes, entry: Entry, view: View) -> None:
 def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     spectrum = _spectrum(entry, view)
     assert spectrum.model is not None
-    broadening = view.broadening or max(
-        spectra.BROADENING * spectrum.model.energy_scale, spectra.least_broadening(spectrum)
-    )
+    broadening = view.broadening or max(spectra.usual_broadening(spectrum), spectra.least_broadening(spectrum))
     values, doubts = spectra.self_energy(spectrum, broadening)
     frame, rows = frame_of(axes, entry, view, [as_curves(spectrum, spectrum.a)]), as_curves(spectrum, values).rows
     lanes = range(len(frame.momenta)) if view.k else sorted({0, (len(frame.momenta) - 1) // 2})

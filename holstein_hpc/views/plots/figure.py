@@ -10,21 +10,21 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator
 
+from ...analysis.spectra import spectra_of
 from ...maxent.solver import UNTRUSTED
 from ...qmc.result import OBSERVABLES
 from ...runtime import checks
 from ...runtime.errors import InputError, Lacking
 from ...runtime.files import atomic_write, check_writable
-from . import curves, experiment, spectra, style, zone
+from ...theory.doubts import FAILS
+from . import comparison, curves, experiment, spectra, style, zone
+from .comparison import Panel
 from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, is_scan, labels, varying
 from .observable import Observable
 from .sources import has_spectra
-
-Panel = tuple[str, Callable[[Axes], None]]  # a title, and what draws it
 
 _OF_ONE: dict[str, Any] = {
     "stack": spectra.stack,
@@ -39,6 +39,7 @@ _OF_ONE: dict[str, Any] = {
     "residuals": curves.residuals,
     "green": curves.green,
     "band": curves.band,
+    "eliashberg": curves.eliashberg,
     "fermi-surface": zone.fermi_surface,
     "energies": curves.energies,
     "phonons": curves.phonons,
@@ -53,6 +54,7 @@ for _name in ("charge", "phonon"):
     _OF_ONE[f"{_name}-spectrum"] = functools.partial(spectra.stack, quantity=_name)
     _OF_ONE[f"{_name}-map"] = functools.partial(spectra.colour_map, quantity=_name)
 _OF_SEVERAL = {"dos": curves.density_of_states, "overlay": spectra.overlay}
+_COMPARISONS = {"compare": comparison.side_by_side, "compare-map": comparison.over_a_scan}
 _MOST_PANELS = 16
 
 
@@ -63,7 +65,10 @@ def _natural_kinds(entry: Entry) -> list[str]:
     response, polaron = (ed and ed.response) or (maxent and maxent.response), entry.result.polaron
     planar = entry.model is not None and entry.model.dimensions > 1
     wanted: dict[str, object]
-    if ed and ed.moments:
+    if theory := entry.result.theory:
+        is_alone = len(spectra_of(entry.result)) == 1
+        wanted = {"map": True, "compare": not is_alone, "self-energy": is_alone, "eliashberg": theory.eliashberg_lambda}
+    elif ed and ed.moments:
         wanted = {
             "stack" if ed.twist is None else "map": True,
             "weights": maxent and maxent.fit,
@@ -134,6 +139,8 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
         kind = _natural_kinds(finished[0])[0]
     elif kind == "auto":
         kind = "observable" if entries[0].model else "dos"
+    if kind in _COMPARISONS:
+        return _COMPARISONS[kind](entries, view)
     if kind in _OF_ONE:
         if len(entries) > _MOST_PANELS:
             raise InputError(
@@ -151,11 +158,12 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
     ]
 
 
-def _warnings(entries: list[Entry], width: int) -> list[str]:
-    """Lines for the foot of the picture."""
+def _warnings(entries: list[Entry], width: int, is_marked: bool) -> list[str]:
+    """Lines for the foot of the picture. Where a panel has marked the failures of a theory, they are its subject."""
     texts = []
     for entry, label in zip(entries, labels(entries), strict=True):
         notes = entry.result.warnings if entry.result.complete else ["The run is unfinished.", *entry.result.warnings]
+        notes = [note for note in notes if not (is_marked and FAILS.marks(note))]
         texts += [f"{label}: {note}" if len(entries) > 1 else note for note in notes if not UNTRUSTED.marks(note)]
     shown = [line for text in texts[:3] for line in textwrap.wrap(f"Warning: {text}", width)]
     return [*shown, f"{len(texts) - 3} more warning(s): see holstein show."] if len(texts) > 3 else shown
@@ -169,10 +177,10 @@ def _share_colours(figure: Figure) -> None:
         image.set_clim(*max((other.get_clim() for other in alike), key=lambda limits: limits[1]))
 
 
-def _figure(panels: list[Panel], entries: list[Entry], left_out: int) -> Figure:
+def _figure(panels: list[Panel], entries: list[Entry], left_out: int, is_marked: bool) -> Figure:
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows, width = math.ceil(len(panels) / columns), 7.5 if len(panels) == 1 else 5.4 * columns
-    foot = _warnings(entries, int(15.5 * width))
+    foot = _warnings(entries, int(15.5 * width), is_marked)
     foot += [f"Warning: {left_out} unfinished result(s) are left out."] * bool(left_out)
     figure = Figure(figsize=(width, (5.2 if len(panels) == 1 else 4.3) * rows + 0.15 * len(foot)), layout="constrained")
     for index, (title, draw) in enumerate(panels):
@@ -188,11 +196,11 @@ def _figure(panels: list[Panel], entries: list[Entry], left_out: int) -> Figure:
     return figure
 
 
-def _drawn(groups: list[list[Entry]], panels_of: Callable[[list[list[Entry]]], list[Panel]]) -> Figure:
+def _drawn(groups: list[list[Entry]], panels_of: Callable[[list[list[Entry]]], list[Panel]], is_marked: bool) -> Figure:
     """Unfinished results are drawn if they can be, and else left out."""
     entries = [entry for group in groups for entry in group]
     try:
-        return _figure(panels_of(groups), entries, 0)
+        return _figure(panels_of(groups), entries, 0, is_marked)
     except Lacking:
         finished = [kept for group in groups if (kept := [entry for entry in group if entry.result.complete])]
         if all(entry.result.complete for entry in entries):
@@ -202,7 +210,7 @@ def _drawn(groups: list[list[Entry]], panels_of: Callable[[list[list[Entry]]], l
                 "The run is unfinished, and has not reached what this picture needs. Run the job again to resume."
             ) from None
     kept = [entry for group in finished for entry in group]
-    return _figure(panels_of(finished), kept, len(entries) - len(kept))
+    return _figure(panels_of(finished), kept, len(entries) - len(kept), is_marked)
 
 
 def save(figure: Figure, output: Path) -> None:
@@ -231,9 +239,13 @@ def plot(
     energy_resolution: float | None = None,
     momentum_resolution: float = 0.0,
     shared_scale: bool = False,
+    resolution: float | None = None,
 ) -> Figure:
     """The picture of results, of their files, or of scans. The other arguments are the options of `holstein plot`."""
-    kinds = [checks.choice("--kind", one, "auto", "observable", *_OF_ONE, *_OF_SEVERAL) for one in str(kind).split(",")]
+    kinds = [
+        checks.choice("--kind", one, "auto", "observable", *_OF_ONE, *_OF_SEVERAL, *_COMPARISONS)
+        for one in str(kind).split(",")
+    ]
     if window is not None:
         checks.number("--window", window[1], above=checks.number("--window", window[0]))
     files = [entry for source in paths if not is_scan(source) for entry in entries_of(source)]
@@ -251,12 +263,17 @@ def plot(
         broadening,
         energy_resolution,
         momentum_resolution,
+        resolution,
     )
     if view.band:
         style.needed(view.band.result.polaron, "[polaron] in the file of --band")
     number = Observable(observable, against, normalise, q, checks.number("--size-power", size_power))
     with matplotlib.rc_context(style.SETTINGS):
-        figure = _drawn(groups, lambda shown: [panel for one in kinds for panel in _panels(shown, one, view, number)])
+        figure = _drawn(
+            groups,
+            lambda shown: [panel for one in kinds for panel in _panels(shown, one, view, number)],
+            kinds == ["compare-map"],
+        )
         if shared_scale:
             _share_colours(figure)
         if output is not None:

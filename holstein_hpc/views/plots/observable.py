@@ -19,7 +19,14 @@ from .entries import SYMBOLS, Entry, View, describe, varying
 from .sources import over_wavevectors
 
 _ZERO_IF_ABSENT = ("model.next_hopping", "model.phonon_hopping", "model.coupling_range")
-_METHODS = {"ed": "ED", "qmc": "QMC", "polaron": "one polaron", "mps": "MPS", "maxent": "QMC, continued"}
+_METHODS = {
+    "ed": "ED",
+    "qmc": "QMC",
+    "polaron": "one polaron",
+    "mps": "MPS",
+    "maxent": "QMC, continued",
+    "theory": "approximate",
+}
 _OF_WHOLE_LATTICES = ("ed", "mps")
 
 
@@ -46,7 +53,7 @@ def _extent(name: str, method: str, beside_qmc: bool) -> str:
     """What an energy belongs to. That of a whole lattice is divided by the sites where it stands beside Monte Carlo."""
     if name not in ("energy", "kinetic_energy"):
         return ""
-    if method == "polaron":
+    if method in ("polaron", "theory"):
         return "in all"
     return (
         "of the whole lattice" if name == "energy" and method in _OF_WHOLE_LATTICES and not beside_qmc else "per site"

@@ -20,15 +20,19 @@ class Curves:
     omega: Any
     rows: dict[int, Any]  # by the index of the momentum
     vectors: Any = None  # the momenta, where they are not those of the torus
-    from_mu: bool = False  # whether ω counts from it
+    mu: float | None = None  # where ω counts from it
     shift: float | None = None  # the μ that was added to ω
     is_path: bool = False  # whether the `vectors` are drawn in their order
 
-    def beside(self, others: Sequence["Curves"], mu: float) -> "Curves":
+    @property
+    def from_mu(self) -> bool:
+        return self.mu is not None
+
+    def beside(self, others: Sequence["Curves"]) -> "Curves":
         """On the frequency axis of the others, if any of them does not count from μ."""
-        if not self.from_mu or all(other.from_mu for other in others):
+        if self.mu is None or all(other.from_mu for other in others):
             return self
-        return replace(self, omega=self.omega + mu, from_mu=False, shift=mu)
+        return replace(self, omega=self.omega + self.mu, mu=None, shift=self.mu)
 
     def integrated(self, k: int) -> Any:
         return np.cumsum(self.rows[k]) * (self.omega[1] - self.omega[0])
@@ -39,9 +43,9 @@ def as_curves(spectrum: Spectrum, rows: Any, label: str | None = None) -> Curves
     assert spectrum.model is not None
     label = label or spectrum.label
     if spectrum.has_own_momenta:
-        return Curves(label, spectrum.omega, dict(enumerate(rows)), spectrum.k, is_path=spectrum.is_path)
+        return Curves(label, spectrum.omega, dict(enumerate(rows)), spectrum.k, spectrum.mu, is_path=spectrum.is_path)
     indices = spectrum.model.torus.nearest_momentum(spectrum.k.reshape(len(spectrum.k), -1))[0].tolist()
-    return Curves(label, spectrum.omega, dict(zip(indices, rows, strict=True)), from_mu=spectrum.mu is not None)
+    return Curves(label, spectrum.omega, dict(zip(indices, rows, strict=True)), mu=spectrum.mu)
 
 
 def removal_and_addition(entry: Entry) -> list[Curves]:
@@ -58,16 +62,12 @@ def _electron_spectra(entry: Entry) -> list[Curves]:
     spectra = list(spectra_of(entry.result).values()) if entry.model else []
     found = [as_curves(one, one.a) for one in spectra]
     found = found[:1] + [one for one in found[1:] if one.vectors is None and found[0].vectors is None]
-    return [one.beside(found, spectrum.mu or 0) for one, spectrum in zip(found, spectra, strict=False)]
+    return [one.beside(found) for one in found]
 
 
 def frequency_label(curves: Sequence[Curves], entry: Entry) -> str:
-    shifts = ", ".join(dict.fromkeys(f"{one.shift:.4g}" for one in curves if one.shift is not None))
-    return (
-        ("ω − μ" if curves[0].from_mu else "ω")
-        + entry.unit
-        + (f"    (QMC is shifted by μ = {shifts})" if shifts else "")
-    )
+    shifts = dict.fromkeys(f"{one.label} is shifted by μ = {one.shift:.4g}" for one in curves if one.shift is not None)
+    return ("ω − μ" if curves[0].from_mu else "ω") + entry.unit + f"    ({'; '.join(shifts)})" * bool(shifts)
 
 
 def over_wavevectors(entry: Entry, name: str) -> Estimate | None:
@@ -84,7 +84,9 @@ def has_spectra(entry: Entry) -> bool:
 def totals(entry: Entry, quantity: str = "electron", branch: int = 0) -> list[Curves]:
     """One of NAMES, by each method that has it."""
     if quantity == "electron":
-        return style.needed(_electron_spectra(entry) or None, "spectra, from ed.moments, mps.resolution or [maxent]")
+        return style.needed(
+            _electron_spectra(entry) or None, "spectra, from ed.moments, mps.resolution, [theory] or [maxent]"
+        )
     parts: dict[str, Any] = {"ED": entry.result.ed, "MPS": entry.result.mps, "QMC": entry.result.maxent}
     responses = {label: part.response for label, part in parts.items() if part and part.response}
     found = [

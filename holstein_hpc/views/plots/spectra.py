@@ -76,7 +76,7 @@ class Frame:
         if not _same_terms(model, source.model):
             raise InputError(f"--band {source.name}: that polaron has another lattice, hopping, ω0 or coupling.")
         order, places = self._band_places(band.k)
-        shift = self.entry.result.qmc.mu if self.from_mu and self.entry.result.qmc else 0
+        shift = self.curves[0].mu or 0
         look: Any = {"color": colour, "linewidth": 1, "markersize": 3, "label": "one polaron", "gid": "band"}
         self.axes.plot(band.energy[order] - shift, places, "o--", **look)
 
@@ -88,7 +88,7 @@ def _same_terms(one: Holstein, other: Holstein) -> bool:
 
 
 def frame_of(
-    axes: Axes, entry: Entry, view: View, curves: list[Curves], quantity: str = "electron", thin: bool = False
+    axes: Axes, entry: Entry, view: View, curves: list[Curves], quantity: str = "electron", most_lanes: int = 0
 ) -> Frame:
     known, neutral = set.intersection(*(set(one.rows) for one in curves)), quantity in ("charge", "phonon")
     assert entry.model is not None
@@ -100,8 +100,8 @@ def frame_of(
         momenta = view.momenta(entry.model, "q" if neutral else "k") if whole else sorted(known)
     if missing := set(momenta) - known:
         raise InputError(f"--k {min(missing)}: {entry.name} has spectra only for k = {sorted(known)}.")
-    if thin and not view.k and (entry.model.dimensions == 1 or curves[0].label == "MPS"):
-        momenta = momenta[:: math.ceil((len(momenta) - 1) / (_MOST_LANES - 1)) or 1]
+    if most_lanes and not view.k and (entry.model.dimensions == 1 or curves[0].is_path):
+        momenta = momenta[:: math.ceil((len(momenta) - 1) / (most_lanes - 1)) or 1]
     spans = [(one.omega, np.array([one.rows[k] for k in momenta])) for one in curves]
     low, high = view.window or style.occupied_range(spans)
     axes.set_xlim(low if not neutral or view.window else 0, high)
@@ -141,7 +141,7 @@ def _finish_lanes(frame: Frame, height: float, top: float, cut: bool) -> None:
 
 
 def stack(axes: Axes, entry: Entry, view: View, quantity: str = "electron", branch: int = 0) -> None:
-    frame = frame_of(axes, entry, view, totals(entry, quantity, branch), quantity, thin=True)
+    frame = frame_of(axes, entry, view, totals(entry, quantity, branch), quantity, _MOST_LANES)
     first, lanes = frame.curves[0], np.arange(len(frame.momenta))
     if first.label == "QMC":  # smooth curves may run into each other's lanes
         height = frame.visible(first).max() / min(len(lanes), 4) or 1
@@ -170,22 +170,26 @@ def stack(axes: Axes, entry: Entry, view: View, quantity: str = "electron", bran
 def overlay(axes: Axes, entries: list[Entry], view: View) -> None:
     """A(k,ω) of several results on one set of axes."""
     every = [totals(entry)[0] for entry in entries]
-    every = [
-        one.beside(every, entry.result.qmc.mu if entry.result.qmc else 0)
-        for one, entry in zip(every, entries, strict=True)
+    every = [one.beside(every) for one in every]
+    frames = [
+        frame_of(axes, entry, view, [curves], most_lanes=_MOST_LANES)
+        for entry, curves in zip(entries, every, strict=True)
     ]
-    frames = [frame_of(axes, entry, view, [curves], thin=True) for entry, curves in zip(entries, every, strict=True)]
     if len({frame.vectors().round(9).tobytes() for frame in frames}) > 1:
-        raise InputError("These results have different momenta. Use --kind dos or --kind stack.")
-    frame = frame_of(axes, entries[0], view, every, thin=True)
+        raise InputError("These results have different momenta. Use --kind compare, --kind dos or --kind stack.")
+    draw_overlay(axes, entries[0], view, every, labels(entries), _MOST_LANES)
+
+
+def draw_overlay(axes: Axes, entry: Entry, view: View, every: list[Curves], names: list[str], most_lanes: int) -> Frame:
+    frame = frame_of(axes, entry, view, every, most_lanes=most_lanes)
     height = _lane_height(frame, every[-1:])
-    for index, (curves, label) in enumerate(zip(every, labels(entries), strict=True)):
+    for index, (curves, name) in enumerate(zip(every, names, strict=True)):
         for lane, k in enumerate(frame.momenta):
             scaled = lane + np.minimum(curves.rows[k] / height, _LANE_FILL)
-            axes.plot(
-                curves.omega, scaled, **style.line(index), linewidth=0.9, label=None if lane else style.literal(label)
-            )
+            label = None if lane else style.literal(name)
+            axes.plot(curves.omega, scaled, **style.line(index), linewidth=0.9, label=label)
     _finish_lanes(frame, height, len(frame.momenta), cut=True)
+    return frame
 
 
 def colour_map(axes: Axes, entry: Entry, view: View, quantity: str = "electron", branch: int = 0) -> None:

@@ -1,0 +1,150 @@
+"""Two spectra at one resolution and with one zero of energy.
+
+Each is taken to the time domain, where its own kernel is a factor that a Gaussian can replace.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from ..runtime import checks
+from ..runtime.doubts import Code
+from ..runtime.errors import InputError
+from ..runtime.records import Array
+from .spectra import BROADENING, Spectrum
+
+_COARSER = Code("The comparison has the resolution")
+_UNEQUAL = Code("These spectra are not blurred alike")
+_FADED = 3.5  # σt at the time that the moments reach
+_DEEPEST = 1.5  # η/σ up to which a Lorentzian is undone
+_POINTS = 5  # of ω for each σ
+
+
+@dataclass(frozen=True)
+class Comparison:
+    first: Spectrum  # both at the common momenta, on one grid, and under the Gaussian
+    second: Spectrum
+    resolution: float
+    doubts: list[str]
+
+    @property
+    def misplaced(self) -> Array:
+        """∫|ΔA|dω at each k"""
+        return np.abs(self.first.a - self.second.a).sum(axis=1) * (self.first.omega[1] - self.first.omega[0])
+
+
+def _common_rows(first: Spectrum, second: Spectrum) -> tuple[list[int], list[int]]:
+    """With several orbitals, A differs from zone to zone."""
+    cell, pairs = first.known_model("A comparison").unit_cell, {}
+    signs = (1, -1) if first.is_even or second.is_even else (1,)
+    for row, k in enumerate(first.vectors):
+        for sign in signs:
+            matches = np.flatnonzero(cell.is_reciprocal(second.vectors - sign * k, 1e-7))
+            if len(matches):
+                pairs[row] = int(matches[np.linalg.norm(second.vectors[matches] - sign * k, axis=1).argmin()])
+                break
+    return list(pairs), list(pairs.values())
+
+
+def _finest(spectrum: Spectrum) -> float:
+    """The narrowest Gaussian that it can be brought to."""
+    if spectrum.expansion:
+        expansion = spectrum.expansion(1e-9)
+        return _FADED * float(expansion.half_width) / expansion.moments.shape[1]
+    step = spectrum.omega[1] - spectrum.omega[0]
+    return 0.0 if spectrum.is_envelope else max(spectrum.resolution, spectrum.broadening / _DEEPEST, 2 * step)
+
+
+def _series_of_samples(spectrum: Spectrum, rows: list[int], time: Array) -> Any:
+    """∫dω A e^{−iωt}, without any Lorentzian. One at the centre of each row stands for the tails beyond the grid."""
+    omega, eta, step = spectrum.omega, spectrum.broadening, spectrum.omega[1] - spectrum.omega[0]
+    weights, waves = step * spectrum.a[rows], np.exp(np.outer(eta - 1j * omega, time))
+    if not eta:
+        return weights @ waves
+    centres = weights @ omega / weights.sum(axis=1)
+    for _ in range(4):
+        apart = omega - centres[:, None]
+        rest, used = weights - step * eta / np.pi / (apart**2 + eta**2), centres
+        centres = centres + (rest * apart).sum(axis=1)
+    return rest @ waves + np.exp(-1j * np.outer(used, time))
+
+
+def _under_gaussian(spectrum: Spectrum, rows: list[int], omega: Array, width: float) -> Array:
+    """At frequencies on its own scale."""
+    if spectrum.is_envelope or spectrum.resolution:
+        more = np.sqrt(max(width**2 - spectrum.resolution**2, 0))
+        return np.array([np.interp(omega, spectrum.omega, row, 0, 0) for row in _smoothed(spectrum, rows, more)])
+    step = np.pi / max(np.ptp(omega), np.ptp(spectrum.omega))
+    time = step * np.arange((6 + spectrum.broadening / width) / (width * step))
+    if spectrum.expansion:
+        expansion = spectrum.expansion(width)
+        orders = np.arange(min(expansion.moments.shape[1], int(expansion.half_width * time[-1]) + 40))[:, None]
+        waves = (2 - (orders == 0)) * (-1j) ** (orders % 4) * scipy.special.jv(orders, expansion.half_width * time)
+        series = expansion.moments[rows, : len(orders)] @ waves * np.exp(-1j * expansion.centre * time)
+    else:
+        series = _series_of_samples(spectrum, rows, time)
+    series *= np.exp(-((width * time) ** 2) / 2) * np.where(time > 0, 1, 0.5)
+    return (series @ np.exp(1j * np.outer(time, omega))).real * step / np.pi
+
+
+def _smoothed(spectrum: Spectrum, rows: list[int], width: float) -> Array:
+    import scipy.ndimage
+
+    in_steps = width / (spectrum.omega[1] - spectrum.omega[0])
+    return scipy.ndimage.gaussian_filter1d(spectrum.a[rows], max(in_steps, 1e-3), mode="constant", truncate=6)
+
+
+def _blurred_like(spectrum: Spectrum, other: Spectrum, rows: list[int]) -> Spectrum:
+    """Under the other's Gaussian in k, if it has any momentum that this needs."""
+    if not (spectrum.elsewhere and other.momentum_resolution):
+        return spectrum
+    along = spectrum.known_model("A comparison").unit_cell.reciprocal[0]
+    offsets, a = np.linspace(-3.5, 3.5, 29), spectrum.a.copy()
+    shifts = other.momentum_resolution * np.outer(offsets, along / np.linalg.norm(along))
+    for row in rows:
+        a[row] = scipy.special.softmax(-(offsets**2) / 2) @ spectrum.elsewhere(spectrum.vectors[row] + shifts).a
+    return replace(spectrum, a=a, momentum_resolution=other.momentum_resolution)
+
+
+def _doubts(first: Spectrum, second: Spectrum, wanted: float | None, width: float) -> list[str]:
+    doubts: list[str] = []
+    if wanted and width > 1.001 * wanted:
+        finding = f"The comparison has the resolution {width:.3g}, and not {wanted:g}: one spectrum is no sharper."
+        doubts.append(_COARSER(finding, "It needs more moments, or a finer resolution or broadening."))
+    if first.is_envelope or second.is_envelope:
+        doubts.append(_UNEQUAL("These spectra are not blurred alike: maximum entropy has a width that is not known."))
+    if blur := abs(first.momentum_resolution - second.momentum_resolution):
+        doubts.append(_UNEQUAL(f"These spectra are not blurred alike: their widths in k differ by {blur:.2g}."))
+    return doubts
+
+
+def compared(first: Spectrum, second: Spectrum, resolution: float | None) -> Comparison:
+    """ω counts from μ if it does in both, and else from the zero of H."""
+    model, other = first.known_model("A comparison"), second.known_model("A comparison")
+    if (model.unit_cell.vectors, model.units.energy) != (other.unit_cell.vectors, other.units.energy):
+        raise InputError("These spectra have different lattice vectors or units, so they cannot be compared.")
+    if not _common_rows(first, second)[0] and (first.elsewhere or second.elsewhere):
+        first, second = (first, second.at(first.k)) if second.elsewhere else (first.at(second.k), second)
+    rows = _common_rows(first, second)
+    if not rows[0]:
+        raise InputError("These spectra have no momentum in common. Give both jobs the same momenta.")
+    first, second = _blurred_like(first, second, rows[0]), _blurred_like(second, first, rows[1])
+    wanted = None if resolution is None else checks.number("resolution", resolution, above=0)
+    width = max(wanted or BROADENING * model.energy_scale, _finest(first), _finest(second))
+    from_mu = first.mu is not None and second.mu is not None
+    shifts = [0.0 if from_mu else one.mu or 0.0 for one in (first, second)]
+    ends = np.concatenate([one.omega[[0, -1]] + shift for one, shift in zip((first, second), shifts, strict=True)])
+    omega = np.arange(ends.min() - 4 * width, ends.max() + 4 * width, width / _POINTS)
+    common: dict[str, Any] = {
+        "k": first.k[rows[0]],
+        "omega": omega,
+        "mu": first.mu if from_mu else None,
+        "removal": None,
+    }
+    both = [
+        replace(one, a=_under_gaussian(one, own, omega - shift, width), has_own_momenta=True, is_path=True, **common)
+        for one, own, shift in zip((first, second), rows, shifts, strict=True)
+    ]
+    return Comparison(both[0], both[1], width, _doubts(first, second, wanted, width))
