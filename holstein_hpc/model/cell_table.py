@@ -19,14 +19,14 @@ def checked_orbital(key: str, value: Any, orbitals: int) -> int:
     return orbital
 
 
-def checked_cell(key: str, value: Any, dimensions: int) -> tuple[int, ...]:
-    return checks.listed(key, value, checks.integer, -LONGEST_BOND, LONGEST_BOND, length=dimensions)
+def checked_cell(key: str, value: Any, dimensions: int, longest: int = LONGEST_BOND) -> tuple[int, ...]:
+    return checks.listed(key, value, checks.integer, -longest, longest, length=dimensions)
 
 
-def _bond(key: str, value: Any, orbitals: int, dimensions: int) -> Bond:
+def _bond(key: str, value: Any, orbitals: int, dimensions: int, longest: int) -> Bond:
     table = checks.table(key, value, required=("from", "to", "cell", "hopping"), optional=("phase",))
     start, end = (checked_orbital(f"{key}.{name}", table[name], orbitals) for name in ("from", "to"))
-    cell = checked_cell(f"{key}.cell", table["cell"], dimensions)
+    cell = checked_cell(f"{key}.cell", table["cell"], dimensions, longest)
     if start == end and not any(cell):
         raise checks.reject(key, value, "that bond joins a site to itself; give model.cell.energies instead")
     phase = checks.number(f"{key}.phase", table.get("phase", 0.0))
@@ -46,7 +46,7 @@ def _refuse_repeats(bonds: tuple[Bond, ...]) -> None:
         seen[bond[:3]] = second
 
 
-def cell_from_table(value: Any) -> Cell:
+def cell_from_table(value: Any, most_bonds: int = MOST_BONDS, longest: int = LONGEST_BOND) -> Cell:
     table = checks.table("model.cell", value, required=("vectors", "bonds"), optional=("orbitals", "energies"))
     vectors = checks.listed("model.cell.vectors", table["vectors"], checks.listed, checks.number)
     dimensions = len(vectors)
@@ -59,7 +59,7 @@ def cell_from_table(value: Any) -> Cell:
     if not 1 <= len(rows) <= MOST_ORBITALS:
         raise InputError(f"model.cell.orbitals has {len(rows)} entries, but a cell takes 1 to {MOST_ORBITALS}.")
     orbitals = tuple(checks.listed("model.cell.orbitals", row, checks.number, length=dimensions) for row in rows)
-    if np.abs(orbitals).max() > LONGEST_BOND:
+    if np.abs(orbitals).max() > longest:
         raise checks.reject(
             "model.cell.orbitals", table["orbitals"], "give places in the cell, in units of its vectors"
         )
@@ -67,9 +67,11 @@ def cell_from_table(value: Any) -> Cell:
         "model.cell.energies", table.get("energies", [0] * len(rows)), checks.number, length=len(rows)
     )
     listed = checks.listed("model.cell.bonds", table["bonds"], lambda key, bond: bond)
-    if not 1 <= len(listed) <= MOST_BONDS:
-        raise InputError(f"model.cell.bonds has {len(listed)} entries, but a cell takes 1 to {MOST_BONDS}.")
-    bonds = tuple(_bond(f"model.cell.bonds[{i}]", bond, len(rows), dimensions) for i, bond in enumerate(listed))
+    if not 1 <= len(listed) <= most_bonds:
+        raise InputError(f"model.cell.bonds has {len(listed)} entries, but a cell takes 1 to {most_bonds}.")
+    bonds = tuple(
+        _bond(f"model.cell.bonds[{i}]", bond, len(rows), dimensions, longest) for i, bond in enumerate(listed)
+    )
     _refuse_repeats(bonds)
     return Cell(vectors, orbitals, energies, bonds)
 

@@ -1,6 +1,7 @@
 """`Holstein`: the keys of [model], checked, from which it builds a `Hamiltonian`."""
 
 import math
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,6 +19,7 @@ from .interaction import Interaction
 from .lattices import HYPERCUBIC, LATTICES
 from .near_misses import near_misses
 from .units import Units
+from .wannier import cell_of, checked_stem, name_of, without_weak_bonds
 
 _MOST_BRANCHES = 8
 
@@ -44,6 +46,16 @@ def _lattice(lattice: Any, cell: Any, dimensions: Any, hopping: Any, next_hoppin
         raise checks.reject("model.dimensions", dimensions, f"{source} has {unit_cell.dimensions}; remove this key")
     found = {"lattice": lattice, "cell": cell, "hopping": hopping, "next_hopping": next_hopping}
     return found | {"unit_cell": unit_cell, "dimensions": unit_cell.dimensions}
+
+
+def _wannier_lattice(stem: str, cutoff: Any, units: Units, cell: Any, dimensions: Any, **others: Any) -> dict[str, Any]:
+    """Its `cell` has all hoppings, and its `unit_cell` those that the cutoff leaves. The strongest is its t."""
+    for key, value in others.items():
+        if value is not None and not isinstance(cell, Cell):
+            raise checks.reject(f"model.{key}", value, "model.wannier takes its place; remove one of them")
+    found = _lattice(None, cell_of(stem, cell, units), dimensions, None, None)
+    unit_cell = without_weak_bonds(found["cell"], checks.number("model.hopping_cutoff", cutoff, 0))
+    return found | {"unit_cell": unit_cell, "hopping": float(abs(unit_cell.hoppings).max())}
 
 
 def _further_branches(phonons: Any, cell: Cell, hopping: float) -> tuple[Branch, ...]:
@@ -92,6 +104,8 @@ class Holstein:
     hubbard_v: tuple[float, ...]
     unit: str | None
     lattice_constant: float | None
+    wannier: str | None  # the name of its files
+    hopping_cutoff: float
 
     def __init__(
         self,
@@ -117,9 +131,21 @@ class Holstein:
         hubbard_v: float | Sequence[float] = (),
         unit: str | None = None,
         lattice_constant: float | None = None,
+        wannier: str | os.PathLike[str] | None = None,
+        hopping_cutoff: float = 0.0,
     ) -> None:
         units = Units.checked(unit, lattice_constant)
-        of_lattice = _lattice(lattice, cell, dimensions, hopping, next_hopping)
+        if wannier is not None:
+            units, stem = Units(units.energy or "eV", units.lattice_constant or 1.0), checked_stem(wannier)
+            others = {"lattice": lattice, "hopping": hopping, "next_hopping": next_hopping}
+            of_lattice, wannier = (
+                _wannier_lattice(stem, hopping_cutoff, units, cell, dimensions, **others),
+                name_of(stem),
+            )
+        elif hopping_cutoff:
+            raise checks.reject("model.hopping_cutoff", hopping_cutoff, "it needs model.wannier")
+        else:
+            of_lattice = _lattice(lattice, cell, dimensions, hopping, next_hopping)
         bare_cell, hopping = of_lattice.pop("unit_cell"), of_lattice["hopping"]
         boundaries = checked_boundaries(boundary, twist, bare_cell.dimensions)
         sites, torus = (None, None) if sites is None else checked_torus(sites, bare_cell, boundaries)
@@ -141,6 +167,8 @@ class Holstein:
             phonons=further,
             unit=units.energy,
             lattice_constant=units.lattice_constant,
+            wannier=wannier,
+            hopping_cutoff=float(hopping_cutoff),
             branches=(first, *further),
         )
         if self.hubbard_u and not self.spinful:
@@ -151,6 +179,7 @@ class Holstein:
         cell = with_carriers(bare_cell, self.branches)
         keys = ["model", *(f"model.phonons[{index}]" for index in range(len(self.phonons)))]
         ranges = [max(len(branch.coupling_range), bool(branch.phonon_hopping)) for branch in self.branches]
+        is_typed = self.cell and not self.wannier
         return Hamiltonian(
             unit_cell=cell,
             torus=torus and replace(torus, cell=cell),
@@ -161,7 +190,7 @@ class Holstein:
             is_isotropic=not self.cell and all(isinstance(branch.coupling, str) for branch in self.branches),
             asks_for_ends=not torus and "open" in (self.boundary or ()),
             units=Units(self.unit, self.lattice_constant),
-            doubts=tuple(near_misses(bare_cell, max(len(self.hubbard_v), *ranges))) if self.cell else (),
+            doubts=tuple(near_misses(bare_cell, max(len(self.hubbard_v), *ranges))) if is_typed else (),
         ).with_true_inversion()
 
     def __getattr__(self, name: str) -> Any:
@@ -194,7 +223,7 @@ class Holstein:
         keys = {"sites": self.sites, "omega0": self.omega0, "hopping": None if self.cell else self.hopping}
         keys |= {name: getattr(self, name) for name in ("dimensions", "boundary", "spinful", "hubbard_u")}
         optional = "next_hopping", "twist", "coupling_range", "phonon_hopping", "hubbard_v", "unit", "lattice_constant"
-        rest = {name: getattr(self, name) for name in optional}
+        rest = {name: getattr(self, name) for name in (*optional, "wannier", "hopping_cutoff")}
         rest["lattice"] = None if self.lattice in HYPERCUBIC else self.lattice
         rest["coupling"] = None if self.coupling == "site" else self.branches[0].table()["coupling"]
         rest["phonons"] = [branch.table() for branch in self.phonons]
@@ -208,6 +237,8 @@ class Holstein:
     @property
     def lattice_name(self) -> str:
         """For people to read."""
+        if self.wannier:
+            return f"{self.wannier}, from Wannier90"
         return "a cell of your own" if self.cell else self.lattice or HYPERCUBIC[self.dimensions - 1]
 
     @property

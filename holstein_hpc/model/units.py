@@ -28,6 +28,10 @@ class Units:
         return cls(unit and unit.strip().lower().replace("v", "V"), lattice_constant)
 
     @property
+    def per_ev(self) -> float:
+        return 1 / _IN_EV[self.energy or "eV"]
+
+    @property
     def _boltzmann(self) -> float:
         return _BOLTZMANN / _IN_EV[self.energy] if self.energy else 1.0
 

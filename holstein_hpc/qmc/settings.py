@@ -159,7 +159,8 @@ class QMCSettings:
             able = " or ".join(f'"{name}"' for name, terms in TERMS.items() if model.terms <= terms)
             return f"does not take {listed(lacking)}; " + (f"use {able}" if able else "[ed] takes them all")
         if sampler == "worm" and (model.orbitals > _WORM_ORBITALS or len(model.unit_cell.bonds) > _WORM_BONDS):
-            return f'takes at most {_WORM_ORBITALS} orbitals and {_WORM_BONDS} bonds in a cell; use "hmc" or [ed]'
+            limits = f"takes at most {_WORM_ORBITALS} orbitals and {_WORM_BONDS} bonds in a cell"
+            return f'{limits}; use "hmc" or [ed], or with model.wannier raise model.hopping_cutoff'
         if sampler == "lang-firsov" and self.response:
             return 'does not measure qmc.response; use "hmc" or "worm"'
         return None

@@ -17,6 +17,7 @@ from .checkpoints.stopping import stop_requests
 from .results import Result
 from .run import run_one
 from .scan import run_scan
+from .wannier_jobs import with_stored_hoppings
 
 
 def run_job(
@@ -45,6 +46,7 @@ def run_job(
         )
         conditions = Conditions(memory_per_rank(comm, memory), stop_asked, checkpoint_interval, overwrite)
         target = Path(output).resolve() if os.path.islink(output) else Path(output)
+        tables = on_root(comm, lambda: with_stored_hoppings(tables, target))
         if "scan" in tables:
             run_scan(tables, target, comm, conditions, part)
             return None

@@ -104,7 +104,8 @@ class Job:
 def _units(tables: Tables) -> Units:
     """Even of a model that has mistakes."""
     with suppress(InputError):
-        return Units.checked(tables.get("model", {}).get("unit"), None)
+        model = tables.get("model", {})
+        return Units.checked(model.get("unit", "eV" if "wannier" in model else None), None)
     return Units()
 
 
@@ -252,7 +253,11 @@ def parse(text: str, source: object = "The job") -> Tables:
 
 
 def read(path: Path) -> Tables:
-    return parse(read_text(path, 2**20), path)
+    """Wannier90's files are sought from the job's folder."""
+    tables = parse(read_text(path, 2**20), path)
+    if isinstance(stem := tables.get("model", {}).get("wannier"), str) and stem:
+        tables["model"]["wannier"] = str(path.parent / Path(stem).expanduser())
+    return tables
 
 
 def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
@@ -263,7 +268,7 @@ def parse_assignments(assignments: Iterable[str]) -> dict[str, Any]:
         if not equals:
             raise InputError(f"--set {assignment}: write it as table.key=value, such as model.lambda=2.")
         try:
-            changes[key] = tomllib.loads(f"value = {text.lower()}")["value"]
+            changes[key] = tomllib.loads(f"value = {text if 'wannier' in key.lower() else text.lower()}")["value"]
         except tomllib.TOMLDecodeError:
             try:
                 changes[key] = float(text)

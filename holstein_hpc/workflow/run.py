@@ -1,6 +1,7 @@
 """From a job to its solvers to the result file."""
 
 import logging
+import textwrap
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
@@ -23,13 +24,19 @@ from .solvers import SOLVERS
 
 log = logging.getLogger(__name__)
 
+_LONGEST_VALUE = 200
+
+
+def _value_text(value: Any) -> str:
+    return "(absent)" if value is None else textwrap.shorten(str(value), _LONGEST_VALUE, placeholder=" …")
+
 
 def _refuse_changes(job: Job, earlier: Job | None, output: Path) -> None:
     remedy = "Choose another output with -o, or replace it with --overwrite."
     if earlier is None:
         raise InputError(f"{output} holds the continuation of a table. {remedy}")
     changes = [
-        f"{key} = {'(absent)' if new is None else new}, not {'(absent)' if old is None else old}"
+        f"{key} = {_value_text(new)}, not {_value_text(old)}"
         for key, (new, old) in job.differences(earlier).items()
         if not job.extends(key, old)
     ]

@@ -20,6 +20,7 @@ from .momenta import along_path, label_vectors
 from .zone import outline
 
 _MOST_CELLS, _SAMPLE_SIDE = 2500, 3
+_MOST_BONDS = 9  # of those from Wannier90
 _POINTS_OF_A_LEG = 60
 _OBLIQUE = np.array([[1, 0], [0, 1], [0.4, 0.28]])  # how the three axes appear
 
@@ -32,8 +33,11 @@ def _gathered(torus: Torus) -> Array:
 
 def _labelled_bonds(model: Holstein) -> Iterator[tuple[Bond, str]]:
     cell = model.unit_cell
+    weakest = np.sort(np.abs(cell.hoppings))[-_MOST_BONDS:][0] if model.wannier else 0.0
     for number, bond in enumerate(cell.bonds):
-        label = f"hopping {bond.hopping:g}" + f", phase {bond.phase:g}π" * bool(bond.phase)
+        if 0 < abs(bond.hopping) < weakest:
+            continue
+        label = f"hopping {bond.hopping:.3g}" + f", phase {bond.phase:.3g}π" * bool(round(bond.phase, 3))
         yield bond, label if number < len(cell.bonds) - cell.carriers else "coupling only"
     for pair in model.interaction.pairs:
         yield pair, f"V = {pair.hopping:g}"
@@ -103,14 +107,14 @@ def _zone(axes: Axes, model: Holstein) -> None:
     axes.set_title("zone" + " and allowed momenta" * bool(model.sites) + ", seen along z" * (cell.dimensions == 3))
 
 
-def _along_path(axes: Axes, model: Holstein, functions: list[Callable[[Array], Array]], symbol: str) -> None:
+def _along_path(axes: Axes, model: Holstein, functions: dict[str, Callable[[Array], Array]], symbol: str) -> None:
     cell = model.unit_cell
     legs = itertools.pairwise(cell.points[name] for name in cell.path)
     k = np.concatenate(
         [*(np.linspace(*leg, _POINTS_OF_A_LEG, endpoint=False) for leg in legs), [cell.points[cell.path[-1]]]]
     )
-    for index, function in enumerate(functions):
-        axes.plot(along_path(k), function(k), **style.line(index))[0].set_label(f"branch {index}")
+    for index, (label, function) in enumerate(functions.items()):
+        axes.plot(along_path(k), function(k), **style.line(index))[0].set_label(label)
     if len(functions) > 1:
         axes.legend()
     label_vectors(axes.xaxis, model, k, along_path(k), symbol)
@@ -124,10 +128,12 @@ def draw_model(model: Holstein, output: Path) -> Figure:
         torus, zone, bands, phonons = (figure.add_subplot(2, 2, number) for number in range(1, 5))
         _torus(torus, model)
         _zone(zone, model)
-        _along_path(bands, model, [model.unit_cell.bands], "k")
-        bands.set(title="bare bands", ylabel="ε")
-        _along_path(phonons, model, [one.frequencies for one in model.oscillators], "q")
-        phonons.set(title="phonons", ylabel="ω", ylim=(0, 1.15 * model.highest_frequency))
-        figure.suptitle(model.lattice_name, fontsize=11)
+        uncut = {"with all hoppings": model.cell.bands} if model.cell and model.hopping_cutoff else {}
+        _along_path(bands, model, {"with the cutoff": model.unit_cell.bands} | uncut, "k")
+        unit = f"  [{model.unit}]" if model.unit else ""
+        bands.set(title="bare bands", ylabel="ε" + unit)
+        _along_path(phonons, model, {f"branch {i}": one.frequencies for i, one in enumerate(model.oscillators)}, "q")
+        phonons.set(title="phonons", ylabel="ω" + unit, ylim=(0, 1.15 * model.highest_frequency))
+        figure.suptitle(style.literal(model.lattice_name), fontsize=11)
         save(figure, output)
     return figure

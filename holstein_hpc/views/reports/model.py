@@ -10,11 +10,11 @@ from ...model import Holstein
 from ...model.branches import Branch, Share
 from ...model.cell import Bond, Cell
 from ...model.cell_table import table_of_cell
-from ...model.phonons import Oscillators
+from ...model.phonons import Oscillators, zone_samples
 from ...runtime import checks
 
 _MOST_OPEN_SITES = 2000  # whose levels come from one dense matrix
-_MOST_MOMENTA, _MOST_SHELLS = 64, 24
+_MOST_MOMENTA, _MOST_SHELLS, _MOST_HOPPINGS = 64, 24, 20
 
 
 def _number(value: float) -> str:
@@ -39,7 +39,11 @@ def _grouped(cell: Cell, bonds: Sequence[Bond]) -> Iterator[tuple[float, float, 
 
 def _electron_terms(model: Holstein) -> Iterator[str]:
     cell = model.unit_cell
-    for hopping, phase, remark in _grouped(cell, cell.bonds[: len(cell.bonds) - cell.carriers]):
+    groups = list(_grouped(cell, cell.bonds[: len(cell.bonds) - cell.carriers]))
+    if model.wannier and len(groups) > _MOST_HOPPINGS:
+        yield f"  (the {_MOST_HOPPINGS} strongest of {len(groups)} kinds of hoppings)"
+        groups = sorted(groups, key=lambda group: -abs(group[0]))[:_MOST_HOPPINGS]
+    for hopping, phase, remark in groups:
         yield _term(-hopping, "Σ K_ij", remark + f", with the phase {_number(phase)}π on c†_i c_j" * bool(phase))
     for orbital, energy in enumerate(cell.energies):
         if energy:
@@ -114,6 +118,19 @@ def _torus(model: Holstein) -> Iterator[str]:
             yield f"  {index:<7}{_vector(k / np.pi):<36}{_vector(energies)[1:-1]}"
 
 
+def _cutoff(model: Holstein) -> Iterator[str]:
+    assert model.cell is not None
+    kept, whole = model.unit_cell, model.cell
+    k = np.concatenate([zone_samples(whole), list(whole.points.values())])
+    yield f"Hoppings: {len(kept.bonds) - kept.carriers} of the {len(whole.bonds)} in the files"
+    if model.hopping_cutoff:
+        moved = np.abs(kept.bands(k) - whole.bands(k)).max()
+        yield f"  hopping_cutoff = {model.hopping_cutoff:g} has moved the bands by up to {moved:.3g} {model.unit}"
+    strengths = np.sort(np.abs(whole.hoppings))[::-1]
+    for cutoff in dict.fromkeys(float(f"{strengths[count]:.1g}") for count in (30, 100, 300) if count < len(strengths)):
+        yield f"  a cutoff of {cutoff:g} {model.unit} leaves {np.count_nonzero(strengths >= cutoff)}"
+
+
 def _cell_table(model: Holstein) -> Iterator[str]:
     table = table_of_cell(model.unit_cell)
     yield "# The same lattice, to copy and edit. It takes the place of lattice, hopping and next_hopping."
@@ -147,8 +164,10 @@ def model_text(model: Holstein) -> str:
             + ("K and n count both spins." if model.spinful else "There is no spin."),
         ],
         *(list(_branch_numbers(model, *branch)) for branch in branches),
-        list(_torus(model)) if model.sites else ["No model.sites: the infinite lattice, which only [polaron] takes."],
+        list(_torus(model))
+        if model.sites
+        else ["No model.sites: the infinite lattice, which only [polaron] and [theory] take."],
         *([f"warning: {warning}"] for warning in model.warnings),
-        list(_cell_table(model)),
+        list(_cutoff(model) if model.wannier else _cell_table(model)),
     ]
     return "\n\n".join("\n".join(lines) for lines in paragraphs)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from rich.console import Console
+from rich.padding import Padding
 from rich.table import Table
 
 from ...analysis.rows import physical_units, scan_rows
@@ -36,6 +37,7 @@ _SCAN_COLUMNS = (
     "luttinger_parameter",
     "effective_mass",
     "weight",
+    "eliashberg_lambda",
 )
 
 
@@ -107,6 +109,17 @@ def _print_row(console: Console, name: str, text: str) -> None:
     console.print(textwrap.fill(text, _WIDTH, initial_indent=f"  {name:<{_NAME_WIDTH - 1}} ", subsequent_indent=indent))
 
 
+def _print_cell(console: Console, cell: dict[str, Any]) -> None:
+    for key in ("vectors", "orbitals", "energies"):
+        _print_row(console, f"cell.{key}", _listed(key, cell[key]))
+    table = Table("from", "to", "cell", "hopping", "phase", box=None)
+    for bond in sorted(cell["bonds"], key=lambda bond: -abs(bond["hopping"]))[:_LONGEST_LIST]:
+        numbers = (f"{bond.get(key, 0):.6g}" for key in ("hopping", "phase"))
+        table.add_row(str(bond["from"]), str(bond["to"]), str(bond["cell"]), *numbers)
+    _print_row(console, "cell.bonds", f"{len(cell['bonds'])}, the strongest first")
+    console.print(Padding(table, (0, 0, 0, _NAME_WIDTH + 1), expand=False))
+
+
 def _print_warning(console: Console, text: str) -> None:
     """The options of a remedy stay on one line, to be copied."""
     text, opening, options = text.partition("run again with ")
@@ -123,7 +136,13 @@ def _print_result(console: Console, path: Path) -> None:
     for name, table in chosen_keys(record["job"]).items():
         console.print(f"\n[{name}]", style="bold")
         for key, value in table.items():
-            _print_row(console, key, str(value).lower() if isinstance(value, bool) else f"{value}{unit_of(key, unit)}")
+            if key == "cell":
+                _print_cell(console, value)
+            elif isinstance(value, list) and len(value) > _LONGEST_LIST:
+                _print_row(console, key, f"{len(value)} in all; see --json")
+            else:
+                text = str(value).lower() if isinstance(value, bool) else f"{value}{unit_of(key, unit)}"
+                _print_row(console, key, text)
     for method, values in numbers.items():
         console.print(f"\n{method.upper()}", style="bold")
         for name, value in record[method].items():

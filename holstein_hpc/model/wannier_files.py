@@ -1,0 +1,199 @@
+"""The text files of Wannier90, as its user guide describes them. Energies are in eV, and lengths in Å."""
+
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ..runtime.errors import InputError
+from ..runtime.records import Array
+from ..runtime.text import read_text
+from .cell_table import MOST_ORBITALS
+
+Element = tuple[int, int, tuple[int, ...]]  # a, b and R of ⟨a, 0|H|b, R⟩
+
+_LARGEST_FILE = 2**28
+_BOHR = 0.52917721
+_NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ed][-+]?\d+|(?<=\.\d{8})[-+]\d{3}(?![\d.]))?", re.IGNORECASE)
+_HR_COLUMNS = (0, 5, 10, 15, 20, 25, 37, 49)
+
+
+def _numbers(text: str) -> list[float] | None:
+    """Fortran writes 1d0, drops the E of a long exponent, and lets a minus sign touch the number before it."""
+    if _NUMBER.sub("", text).strip(" \t,;"):
+        return None
+    words = (word.lower().replace("d", "e") for word in _NUMBER.findall(text))
+    values = [float(re.sub(r"(?<=\d)([-+])", r"e\1", word)) for word in words]
+    return values if np.isfinite(values).all() else None
+
+
+class Lines:
+    """Those of a file that hold anything but a comment."""
+
+    def __init__(self, path: Path, has_heading: bool = True) -> None:
+        every = read_text(path, _LARGEST_FILE).split("\n")
+        bare = ((number, re.split("[!#]", line)[0].rstrip()) for number, line in enumerate(every, 1))
+        self._rest = iter([(number, line) for number, line in bare if line and number > has_heading])
+        self.path, self.number = path, 1
+
+    def __iter__(self) -> Iterator[str]:
+        for self.number, line in self._rest:  # noqa: B020
+            yield line
+
+    def error(self, cause: str) -> InputError:
+        return InputError(f"{self.path}, line {self.number}: {cause}.")
+
+    def text(self, what: str) -> str:
+        if (line := next(iter(self), None)) is None:
+            raise self.error(f"the file ends here, before {what}; it may have been cut short")
+        return line
+
+    def numbers(
+        self, what: str, count: int | None = None, columns: tuple[int, ...] = (), line: str = ""
+    ) -> list[float]:
+        """Of the next line. Where they fill their `columns`, they have no blank between them."""
+        line = line or self.text(what)
+        values = _numbers(line)
+        if columns and (values is None or len(values) != count) and len(line) == columns[-1]:
+            values = _numbers(" ".join(line[start:end] for start, end in itertools.pairwise(columns)))
+        if not values or count not in (None, len(values)):
+            raise self.error(f"expected {what}, but found {line.strip()[:60]!r}")
+        return values
+
+    def whole(self, values: list[float], what: str, least: float = -np.inf, most: float = np.inf) -> tuple[int, ...]:
+        if not all(value.is_integer() and least <= value <= most for value in values):
+            limits = f" from {least:g}" * (least > -np.inf) + f" to {most:g}" * (most < np.inf)
+            raise self.error(f"{what} must be whole{limits}, and not {' '.join(f'{value:g}' for value in values)}")
+        return tuple(map(int, values))
+
+    def count(self, what: str, most: float = np.inf) -> int:
+        return self.whole(self.numbers(what, 1), what, 1, most)[0]
+
+    def end(self) -> None:
+        for line in self:
+            raise self.error(f"the counts in this file leave no room for {line.strip()[:60]!r}")
+
+
+@dataclass
+class Content:
+    orbitals: int
+    elements: dict[Element, complex]  # divided by their degeneracies
+    vectors: Array | None = None
+    centres: Array | None = None
+
+
+def _sizes(lines: Lines) -> tuple[int, list[int]]:
+    """The number of orbitals, and the degeneracy of each cell."""
+    orbitals, cells = lines.count("the number of Wannier functions", MOST_ORBITALS), lines.count("the number of cells")
+    degeneracies: list[int] = []
+    while len(degeneracies) < cells:
+        degeneracies += lines.whole(lines.numbers("the degeneracies"), f"the {cells} degeneracies", 1)
+    if len(degeneracies) > cells:
+        raise lines.error(f"there are {len(degeneracies)} degeneracies for {cells} cells")
+    return orbitals, degeneracies
+
+
+def _block(lines: Lines, orbitals: int, row: Callable[[], list[float]]) -> Iterator[tuple[Element, list[float]]]:
+    """The elements of one cell. A `row` has R, the two orbitals and any values."""
+    seen: set[Element] = set()
+    for _ in range(orbitals**2):
+        values = row()
+        first, second = lines.whole(values[3:5], "the Wannier functions", 1, orbitals)
+        element = first - 1, second - 1, lines.whole(values[:3], "the cell")
+        if element in seen or (seen and element[2] != next(iter(seen))[2]):
+            raise lines.error(f"each cell needs each of its {orbitals**2} elements once; a line is missing or doubled")
+        seen.add(element)
+        yield element, values[5:]
+
+
+def _add(content: Content, lines: Lines, element: Element, value: complex) -> None:
+    if element in content.elements:
+        raise lines.error(f"the cell {list(element[2])} comes twice")
+    content.elements[element] = value
+
+
+def read_hr(path: Path) -> Content:
+    lines = Lines(path)
+    orbitals, degeneracies = _sizes(lines)
+    content, what = Content(orbitals, {}), "a cell, two Wannier functions and a complex number"
+    for degeneracy in degeneracies:
+        for element, value in _block(lines, orbitals, lambda: lines.numbers(what, 7, _HR_COLUMNS)):
+            _add(content, lines, element, complex(*value) / degeneracy)
+    lines.end()
+    return content
+
+
+def read_tb(path: Path) -> Content:
+    """The centres are the diagonal of its positions."""
+    lines = Lines(path)
+    vectors = np.array([lines.numbers("a lattice vector", 3) for _ in range(3)])
+    orbitals, degeneracies = _sizes(lines)
+    centres = np.zeros((orbitals, 3))
+    content = Content(orbitals, {}, vectors, centres)
+
+    def next_row(cell: list[float], components: int) -> list[float]:
+        return cell + lines.numbers(f"two Wannier functions and {components} complex number(s)", 2 + 2 * components)
+
+    def blocks(components: int) -> Iterator[tuple[Element, list[float]]]:
+        for degeneracy in degeneracies:
+            row = functools.partial(next_row, lines.numbers("a cell", 3), components)
+            for element, values in _block(lines, orbitals, row):
+                yield element, [value / degeneracy for value in values]
+
+    for element, values in blocks(1):
+        _add(content, lines, element, complex(*values))
+    for (first, second, cell), values in blocks(3):
+        if first == second and not any(cell):
+            centres[first] = values[::2]
+    lines.end()
+    return content
+
+
+def with_nearest_images(elements: dict[Element, complex], path: Path) -> dict[Element, complex]:
+    """_wsvec.dat shares each element among the images of its cell that bring the two functions closest."""
+    lines, left, moved = Lines(path), dict(elements), dict[Element, complex]()
+    while left:
+        *cell, first, second = lines.whole(lines.numbers("a cell and two Wannier functions", 5), "these")
+        if (value := left.pop((first - 1, second - 1, tuple(cell)), None)) is None:
+            raise lines.error(
+                "the Hamiltonian has no such element, or it comes twice; the files may be of different runs"
+            )
+        count = lines.count("the number of images")
+        for _ in range(count):
+            shift = lines.whole(lines.numbers("a shift", 3), "a shift")
+            image = first - 1, second - 1, tuple(a + b for a, b in zip(cell, shift, strict=True))
+            moved[image] = moved.get(image, 0) + value / count
+    lines.end()
+    return moved
+
+
+def read_win(path: Path, orbitals: int) -> Array | None:
+    """Its lattice vectors, if it has any."""
+    lines, vectors = Lines(path, has_heading=False), None
+    for line in lines:
+        if count := re.match(r"\s*num_wann\s*[=:\s]\s*(\d+)", line, re.IGNORECASE):
+            if int(count[1]) != orbitals:
+                raise lines.error(f"num_wann is {count[1]}, but the Hamiltonian has {orbitals} Wannier functions")
+        elif re.fullmatch(r"\s*begin[\s=:]*unit_cell_cart", line, re.IGNORECASE):
+            first = lines.text("a lattice vector").strip().lower()
+            unit = _BOHR if first.startswith("bohr") else 1.0 if first.startswith("ang") else None
+            rows = [lines.numbers("a lattice vector", 3, line="" if row or unit else first) for row in range(3)]
+            if not re.fullmatch(r"\s*end[\s=:]*unit_cell_cart", lines.text("end unit_cell_cart"), re.IGNORECASE):
+                raise lines.error("expected end unit_cell_cart")
+            vectors = (unit or 1.0) * np.array(rows)
+    return vectors
+
+
+def read_centres(path: Path, orbitals: int) -> Array:
+    """The atoms among them are left out."""
+    lines, centres = Lines(path), []
+    for line in lines:
+        if lines.number > 2 and line.split()[0].upper() == "X":
+            centres.append(lines.numbers("three coordinates", 3, line=line.strip()[1:] or line))
+    if len(centres) != orbitals:
+        raise lines.error(f"the file has {len(centres)} centres, but the Hamiltonian has {orbitals} Wannier functions")
+    return np.array(centres)
