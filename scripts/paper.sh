@@ -25,6 +25,8 @@ run() {
     if grep -q '^\[mps\]' "$job"; then changes+=("${mps[@]/#/--set=mps.}"); fi
     case $setting/$1 in
         tiny/rubrene) changes+=(--set=model.sites=2 --set=mps.resolution=0.2) ;;
+        tiny/kink) changes+=(--set=theory.broadening=0.03) ;;
+        tiny/failures) changes+=(--set=polaron.tolerance=0.03 --set=polaron.moments=16 --set=theory.broadening=0.3) ;;
         tiny/melting) changes+=(--set=model.sites=4 --set=mps.resolution=1) ;;
         tiny/sidebands | tiny/doped_hubbard) changes+=(--set=model.sites=4 --set=mps.resolution=1 --set=mps.electrons=2) ;;
     esac
@@ -60,6 +62,8 @@ figure() {
         doped_hubbard) run doped_hubbard doped_hubbard; draw doped_hubbard doped_hubbard --kind map --window -5.5 3 ;;
         melting) run melting melting; draw melting melting --kind map --window -5 5 --shared-scale ;;
         rubrene) run rubrene rubrene; draw rubrene rubrene --observable mobility_cm2_per_vs --against mps.temperature ;;
+        kink) run kink kink.h5; draw kink kink.h5 --kind map,self-energy --window -0.3 0.15 ;;
+        failures) run failures failures; draw failures failures --kind compare-map --resolution 0.2 ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
         jahn_teller) run jahn_teller jahn_teller.h5; draw jahn_teller jahn_teller.h5 --kind map --log --window -3 4 ;;
         peierls_mott) run peierls_mott peierls_mott; draw peierls_mott peierls_mott --kind stack,phonon-spectrum ;;

@@ -78,6 +78,7 @@ COLUMNS = {
     "pair": ("polaron", {"electrons": 2}),
     "MPS": ("mps", {"electrons": 1}),
     "warm MPS": ("mps", {"electrons": 0, "beta": 1.0}),
+    "theory": ("theory", {}),
 }
 MODEL_ROWS = {
     "Every named lattice": [{"lattice": name} for name in LATTICES],
@@ -99,10 +100,12 @@ MODEL_ROWS = {
     "A coupling of your own": [{"coupling": BREATHING}],
 }
 SOLVER_ROWS = {
-    "A(k,ω)": lambda name: {"qmc": {"dynamic": True}, "mps": {"resolution": 0.1}}.get(name, {"moments": 8}),
+    "A(k,ω)": lambda name: {"qmc": {"dynamic": True}, "mps": {"resolution": 0.1}, "theory": {}}.get(
+        name, {"moments": 8}
+    ),
     "σ(ω)": lambda name: {"conductivity": True} | ({"electrons": 1} if name == "mps" else {}),
     "S(q,ω) and B(q,ω)": lambda name: {"response": True},
-    "A fixed number of electrons": lambda name: {"electrons": 1, "mu": None} if name == "qmc" else {},
+    "A fixed number of electrons": lambda name: {"electrons": 1, "mu": None} if name in ("qmc", "theory") else {},
 }
 
 

@@ -75,6 +75,7 @@ def test_plain_pip_install_runs_the_quick_start(tmp_path):
         "tilted_square honeycomb peierls_polaron bond_order",
         "large_square warm_polaron continuous_k bipolarons jahn_teller",
         "front doped_hubbard melting rubrene",
+        "kink failures",
     ],
 )
 def test_every_figure_at_a_tiny_size(tmp_path, figures):
