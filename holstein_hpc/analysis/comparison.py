@@ -36,7 +36,6 @@ class Comparison:
 
 
 def _common_rows(first: Spectrum, second: Spectrum) -> tuple[list[int], list[int]]:
-    """With several orbitals, A differs from zone to zone."""
     cell, pairs = first.known_model("A comparison").unit_cell, {}
     signs = (1, -1) if first.is_even or second.is_even else (1,)
     for row, k in enumerate(first.vectors):

@@ -16,6 +16,7 @@ _SHALLOWEST = 0.02  # the least dip between two peaks, relative to the lower
 _EMPTY = 0.1  # the most that A may have inside a gap, relative to the peaks at its edges
 _CLEAR_GAP = 1.5  # times what the few momenta alone can give
 _RESOLVED = 0.6  # the full width of a peak, in phonon frequencies, up to which a dip parts it from its sideband
+_LEEWAY = 0.3  # of the energy scale, by which a band may jump beyond the bare one
 _NO_WEIGHT = Code("The weight Z is left out")
 
 
@@ -92,7 +93,7 @@ def _unresolved(spectrum: Spectrum, widths: Array) -> tuple[NDArray[np.bool_], l
     """Which peaks may hold their sidebands, so that their area is no Z; and the warning about them."""
     if spectrum.is_envelope:
         finding = "The weight Z is left out: maximum entropy gives an envelope, whose area holds the sidebands too."
-        return np.ones(len(widths), bool), [_NO_WEIGHT(finding)]
+        return np.ones(len(widths), bool), [_NO_WEIGHT(finding, "analysis.matsubara gives it.")]
     model = spectrum.model
     wide = widths > (_RESOLVED * model.lowest_frequency if model and model.is_coupled else np.inf)
     finding = f"The weight Z is left out at {wide.sum()} momenta, whose peak is too wide to tell from its sidebands."
@@ -100,9 +101,39 @@ def _unresolved(spectrum: Spectrum, widths: Array) -> tuple[NDArray[np.bool_], l
     return wide, [_NO_WEIGHT(finding, f"{remedy} it, unless that is its true width.")] * bool(wide.any())
 
 
+def _band(spectrum: Spectrum, every: list[list[Peak]], level: float) -> list[Peak | None]:
+    """It starts at a high peak near the Fermi level, and always goes on to the nearest momentum that is left.
+
+    There it takes the strongest peak, unless that lies further off than a bare band could move.
+    """
+    found: list[Peak | None] = [None] * len(every)
+    if spectrum.model is None or not any(every):
+        return [max(peaks, key=lambda one: one.weight, default=None) for peaks in every]
+    cell, k, scale = spectrum.model.unit_cell, spectrum.vectors, spectrum.model.energy_scale
+    bands, reach = cell.bands(k), spectrum.model.half_bandwidth + scale
+    candidates = [(row, one) for row, peaks in enumerate(every) for one in peaks]
+    row, found[row] = max(
+        candidates, key=lambda one: np.log(one[1].height) - 2 * ((one[1].energy - level) / reach) ** 2
+    )
+    distances, sources = np.full(len(k), np.inf), np.zeros(len(k), int)
+    is_open = np.array([bool(peaks) for peaks in every])
+    while True:
+        is_open[row] = False
+        if not is_open.any():
+            return found
+        apart = np.linalg.norm(cell.folded(k - k[row]), axis=1)
+        sources, distances = np.where(apart < distances, row, sources), np.minimum(apart, distances)
+        row = int(np.argmin(np.where(is_open, distances, np.inf)))
+        before = found[sources[row]]
+        assert before is not None
+        move = np.abs(bands[row] - bands[sources[row]]).max() + before.width / 2 + _LEEWAY * scale
+        costs = [((one.energy - before.energy) / move) ** 2 / 2 - np.log(one.weight) for one in every[row]]
+        found[row] = every[row][int(np.argmin(costs))]
+
+
 def dispersion(spectrum: Spectrum, peak: str = "auto") -> tuple[Array, Gap, list[str]]:
     """The chosen peak at each k as [k, (energy, width, weight)], with NaN where there is none; the gap; and doubts."""
-    peak = checks.choice("peak", peak, "auto", "strongest", "nearest")
+    peak = checks.choice("peak", peak, "auto", "strongest", "nearest", "band")
     every = [peaks_of(spectrum.omega, row) for row in spectrum.a]
     edges = _edges(spectrum, every)
     level = 0.0 if spectrum.mu is not None else (edges[0].energy + edges[1].energy) / 2 if edges else spectrum.omega[0]
@@ -111,7 +142,9 @@ def dispersion(spectrum: Spectrum, peak: str = "auto") -> tuple[Array, Gap, list
     def rank(one: Peak) -> float:
         return abs(one.energy - level) if nearest else -one.weight
 
-    rows = np.array([min(peaks, key=rank)[:3] if peaks else (np.nan,) * 3 for peaks in every])
+    follows = peak == "band" or (peak == "auto" and not nearest)
+    chosen = _band(spectrum, every, level) if follows else [min(peaks, key=rank, default=None) for peaks in every]
+    rows = np.array([one[:3] if one else (np.nan,) * 3 for one in chosen])
     unresolved, doubts = _unresolved(spectrum, rows[:, 1])
     rows[unresolved, 2] = np.nan
     return rows, _gap(spectrum, edges), doubts

@@ -17,7 +17,7 @@ from ..workflow.results import Result, job_of
 from ..workflow.solvers import SOLVERS
 
 BROADENING = 0.1  # by default, in units of the model's energy scale
-_FULL_WIDTH = float(np.sqrt(8 * np.log(2)))  # of a Gaussian, over its standard deviation
+FULL_WIDTH = float(np.sqrt(8 * np.log(2)))  # of a Gaussian, over its standard deviation
 _ENVELOPE, _FEW_MOMENTS = Code("only an envelope"), Code("The moments are too few")
 _NO_MOMENTS, _BLURRED = Code("This file has no moments"), Code("This self-energy is blurred")
 _NEGLIGIBLE = 1e-4  # the share of a blur that may come from momenta which were not computed
@@ -31,6 +31,7 @@ class Spectrum(BareSpectrum):
     result: Result
     model: Holstein | None  # None for a table of G(τ)
     warnings: list[str]
+    distances: Array | None = None  # of a cut: from its start
 
     def known_model(self, what: str) -> Holstein:
         if self.model is None:
@@ -41,6 +42,18 @@ class Spectrum(BareSpectrum):
     def vectors(self) -> Array:
         """Its momenta as [k, D]."""
         return self.k if self.k.ndim > 1 else np.outer(self.k, np.eye(self.known_model("A momentum").dimensions)[0])
+
+    @property
+    def hartree_shift(self) -> float:
+        """The mean shift of the levels by the mean density."""
+        if self.hartree is None and self.model and self.filling:
+            return float(self.model.hartree_shift(self.model.spins * self.filling))
+        return self.hartree or 0.0
+
+    def part(self, name: str) -> Array:
+        removal = 0 * self.a if self.removal is None else self.removal
+        parts = {"total": self.a, "removal": removal, "addition": self.a - removal}
+        return parts[checks.choice("part", name, *parts)]
 
     def at(self, k: Array) -> "Spectrum":
         """At other momenta, if it knows them all."""
@@ -147,7 +160,10 @@ def self_energy(spectrum: Spectrum, broadening: float) -> tuple[Any, list[str]]:
         )
         return 1 / _blurred_bare_green(spectrum, vectors, z) - 1 / green, [_BLURRED(finding)]
     if spectrum.is_envelope:
-        doubt = _ENVELOPE("Maximum entropy gives only the envelope of A, so this self-energy is only an envelope too.")
+        doubt = _ENVELOPE(
+            "Maximum entropy gives only the envelope of A, so this self-energy is only an envelope too.",
+            "For Z and the mass, use analysis.matsubara.",
+        )
     else:
         finding = "This file has no moments, so its self-energy also holds the width of its peaks."
         doubt = _NO_MOMENTS(finding, "Run the job again.")
@@ -180,7 +196,7 @@ def photoemission(spectrum: Spectrum, energy_resolution: float, momentum_resolut
     import scipy.ndimage
 
     widths = [
-        checks.number(name, value, 0) / _FULL_WIDTH
+        checks.number(name, value, 0) / FULL_WIDTH
         for name, value in (("energy_resolution", energy_resolution), ("momentum_resolution", momentum_resolution))
     ]
     if (signal := spectrum.removal) is None:

@@ -144,6 +144,7 @@ class EDResult(Readable):
             beta=self.beta,
             filling=sum(settings.filling(model)) / (model.spins * model.volume) if model else None,
             is_even=bool(model and model.torus.is_real and settings.momentum == "all"),
+            twists=self.twist,
             has_own_momenta=self.twist is not None,
             shares=np.full(len(self.k), 1 / len(self.k)) if model and len(self.k) >= model.torus.cells else None,
             expansion=self.moments.expansion if self.moments else None,

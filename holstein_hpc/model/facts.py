@@ -167,6 +167,10 @@ class Facts:
         pulls = 2 * np.sum([one.attraction(zero).real for one in self.oscillators], axis=0) @ means
         return self.interaction.hartree(densities) - pulls[: self.orbitals], pulls[self.orbitals :]
 
+    def hartree_shift(self, density: float) -> float:
+        """The mean shift of the levels at an even density: −2E_p n + Un/2 in the plain model."""
+        return float(self._mean_field(np.full(self.orbitals, density))[0].mean())
+
     @cached_property
     def _half_filled_levels(self) -> Array:
         """Of each orbital, in the mean field of a half-filled lattice."""

@@ -11,7 +11,7 @@ zero frequency are left out.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -228,3 +228,9 @@ class Oscillators:
         else:
             frequencies, modes = np.linalg.eigh(self.frequencies_on(torus))
         return frequencies, self.strengths_on(torus) @ modes * self.reach_of(frequencies)
+
+
+def slowest_phonon(branches: Sequence[Oscillators]) -> float:
+    """Of those that couple. An acoustic branch counts with its ω0."""
+    coupled = [one for one in branches if one.g] or branches
+    return min(one.omega0 if one.springs else float(one.frequencies(one.samples).min()) for one in coupled)

@@ -17,6 +17,8 @@ class Spectrum:
     mu: float | None = None  # where ω counts from it
     beta: float | None = None
     filling: float | None = None  # the share of all states that is occupied
+    hartree: float | None = None  # its static self-energy, where that does not follow from the filling
+    twists: Array | None = None  # of each momentum, where several stand side by side
     is_even: bool = False  # whether A(−k) = A(k)
     is_envelope: bool = False
     is_approximate: bool = False

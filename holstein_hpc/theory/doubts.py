@@ -5,12 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..model import Hamiltonian
-from ..model.phonons import zone_samples
+from ..model.phonons import slowest_phonon, zone_samples
 from ..runtime import advice
 from ..runtime.doubts import Code, Doubt
 from .methods import MOST_ITERATIONS
 from .result import TheoryResult
-from .settings import TheorySettings, slowest_phonon
+from .settings import TheorySettings
 
 _COARSE = Code("The grids of the theory misplace")
 _UNSETTLED = Code("The iteration has not converged")
@@ -57,7 +57,9 @@ def several_densities(density: float) -> Doubt:
 def cloud(model: Hamiltonian, beta: float | None) -> float:
     """Roughly the phonons that second order gives a carrier at the bottom of the band, with the thermal ones."""
     bands = model.unit_cell.bands(zone_samples(model.unit_cell))
-    return model.vibration(beta or np.inf) * float(np.mean((bands - bands.min() + slowest_phonon(model)) ** -2.0))
+    return model.vibration(beta or np.inf) * float(
+        np.mean((bands - bands.min() + slowest_phonon(model.oscillators)) ** -2.0)
+    )
 
 
 def _of_one_carrier(model: Hamiltonian, settings: TheorySettings) -> Iterator[str]:
@@ -66,7 +68,7 @@ def _of_one_carrier(model: Hamiltonian, settings: TheorySettings) -> Iterator[st
         return  # they are exact
     shaking = model.vibration(settings.beta or np.inf) / ((high - low) / 2) ** 2 if high > low else np.inf
     if method == "dmft":
-        slowness = slowest_phonon(model) / model.half_bandwidth
+        slowness = slowest_phonon(model.oscillators) / model.half_bandwidth
         if model.dimensions < 3 and slowness < _SLOW_PHONONS and model.coupling_ratio > _CROSSOVER:
             yield "in one and two dimensions, slow phonons at this coupling make Σ depend on k"
         elif model.dimensions == 1 and slowness < 2 and shaking > _LARGEST_SHAKING[method]:

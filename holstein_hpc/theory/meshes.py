@@ -7,11 +7,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 
 from ..model import Hamiltonian
+from ..model.phonons import slowest_phonon
 from ..runtime.records import Array
 from . import boxes
 from .diagram import vertex_reach
 from .frequencies import Grid
-from .settings import TheorySettings, slowest_phonon
+from .settings import TheorySettings
 
 _POINTS_IN_ETA, _MANY_POINTS = (3, 8), 4000  # a short grid gets more, so that a user can interpolate
 _FIRST_POINTS = {1: 2.0, 2: 0.7, 3: 0.3}  # momenta along a vector, over v/η
@@ -106,4 +107,8 @@ class Mesh:
     @property
     def impurity_states(self) -> int:
         """The thermal phonons that DMFT sums over."""
-        return 1 + math.floor(14 / (self.settings.beta * slowest_phonon(self.model))) if self.settings.beta else 1
+        return (
+            1 + math.floor(14 / (self.settings.beta * slowest_phonon(self.model.oscillators)))
+            if self.settings.beta
+            else 1
+        )

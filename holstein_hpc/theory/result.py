@@ -55,6 +55,7 @@ class TheoryResult(Readable):
             removal=None if self.mu is None else a * fermi,
             mu=self.mu,
             beta=self.beta,
+            hartree=self.hartree,
             is_even=model.unit_cell.is_real,
             is_approximate=True,
             has_own_momenta=True,

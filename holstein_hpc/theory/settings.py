@@ -8,6 +8,7 @@ import numpy as np
 
 from ..model import Hamiltonian, momenta
 from ..model.momenta import Momentum
+from ..model.phonons import slowest_phonon
 from ..model.terms import Term, listed
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -27,12 +28,6 @@ def _default_momenta(model: Hamiltonian) -> tuple[Momentum, ...]:
         return momenta.along_x(cell, _STEPS_ALONG_X)
     lengths = np.linalg.norm(np.diff([cell.points[name] for name in cell.path], axis=0), axis=1)
     return momenta.along_path(cell, (12 * np.ceil(_STEPS_OF_A_PATH / 12 * lengths / lengths.sum())).astype(int))
-
-
-def slowest_phonon(model: Hamiltonian) -> float:
-    """An acoustic branch counts with its ω0."""
-    branches = [one for one in model.oscillators if one.g] or model.oscillators
-    return min(one.omega0 if one.springs else float(one.frequencies(one.samples).min()) for one in branches)
 
 
 @dataclass(frozen=True)
@@ -80,7 +75,7 @@ class TheorySettings:
             if model.orbitals > 1 or len(coupled) > 1 or not all(one.is_local for one in coupled):
                 remedy = 'it takes one orbital with one local branch; use "self-consistent" or "cumulant"'
                 yield checks.reject("theory.method", self.method, remedy)
-            elif self.beta and self.beta * slowest_phonon(model) * _HOTTEST < 1:
+            elif self.beta and self.beta * slowest_phonon(model.oscillators) * _HOTTEST < 1:
                 yield checks.reject("theory.method", self.method, f"it takes temperatures up to {_HOTTEST} ω0")
         try:
             momenta.vectors("theory.k", self.k or (), model.unit_cell)
@@ -91,7 +86,7 @@ class TheorySettings:
         self, model: Hamiltonian, ranks: int = 1, earlier: "TheorySettings | None" = None
     ) -> "TheorySettings":
         """With every default filled in. A job that is under way keeps those that it began with."""
-        broadening = float(f"{_BROADENING * min(slowest_phonon(model), model.energy_scale):.12g}")
+        broadening = float(f"{_BROADENING * min(slowest_phonon(model.oscillators), model.energy_scale):.12g}")
         k, broadening = (earlier.k, earlier.eta) if earlier else (_default_momenta(model), broadening)
         return replace(self, k=self.k or k, broadening=self.broadening or broadening)
 
