@@ -38,14 +38,18 @@ def _cells(line: str, delimiter: str, decimal: str) -> list[str]:
     return [cell.replace(",", ".") if decimal == "," and "." not in cell else cell for cell in cells]
 
 
+def number_of(cell: str) -> float | None:
+    """Fortran writes 1.0D-3, and leaves the letter out of 1.0-100."""
+    text = re.sub(r"d|(?<=[\d.])(?=[+-])", "e", cell.lower().partition("(")[0])
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
 def _numbers(cells: list[str]) -> list[float] | None:
     if not (cells and _NUMBER.fullmatch(cells[0])):
         return None
     if any(_LIKE_A_NUMBER.match(cell) and not _NUMBER.fullmatch(cell) for cell in cells):
         return None
-    # Fortran writes 1.0D-3, and leaves the letter out of 1.0-100.
-    plain = (re.sub(r"d|(?<=[\d.])(?=[+-])", "e", cell.lower().partition("(")[0]) for cell in cells)
-    return [float(text) if _NUMBER.fullmatch(text) else np.nan for text in plain]
+    return [np.nan if (number := number_of(cell)) is None else number for cell in cells]
 
 
 def _dialect(lines: list[str]) -> tuple[str, str]:
@@ -67,12 +71,24 @@ def _dialect(lines: list[str]) -> tuple[str, str]:
     return best
 
 
+def _content(lines: list[str]) -> dict[int, str]:
+    """By number, the lines that hold more than a comment."""
+    content = {number: _COMMENT.split(line, 1)[0].strip() for number, line in enumerate(lines, 1)}
+    return {number: line for number, line in content.items() if line.strip(',;" \t')}
+
+
+def cells_by_line(text: str) -> dict[int, list[str]]:
+    """Of any table, in the dialect that reads it best."""
+    content = _content(text.split("\n"))
+    dialect = _dialect(list(content.values()))
+    return {number: _cells(line, *dialect) for number, line in content.items()}
+
+
 def read_rows(text: str, source: object) -> Rows:
     if text.count("\n") > 5 * MOST_ROWS:
         raise InputError(f"{source} has more than the limit of {MOST_ROWS:,} rows. Keep every few rows only.")
     whole = text.split("\n")
-    content = {number: _COMMENT.split(line, 1)[0].strip() for number, line in enumerate(whole, 1)}
-    content = {number: line for number, line in content.items() if line.strip(',;" \t')}
+    content = _content(whole)
     if len(content) > MOST_ROWS + 100:
         raise InputError(
             f"{source} has {len(content):,} rows, more than the limit of {MOST_ROWS:,}. Keep every few only."
