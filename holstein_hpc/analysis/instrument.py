@@ -1,0 +1,43 @@
+"""A calculation as the instrument would see it, on the grid of a measured cut."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.records import Array
+from . import fermi, slices, spectra
+from .spectra import FULL_WIDTH, Spectrum
+
+_MARGIN = 1.5  # full widths of the blur in k, by which the calculated line is longer
+
+
+def as_measured(
+    spectrum: Spectrum, measured: Any, line: Sequence[Any] | None, energy_resolution: float, momentum_resolution: float
+) -> Array:
+    """f·A as [k, ω], scaled to the same total. The measured k is the distance along the `line`, from its start."""
+    import scipy.interpolate
+    import scipy.ndimage
+
+    model = spectrum.known_model("A comparison with a measurement")
+    if not (model.unit and model.lattice_constant):
+        raise InputError(
+            "A comparison with a measurement needs model.unit and model.lattice_constant. Add them to the job."
+        )
+    if line is None and model.dimensions > 1 or len(line or "kk") != 2:  # noqa: RUF021
+        raise InputError('Say along which line the cut was measured, as in --cut G M or line=("G", "M").')
+    start, end = slices.ends_of(spectrum, *(line or (0.0, 1.0)))
+    k, omega = measured.k.values * model.lattice_constant, measured.omega.values * model.units.per_ev
+    blur = checks.number("momentum_resolution", momentum_resolution, 0)
+    along = np.linspace(k[0] - _MARGIN * blur, k[-1] + _MARGIN * blur, max(slices.POINTS, len(k)))
+    ends = start + np.outer(along[[0, -1]], (end - start) / np.linalg.norm(end - start))
+    found = slices.on_line(fermi.from_fermi_level(spectrum), ends, len(along), interpolate=True)
+    signal = spectra.photoemission(found, energy_resolution, 0.0)
+    signal = scipy.ndimage.gaussian_filter1d(signal, blur / FULL_WIDTH / (along[1] - along[0]) + 1e-3, axis=0)
+    between = scipy.interpolate.RegularGridInterpolator((along, found.omega), signal, bounds_error=False, fill_value=0)
+    values = between(tuple(np.meshgrid(k, omega, indexing="ij")))
+    if not (total := values[np.isfinite(measured.values)].sum()) > 0:
+        raise InputError("The calculation has no occupied weight at the measured energies.")
+    return values * np.nansum(measured.values) / total

@@ -1,0 +1,124 @@
+"""A spectrum along a line through the zone, and over the zone at one energy."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..model import momenta
+from ..model.cell import Cell, Indices, integer_points
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.records import Array, as_stored
+from .spectra import FULL_WIDTH, Spectrum, least_broadening, usual_broadening
+
+POINTS = 201  # of a cut whose momenta are ours to choose
+_ON_LINE = 1e-6  # radians
+_SIDE = 72  # momenta along each vector of a map
+
+
+def ends_of(spectrum: Spectrum, start: Any, end: Any) -> Array:
+    """From momenta as a job gives them, to Cartesian ones."""
+    cell, key = spectrum.known_model("A cut").unit_cell, "the end of a cut"
+    ends = np.pi * momenta.vectors(key, momenta.checked(key, [start, end]), cell)
+    if np.linalg.norm(ends[1] - ends[0]) < _ON_LINE:
+        raise checks.reject(key, end, "that is where it starts")
+    return ends
+
+
+def images(spectrum: Spectrum, around: Array, reach: int) -> tuple[Array, Indices]:
+    """Its momenta with their mirror images, in the zones `around` a point; and the row of each."""
+    cell, k = spectrum.known_model("A cut").unit_cell, spectrum.vectors
+    rows = np.tile(np.arange(len(k)), 1 + spectrum.is_even)
+    near = around + cell.folded(np.concatenate([k, -k])[: len(rows)] - around)
+    copies = (near + (integer_points([reach] * cell.dimensions) @ cell.reciprocal)[:, None]).reshape(-1, k.shape[1])
+    first = np.unique(np.rint(copies / _ON_LINE + 0.31), axis=0, return_index=True)[1]
+    return copies[first], rows[first % len(rows)]
+
+
+def covers_zone(spectrum: Spectrum) -> bool:
+    torus = spectrum.known_model("A cut").torus
+    return bool(torus and not spectrum.is_path and len(spectrum.k) >= torus.cells)
+
+
+def _zones(cell: Cell, ends: Array) -> int:
+    return 1 + int(np.abs((ends[1] - ends[0]) @ np.transpose(cell.vectors)).max() / (4 * np.pi) + 0.5)
+
+
+def _with_rows(spectrum: Spectrum, k: Array, rows: Indices, weights: Array) -> Spectrum:
+    """Each new row is the sum of old `rows` with these `weights`, both as [k, neighbour]."""
+
+    def mixed(values: Any) -> Any:
+        return None if values is None else np.einsum("kn,kn...->k...", weights, values[rows])
+
+    def expansion(broadening: float) -> Any:
+        assert spectrum.expansion is not None
+        return replace(whole := spectrum.expansion(broadening), moments=mixed(whole.moments))
+
+    changes = {name: mixed(getattr(spectrum, name)) for name in ("a", "removal", "self_energy")}
+    return replace(spectrum, k=as_stored(k), expansion=spectrum.expansion and expansion, twists=None, **changes)
+
+
+def _interpolated(spectrum: Spectrum, wanted: Array, k: Array, rows: Indices) -> Spectrum:
+    """Linearly within the triangles of the zone."""
+    from scipy.spatial import Delaunay
+
+    triangles = Delaunay(k, qhull_options="QJ")
+    inside = triangles.find_simplex(wanted, tol=1e-7)
+    transform = triangles.transform[inside]
+    shares = np.einsum("kij,kj->ki", transform[:, :-1], wanted - transform[:, -1])
+    return _with_rows(spectrum, wanted, rows[triangles.simplices[inside]], np.c_[shares, 1 - shares.sum(axis=1)])
+
+
+def _on_line(spectrum: Spectrum, ends: Array, points: int, interpolate: bool) -> Spectrum:
+    cell, length = spectrum.known_model("A cut").unit_cell, np.linalg.norm(ends[1] - ends[0])
+    wanted = np.linspace(ends[0], ends[1], points)
+    if spectrum.elsewhere:
+        return spectrum.at(as_stored(wanted))
+    k, rows = images(spectrum, ends.mean(axis=0), _zones(cell, ends))
+    if interpolate and cell.dimensions > 1 and covers_zone(spectrum):
+        return _interpolated(spectrum, wanted, k, rows)
+    direction = (ends[1] - ends[0]) / length
+    along = (k - ends[0]) @ direction
+    is_on = np.linalg.norm(k - ends[0] - np.outer(along, direction), axis=1) < _ON_LINE
+    is_inside = is_on & (np.abs(along - length / 2) < length / 2 + _ON_LINE)
+    order = np.flatnonzero(is_on if interpolate else is_inside)
+    order = order[np.argsort(along[order])]
+    if len(order) < 2:
+        remedy = "give interpolate=True" if covers_zone(spectrum) else "run the job with momenta on it"
+        raise InputError(f"{is_inside.sum()} of the computed momenta lie on this line. Choose another, or {remedy}.")
+    if not interpolate:
+        return _with_rows(spectrum, k[order], rows[order, None], np.ones((len(order), 1)))
+    places = np.interp(np.linspace(0, length, points), along[order], np.arange(len(order)))
+    below = np.minimum(places.astype(int), len(order) - 2)
+    return _with_rows(spectrum, wanted, rows[order][below[:, None] + [0, 1]], np.c_[below + 1 - places, places - below])
+
+
+def on_line(spectrum: Spectrum, ends: Array, points: int = POINTS, interpolate: bool = False) -> Spectrum:
+    """An approximate theory gives that many `points` exactly. Any other has its own on the line, or interpolates."""
+    found = _on_line(spectrum, ends, checks.integer("points", points, 2, 10**4), interpolate)
+    distances = np.linalg.norm(found.vectors - ends[0], axis=1)
+    return replace(found, distances=distances, has_own_momenta=True, is_path=True, shares=None)
+
+
+def at_energy(spectrum: Spectrum, energy: float, resolution: float | None) -> tuple[Spectrum, Array]:
+    """A at each momentum of the zone, under a Gaussian of that full width. Also a spectrum with those momenta."""
+    cell = spectrum.known_model("A map at one energy").unit_cell
+    if not (spectrum.elsewhere or covers_zone(spectrum)):
+        raise InputError(
+            'A map at one energy needs spectra over the whole zone, as from [theory], [maxent] or ed.k = "all".'
+        )
+    if not spectrum.omega[0] <= checks.number("energy", energy) <= spectrum.omega[-1]:
+        raise checks.reject(
+            "energy", energy, f"the spectrum runs from {spectrum.omega[0]:.3g} to {spectrum.omega[-1]:.3g}"
+        )
+    usual = max(usual_broadening(spectrum), least_broadening(spectrum), spectrum.known_model("").half_bandwidth / 40)
+    width = usual if resolution is None else checks.number("energy_resolution", resolution, 0)
+    squares = ((spectrum.omega - energy) * FULL_WIDTH / max(width, spectrum.omega[1] - spectrum.omega[0])) ** 2
+    weights = np.exp(-squares / 2) / np.exp(-squares / 2).sum()
+    if not spectrum.elsewhere:
+        return spectrum, spectrum.a @ weights
+    plane = np.indices((_SIDE,) * min(cell.dimensions, 2)).reshape(min(cell.dimensions, 2), -1).T / _SIDE
+    k = as_stored(cell.folded(plane @ cell.reciprocal[:2]))
+    values = [spectrum.elsewhere(part).a @ weights for part in np.array_split(k, _SIDE)]
+    return replace(spectrum, k=k, is_path=False), np.concatenate(values)
