@@ -1,10 +1,19 @@
-"""From a result to what an experiment measures, as xarray and pandas objects.
-
-A `result` is a `Result`, the name of its file, or what a solver has returned. If it holds the spectra of several
-solvers, name one with `solver="ed"`, `"qmc"`, `"polaron"`, `"mps"` or `"theory"`.
-"""
-
 from .arrays import compare, dispersion, photoemission, self_energy, spectrum
+from .cuts import constant_energy, cut, momentum_fits
+from .imaginary import matsubara
+from .measured import read_cut
 from .rows import table
 
-__all__ = ["compare", "dispersion", "photoemission", "self_energy", "spectrum", "table"]
+__all__ = [
+    "compare",
+    "constant_energy",
+    "cut",
+    "dispersion",
+    "matsubara",
+    "momentum_fits",
+    "photoemission",
+    "read_cut",
+    "self_energy",
+    "spectrum",
+    "table",
+]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from ..runtime.records import Scalar, as_scalar, numbers_of
 from ..workflow.results import Result, job_of, load
 from ..workflow.scan_folder import Point, load_scan
+from . import imaginary
 
 if TYPE_CHECKING:
     import pandas
@@ -18,6 +19,8 @@ def scalars(result: Result) -> dict[str, dict[str, Scalar]]:
         solver: {name: as_scalar(value) for name, value in part.numbers().items()}
         for solver, part in result.parts().items()
     }
+    if result.qmc:
+        found["qmc"] |= {name: as_scalar(value) for name, value in imaginary.at_fermi_surface(result).items()}
     if ed := result.ed:
         errors = {name: error for name, error in (ed.trace_error or {}).items() if name in found["ed"]}
         truncation = ed.truncation_error if ed.energy_truncation_error is None else ed.energy_truncation_error
@@ -51,7 +54,10 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
         status = "complete" if result.complete else "unfinished" if point.result else "not run"
         row = point.values | {"status": f"{status}, with warnings" if result.warnings else status}
         row |= physical_units(result)
-        for method, values in scalars(result).items():
+        numbers = scalars(result)
+        if "weight" in numbers.get("qmc", ()):
+            row["qmc/weight/note"] = " ".join(imaginary.doubts(result)) or None
+        for method, values in numbers.items():
             for name, parts in values.items():
                 row |= {
                     f"{method}/{name}{end}": v for end, v in zip(("", "/error", "/trotter_error"), parts, strict=False)

@@ -78,7 +78,7 @@ def _integral(tau: Array, values: Array) -> float:
     return float(simpson(values, x=tau))
 
 
-def _first_moments(model: Hamiltonian, qmc: Sampled, samples: dict[str, Array]) -> Array:
+def first_moments(model: Hamiltonian, qmc: Sampled, samples: dict[str, Array]) -> Array:
     densities, occupation = qmc.density.mean, samples["green"][0, :, -1]
     if "orbital_green" in samples:
         occupation = np.einsum("kaa->ka", samples["orbital_green"][0, ..., -1]).real
@@ -124,7 +124,7 @@ def calculate(model: Hamiltonian, settings: MaxentSettings, session: Session, qm
     tasks: dict[str, Task] = {}
     rows: list[str] = []
     if "green" in samples:
-        moments, opposite = _first_moments(model, qmc, samples), model.opposite_momenta()
+        moments, opposite = first_moments(model, qmc, samples), model.opposite_momenta()
         for k in np.minimum(np.arange(model.torus.cells), opposite):
             rows.append(f"k index {k}")
             green = (samples["green"][:, k] + samples["green"][:, opposite[k]]) / 2

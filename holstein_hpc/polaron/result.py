@@ -69,7 +69,7 @@ class PolaronResult(Readable):
         )
 
     def numbers(self) -> dict[str, Any]:
-        """Those of the lowest state among its momenta."""
+        """The bottom of the band, and then those of the lowest state among its momenta."""
         lowest = int(np.nanargmin(self.energy))
         if not self.has_band:
             return {"energy": Estimate(float(self.energy[lowest]), float(self.error[lowest]))}
@@ -78,17 +78,18 @@ class PolaronResult(Readable):
             binding = Estimate(float(self.binding_energy[lowest]), float(self.binding_error[lowest]))
             of_pair = {"binding_energy": binding, "radius": float(self.radius[lowest])}
         return (
-            of_pair
+            ({} if self.bottom_energy is None else {"bottom_energy": Estimate(self.bottom_energy, self.bottom_error)})
+            | of_pair
             | {
                 "energy": Estimate(float(self.energy[lowest]), float(self.error[lowest])),
                 "effective_mass": Estimate(self.effective_mass, self.effective_mass_error),
                 **{name: float(getattr(self, name)[lowest]) for name in ("weight", "phonons", "kinetic_energy")},
             }
-            | ({} if self.bottom_energy is None else {"bottom_energy": Estimate(self.bottom_energy, self.bottom_error)})
         )
 
     def details(self) -> dict[str, Any]:
         return {
+            "energy_at_k_over_pi": np.atleast_1d(self.k[np.nanargmin(self.energy)] / np.pi),
             "k_over_pi": self.k / np.pi,
             "band": self.energy,
             "weights": self.weight,

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
+from ...analysis import imaginary
 from ...analysis.rows import physical_units, scan_rows
 from ...runtime.formatting import digits_of, named_text, unit_of
 from ...runtime.records import Scalar, as_scalar
@@ -53,10 +54,10 @@ def _plain(value: Any) -> Any:
 
 
 def _numbers(result: Result) -> dict[str, dict[str, Scalar]]:
-    return {
-        solver: {name: as_scalar(value) for name, value in part.numbers().items()}
-        for solver, part in result.parts().items()
-    }
+    found = {solver: part.numbers() for solver, part in result.parts().items()}
+    if result.qmc:
+        found["qmc"] |= imaginary.at_fermi_surface(result)
+    return {solver: {name: as_scalar(value) for name, value in own.items()} for solver, own in found.items()}
 
 
 def _record(result: Result) -> dict[str, Any]:
@@ -72,6 +73,8 @@ def _record(result: Result) -> dict[str, Any]:
         }
     for method, part in result.parts().items():
         record[method] |= part.details()
+    if "weight" in record.get("qmc", ()):
+        record["qmc"]["notes"] = ["The weight is Z at the Fermi surface, from Σ(iπT).", *imaginary.doubts(result)]
     for name, value in physical_units(result).items():
         method, _, key = name.rpartition("/")
         if method in record:
