@@ -7,6 +7,15 @@ from typing import Any
 PARALLEL = False
 
 
+def _momentum(text: str) -> Any:
+    """A name, a number, or a vector with commas."""
+    try:
+        numbers = [float(part) for part in text.strip("[]()").split(",")]
+    except ValueError:
+        return text
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, help="PNG, PDF or SVG file (default: named after the result)")
     parser.add_argument("results", type=Path, nargs="+")
@@ -18,7 +27,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--observable", help="of a scan, such as kinetic_energy or sign")
     parser.add_argument("--against", metavar="TABLE.KEY", help="the scanned key on the horizontal axis")
     parser.add_argument("--normalise", "--normalize", action="store_true", help="divide by the value without coupling")
-    parser.add_argument("--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="range of the horizontal axis")
+    parser.add_argument(
+        "--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="range of the energy, or of the horizontal axis"
+    )
     parser.add_argument("--k", type=int, nargs="+", metavar="INDEX", help="only these momenta")
     parser.add_argument(
         "--q", type=float, nargs="+", metavar="Q", help="the wavevector of an observable, in units of pi"
@@ -36,6 +47,14 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--resolution", type=float, metavar="SIGMA", help="the Gaussian under which spectra are compared"
     )
+    parser.add_argument("--energy-axis", choices=("horizontal", "vertical"), default="horizontal", help="of a map")
+    parser.add_argument(
+        "--cut", type=_momentum, nargs=2, metavar=("FROM", "TO"), help="a line, such as G M or 0,0 1,0.5"
+    )
+    parser.add_argument("--reference", choices=("fermi",), help="count frequencies from the Fermi level")
+    parser.add_argument("--energy", type=float, help="of --kind fermi-surface, from the Fermi level")
+    parser.add_argument("--rows", choices=("energy", "momentum"), help="what runs down a measured table")
+    parser.add_argument("--unit", help="of a measured table's energies: eV or meV")
     parser.add_argument("--shared-scale", action="store_true", help="one colour scale for all maps of a quantity")
     parser.add_argument("--log", action="store_true", help="logarithmic scale for an observable or a map")
 

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis.comparison import compared
-from ...analysis.spectra import Spectrum, spectra_of
+from ...analysis.spectra import Spectrum
 from ...runtime.errors import InputError, Lacking
 from ...runtime.formatting import unit_of
 from . import style
@@ -28,7 +28,7 @@ def _named(entries: list[Entry]) -> list[Named]:
     found = [
         (label, entry, one)
         for label, entry in zip(labels(entries), entries, strict=True)
-        for one in spectra_of(entry.result).values()
+        for one in entry.spectra.values()
     ]
     if len({one.label for _, _, one in found}) == len(found):
         found = [(one.label, entry, one) for _, entry, one in found]

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...analysis.spectra import spectra_of
 from ...mps.result import MPSResult
 from ...qmc.result import OBSERVABLES
 from ...runtime.formatting import unit_of
@@ -36,7 +35,7 @@ def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
                 Curves("QMC", maxent.omega, {0: maxent.dos}, mu=entry.result.qmc.mu if entry.result.qmc else 0)
             )
         else:
-            covering = [one for one in spectra_of(entry.result).values() if one.shares is not None]
+            covering = [one for one in entry.spectra.values() if one.shares is not None]
             whole = style.needed(covering or None, "[maxent], or spectra at every k")[0]
             every.append(Curves(whole.label, whole.omega, {0: whole.shares @ whole.a}))
         errors.append(maxent.dos_error if maxent and every[-1].from_mu else 0 * every[-1].omega)

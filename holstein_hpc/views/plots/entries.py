@@ -4,9 +4,13 @@ import os
 import tomllib
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ...analysis.fermi import referred
+from ...analysis.slices import ends_of, on_line
+from ...analysis.spectra import BROADENING, Spectrum, chosen, spectra_of
 from ...model import Holstein
 from ...model.units import Units
 from ...runtime import checks
@@ -64,6 +68,17 @@ class Entry:
     result: Result
     parameters: dict[str, Any]
     model: Holstein | None  # None for a text table
+    cut: Sequence[Any] | None = None  # the ends of the line along which its spectra are shown
+    reference: str | None = None
+
+    @cached_property
+    def spectra(self) -> dict[str, Spectrum]:
+        found = {name: referred(one, self.reference) for name, one in spectra_of(self.result).items()}
+        return {name: on_line(one, ends_of(one, *self.cut)) for name, one in found.items()} if self.cut else found
+
+    def spectrum(self, solver: str | None) -> Spectrum:
+        """By default the first."""
+        return self.spectra[chosen(self.result, solver or next(iter(self.spectra), None)).solver]
 
     @property
     def unit(self) -> str:
@@ -94,6 +109,12 @@ class View:
     energy_resolution: float | None = None
     momentum_resolution: float = 0.0  # in units of π
     resolution: float | None = None  # of a comparison
+    is_vertical: bool = False  # the energy axis of a map
+    cut: Sequence[Any] | None = None
+    energy: float | None = None  # of a map over the zone
+
+    def instrument_width(self, model: Holstein) -> float:
+        return BROADENING * model.energy_scale if self.energy_resolution is None else self.energy_resolution
 
     def momenta(self, model: Holstein, symbol: str = "k") -> list[int]:
         """The chosen indices, or else a path through the zone."""
@@ -158,6 +179,11 @@ def describe(entry: Entry, keys: Iterable[str]) -> str:
     for key in (key for key in keys if key in entry.parameters):
         name, value = key.partition(".")[2], entry.parameters[key]
         number = f"{value:.4g}" if isinstance(value, float) else value
+        if key == "model.sites" and entry.model and entry.model.dimensions > 1:
+            torus = entry.model.torus
+            size = "×".join(map(str, torus.shape)) if torus.is_upright else f"{torus.cells}, tilted"
+            texts["cells"] = size
+            continue
         texts[SYMBOLS.get(key, name)] = f"{number}{unit_of(name, entry.units.energy)}"
     return ", ".join(f"{symbol} = {text}" for symbol, text in texts.items())
 

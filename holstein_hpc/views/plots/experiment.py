@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis import peaks, spectra
+from ...model.phonons import zone_samples
 from ...runtime.formatting import unit_of
 from . import style
 from .entries import Entry, View
@@ -13,7 +14,7 @@ from .spectra import draw_map, frame_of
 
 
 def _spectrum(entry: Entry, view: View) -> spectra.Spectrum:
-    found = spectra.chosen(entry.result, view.solver or next(iter(spectra.spectra_of(entry.result)), None))
+    found = entry.spectrum(view.solver)
     found.known_model("This picture")
     return found
 
@@ -21,13 +22,24 @@ def _spectrum(entry: Entry, view: View) -> spectra.Spectrum:
 def photoemission(axes: Axes, entry: Entry, view: View) -> None:
     spectrum = _spectrum(entry, view)
     assert spectrum.model is not None
-    in_energy = (
-        spectra.BROADENING * spectrum.model.energy_scale if view.energy_resolution is None else view.energy_resolution
-    )
+    in_energy = view.instrument_width(spectrum.model)
     signal = spectra.photoemission(spectrum, in_energy, np.pi * view.momentum_resolution)
     draw_map(frame_of(axes, entry, view, [as_curves(spectrum, signal)], "signal"))
     in_momentum = f" and {view.momentum_resolution:g}π in k" if view.momentum_resolution else ""
     style.explain(axes, f"resolution {in_energy:g}{unit_of('energy', entry.units.energy)} in ω{in_momentum}")
+
+
+def _fermi_lane(spectrum: spectra.Spectrum, lanes: list[int]) -> int:
+    """Where a bare band is nearest to its Fermi level. Without one, the middle."""
+    assert spectrum.model is not None
+    cell, rows = spectrum.model.unit_cell, as_curves(spectrum, spectrum.vectors).rows
+    if spectrum.filling:
+        level = np.quantile(cell.bands(zone_samples(cell)), np.clip(spectrum.filling, 0, 1))
+    elif spectrum.mu is not None:
+        level = spectrum.mu - spectrum.hartree_shift
+    else:
+        return (len(lanes) - 1) // 2
+    return int(np.abs(cell.bands(np.array([rows[lane] for lane in lanes])) - level).min(axis=1).argmin())
 
 
 def self_energy(axes: Axes, entry: Entry, view: View) -> None:
@@ -36,7 +48,7 @@ def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     broadening = view.broadening or max(spectra.usual_broadening(spectrum), spectra.least_broadening(spectrum))
     values, doubts = spectra.self_energy(spectrum, broadening)
     frame, rows = frame_of(axes, entry, view, [as_curves(spectrum, spectrum.a)]), as_curves(spectrum, values).rows
-    lanes = range(len(frame.momenta)) if view.k else sorted({0, (len(frame.momenta) - 1) // 2})
+    lanes = range(len(frame.momenta)) if view.k else sorted({0, _fermi_lane(spectrum, frame.momenta)})
     low, high = axes.get_xlim()
     shown = (spectrum.omega >= low) & (spectrum.omega <= high)
     for index, lane in enumerate(lanes):
@@ -49,7 +61,7 @@ def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     axes.legend()
     doubt = "; only an envelope" if spectrum.is_envelope else "; too few moments for that" * bool(doubts)
     doubt = "; blurred like the spectrum" if spectrum.resolution else doubt
-    style.explain(axes, f"at ω + {broadening:.2g}i{doubt}")
+    style.explain(axes, f"at ω + {broadening:.2g}i" + ", with Hartree's shift" * bool(spectrum.hartree_shift) + doubt)
 
 
 def dispersion(axes: Axes, entry: Entry, view: View) -> None:

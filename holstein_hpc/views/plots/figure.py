@@ -3,6 +3,7 @@
 import functools
 import math
 import os
+import re
 import textwrap
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -13,14 +14,14 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.ticker import AutoLocator
 
-from ...analysis.spectra import spectra_of
+from ...analysis.measured import is_measured, read_cut
 from ...maxent.solver import UNTRUSTED
 from ...qmc.result import OBSERVABLES
 from ...runtime import checks
 from ...runtime.errors import InputError, Lacking
 from ...runtime.files import atomic_write, check_writable
 from ...theory.doubts import FAILS
-from . import comparison, curves, experiment, spectra, style, zone
+from . import comparison, curves, experiment, measurement, spectra, style, zone
 from .comparison import Panel
 from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, is_scan, labels, varying
 from .observable import Observable
@@ -56,6 +57,7 @@ for _name in ("charge", "phonon"):
 _OF_SEVERAL = {"dos": curves.density_of_states, "overlay": spectra.overlay}
 _COMPARISONS = {"compare": comparison.side_by_side, "compare-map": comparison.over_a_scan}
 _MOST_PANELS = 16
+_LETTERS = 11  # of a title in an inch
 
 
 def _natural_kinds(entry: Entry) -> list[str]:
@@ -66,7 +68,7 @@ def _natural_kinds(entry: Entry) -> list[str]:
     planar = entry.model is not None and entry.model.dimensions > 1
     wanted: dict[str, object]
     if theory := entry.result.theory:
-        is_alone = len(spectra_of(entry.result)) == 1
+        is_alone = len(entry.spectra) == 1
         wanted = {"map": True, "compare": not is_alone, "self-energy": is_alone, "eliashberg": theory.eliashberg_lambda}
     elif ed and ed.moments:
         wanted = {
@@ -177,6 +179,11 @@ def _share_colours(figure: Figure) -> None:
         image.set_clim(*max((other.get_clim() for other in alike), key=lambda limits: limits[1]))
 
 
+def _wrapped(title: str, letters: int) -> str:
+    """It breaks between its parameters."""
+    return textwrap.fill(re.sub("(?<!,) ", "\0", title), letters).replace("\0", " ")
+
+
 def _figure(panels: list[Panel], entries: list[Entry], left_out: int, is_marked: bool) -> Figure:
     columns = len(panels) if len(panels) < 4 else 2 if len(panels) == 4 else 3
     rows, width = math.ceil(len(panels) / columns), 7.5 if len(panels) == 1 else 5.4 * columns
@@ -189,8 +196,10 @@ def _figure(panels: list[Panel], entries: list[Entry], left_out: int, is_marked:
         for axis in (axes.xaxis, axes.yaxis):
             if isinstance(locator := axis.get_major_locator(), AutoLocator):
                 locator.set_params(steps=[1, 2, 5, 10])
-        axes.set_title(style.literal(title))
-    figure.suptitle(style.literal(common_text(entries)), fontsize=11)
+        remark, letters = axes.get_title("right"), int(_LETTERS * width / columns * 0.8)
+        is_crowded = title and remark and len(title) + 0.7 * len(remark) > letters
+        axes.set_title(style.literal(_wrapped(title, letters)) + "\n" * bool(is_crowded))
+    figure.suptitle(style.literal(_wrapped(common_text(entries), int(_LETTERS * width))), fontsize=11)
     if foot:
         figure.supxlabel(style.literal("\n".join(foot)), x=0.01, ha="left", fontsize=8, color=style.RED)
     return figure
@@ -240,6 +249,12 @@ def plot(
     momentum_resolution: float = 0.0,
     shared_scale: bool = False,
     resolution: float | None = None,
+    energy_axis: str = "horizontal",
+    cut: Sequence[Any] | None = None,
+    reference: str | None = None,
+    energy: float | None = None,
+    rows: str | None = None,
+    unit: str | None = None,
 ) -> Figure:
     """The picture of results, of their files, or of scans. The other arguments are the options of `holstein plot`."""
     kinds = [
@@ -248,10 +263,17 @@ def plot(
     ]
     if window is not None:
         checks.number("--window", window[1], above=checks.number("--window", window[0]))
+    if cut is not None and (isinstance(cut, str) or len(cut) != 2):
+        raise checks.reject("--cut", cut, "give its two ends, such as G M")
+    data = [read_cut(source, rows, unit) for source in paths if "compare" in kinds and is_measured(source)]
+    if len(data) > 1 or (data and len(paths) == 1):
+        raise InputError("--kind compare draws one measured cut, beside one or more results.")
+    paths = tuple(source for source in paths if not (data and is_measured(source)))
     files = [entry for source in paths if not is_scan(source) for entry in entries_of(source)]
     groups = [group for group in [files, *(entries_of(source) for source in paths if is_scan(source))] if group]
     if not groups:
         raise InputError("There is no result to draw yet. Run the job first.")
+    groups = [[replace(entry, cut=None if data else cut, reference=reference) for entry in group] for group in groups]
     if kinds == ["auto"] and (observable or against or normalise):
         kinds = ["observable"]
     view = View(
@@ -264,16 +286,21 @@ def plot(
         energy_resolution,
         momentum_resolution,
         resolution,
+        checks.choice("--energy-axis", energy_axis, "horizontal", "vertical") == "vertical",
+        cut,
+        energy,
     )
     if view.band:
         style.needed(view.band.result.polaron, "[polaron] in the file of --band")
     number = Observable(observable, against, normalise, q, checks.number("--size-power", size_power))
+
+    def panels_of(shown: list[list[Entry]]) -> list[Panel]:
+        if data:
+            return measurement.beside(data[0], [entry for group in shown for entry in group], view)
+        return [panel for one in kinds for panel in _panels(shown, one, view, number)]
+
     with matplotlib.rc_context(style.SETTINGS):
-        figure = _drawn(
-            groups,
-            lambda shown: [panel for one in kinds for panel in _panels(shown, one, view, number)],
-            kinds == ["compare-map"],
-        )
+        figure = _drawn(groups, panels_of, kinds == ["compare-map"])
         if shared_scale:
             _share_colours(figure)
         if output is not None:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 
 from ...model import Holstein
-from ...model.cell import integer_points
+from ...model.cell import Cell, integer_points
 from ...model.units import Units
 from ...runtime.records import Array
 
@@ -23,14 +23,13 @@ def allowed(model: Holstein, symbol: str) -> Array:
     return vectors if model.torus.is_real or symbol == "q" else model.unit_cell.folded(vectors)
 
 
-def nearest_allowed(model: Holstein, symbol: str, points: Array) -> tuple[Any, Any]:
-    """For each point the distance to the nearest allowed momentum, and its index."""
+def nearest_of(cell: Cell, k: Array, points: Array) -> tuple[Any, Any]:
+    """For each point the distance to the nearest of the momenta `k`, and its index."""
     from scipy.spatial import KDTree
 
-    cell = model.unit_cell
-    copies = cell.folded(allowed(model, symbol)) + (integer_points([1] * cell.dimensions) @ cell.reciprocal)[:, None]
+    copies = cell.folded(k) + (integer_points([1] * cell.dimensions) @ cell.reciprocal)[:, None]
     distance, index = KDTree(copies.reshape(-1, cell.dimensions)).query(points)
-    return distance, index % model.torus.cells
+    return distance, index % len(k)
 
 
 @functools.lru_cache(maxsize=16)
@@ -44,7 +43,7 @@ def path(model: Holstein, symbol: str = "k") -> tuple[list[int], dict[int, str]]
     inwards, corners = _SAME * np.mean(points, axis=0) / 10, {}
     indices: list[int] = []
     for number, (start, end) in enumerate(itertools.pairwise(points)):
-        distance, found = nearest_allowed(model, symbol, np.linspace(start, end, count + 1) + inwards)
+        distance, found = nearest_of(cell, allowed(model, symbol), np.linspace(start, end, count + 1) + inwards)
         on_leg = distance < _SAME
         on_leg[[0, -1]] = True
         chosen = (
@@ -88,7 +87,8 @@ def named_vector(k: Any, units: Units, symbol: str = "k") -> str:
 def label_line(axis: Any, k: Array, units: Units, symbol: str = "k") -> None:
     """Lanes at these momenta along a line: each of a few, or else round values."""
     lanes, shown = np.arange(len(k)), k / units.momentum_scale
-    candidates = MaxNLocator(6).tick_values(shown[0], shown[-1]) if units.lattice_constant else np.arange(-1, 2, 0.25)
+    is_long = not units.lattice_constant and 0.6 < np.ptp(shown) < 2.1
+    candidates = np.arange(-1, 2.1, 0.25) if is_long else np.round(MaxNLocator(6).tick_values(shown[0], shown[-1]), 9)
     round_ones = [one for one in candidates if shown[0] - 1e-9 <= one <= shown[-1] + 1e-9]
     if len(k) <= _MOST_LABELS or len(round_ones) < 2 or (np.diff(shown) <= 0).any():
         axis.set_ticks(lanes, [f"{one:.3g}" for one in shown])

@@ -202,11 +202,14 @@ class Observable:
         name += f" {extent}".rstrip() + unit
         if self.q and OBSERVABLES.get((self.name or "").rpartition("/")[2], {}).get("axes"):
             name += f" at ({', '.join(f'{q:g}' for q in self.q)})π"
+        is_planar = bool(entries[0].model and entries[0].model.dimensions > 1)
         if self.size_power:
-            name += f" / $N^{{{self.size_power:g}}}$"
+            name += f" / ${'L' if is_planar else 'N'}^{{{self.size_power:g}}}$"
         axes.set(
             xlabel="sites"
             if _counts_sites(entries, axis)
+            else "side L"
+            if axis == "model.sites" and is_planar
             else SYMBOLS.get(axis, axis if "." in axis else axis.replace("_", " "))
             + _bracketed(axis.rpartition(".")[2], entries[0]),
             ylabel=f"{name} / value at λ = 0" if self.normalise else name,

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...analysis.spectra import Spectrum, spectra_of
+from ...analysis.spectra import Spectrum
 from ...runtime.records import Estimate
 from . import style
 from .entries import Entry
@@ -43,15 +43,22 @@ def as_curves(spectrum: Spectrum, rows: Any, label: str | None = None) -> Curves
     assert spectrum.model is not None
     label = label or spectrum.label
     if spectrum.has_own_momenta:
-        return Curves(label, spectrum.omega, dict(enumerate(rows)), spectrum.k, spectrum.mu, is_path=spectrum.is_path)
+        return Curves(
+            label,
+            spectrum.omega,
+            dict(enumerate(rows)),
+            spectrum.k if spectrum.distances is None else spectrum.distances,
+            spectrum.mu,
+            is_path=spectrum.is_path,
+        )
     indices = spectrum.model.torus.nearest_momentum(spectrum.k.reshape(len(spectrum.k), -1))[0].tolist()
     return Curves(label, spectrum.omega, dict(zip(indices, rows, strict=True)), mu=spectrum.mu)
 
 
 def removal_and_addition(entry: Entry) -> list[Curves]:
     """A⁻ and A⁺ of the first spectrum at a fixed number of electrons, or nothing."""
-    for one in spectra_of(entry.result).values():
-        if one.filling is not None and one.mu is None:
+    for one in entry.spectra.values():
+        if one.filling is not None and not one.is_envelope:
             removal = 0 * one.a if one.removal is None else one.removal
             return [as_curves(one, removal, "A⁻"), as_curves(one, one.a - removal, "A⁺")]
     return []
@@ -59,7 +66,7 @@ def removal_and_addition(entry: Entry) -> list[Curves]:
 
 def _electron_spectra(entry: Entry) -> list[Curves]:
     """Those that have the momenta of the first. Those of QMC are shifted by μ if they stand beside those of ED."""
-    spectra = list(spectra_of(entry.result).values()) if entry.model else []
+    spectra = list(entry.spectra.values()) if entry.model else []
     found = [as_curves(one, one.a) for one in spectra]
     found = found[:1] + [one for one in found[1:] if one.vectors is None and found[0].vectors is None]
     return [one.beside(found) for one in found]

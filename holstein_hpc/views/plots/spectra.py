@@ -54,7 +54,8 @@ class Frame:
         elif self.vectors().ndim > 1:
             label_vectors(axis, model, self.vectors(), range(len(self.momenta)))
         else:
-            label_line(axis, self.vectors(), model.units)
+            is_from_centre = not self.view.cut or not any(one.vectors[0].any() for one in self.entry.spectra.values())
+            label_line(axis, self.vectors(), model.units, "k" if is_from_centre else "k along the cut")
 
     def _band_places(self, k: Any) -> tuple[Any, Any]:
         """Which of a polaron's momenta are shown, and where: between the lanes along x, or else on its own lane."""
@@ -66,11 +67,11 @@ class Frame:
         first_leg = np.flatnonzero(np.cumprod((np.abs(lanes[:, 1:] - lanes[0, 1:]) < 1e-9).all(axis=1)))
         return np.argsort(k), np.interp(np.sort(k), lanes[first_leg, 0], first_leg, np.nan, np.nan)
 
-    def draw_band(self, colour: str) -> None:
+    def draw_band(self, colour: str, is_vertical: bool = False) -> None:
         """One polaron's E(k), where there is one to compare with."""
         source, model = self.view.band or self.entry, self.entry.model
         band = source.result.polaron
-        if band is None or self.quantity != "electron" or self.curves[0].label == "polaron":
+        if band is None or self.quantity != "electron" or self.curves[0].label == "polaron" or self.view.cut:
             return
         assert model is not None and source.model is not None
         if not _same_terms(model, source.model):
@@ -78,7 +79,8 @@ class Frame:
         order, places = self._band_places(band.k)
         shift = self.curves[0].mu or 0
         look: Any = {"color": colour, "linewidth": 1, "markersize": 3, "label": "one polaron", "gid": "band"}
-        self.axes.plot(band.energy[order] - shift, places, "o--", **look)
+        sides = band.energy[order] - shift, places
+        self.axes.plot(*(sides[::-1] if is_vertical else sides), "o--", **look)
 
 
 def _same_terms(one: Holstein, other: Holstein) -> bool:
@@ -205,6 +207,8 @@ def draw_map(frame: Frame) -> None:
     rows, limits = np.array([curves.rows[k] for k in frame.momenta]).clip(1e-300), axes.get_xlim()
     extent = (curves.omega[0], curves.omega[-1], -0.5, len(rows) - 0.5)
     rows = np.repeat(rows, max(400 // len(rows), 1), axis=0)  # smoothing in ω must not blur the momenta
+    if view.is_vertical:
+        rows, extent = rows.T, (*extent[2:], *extent[:2])
     image = axes.imshow(rows, cmap="magma", norm=norm, aspect="auto", origin="lower", extent=extent)
     axes.figure.colorbar(
         image,
@@ -215,12 +219,15 @@ def draw_map(frame: Frame) -> None:
         extend="max" if top < values[-1] else "neither",
     )
     if frame.from_mu:
-        axes.axvline(0, color="white", linewidth=0.6, linestyle=":")
-    frame.draw_band(style.SKY)
+        (axes.axhline if view.is_vertical else axes.axvline)(0, color="white", linewidth=0.6, linestyle=":")
+    frame.draw_band(style.SKY, view.is_vertical)
     if axes.get_legend_handles_labels()[0]:
         axes.legend(loc="upper left")
-    axes.set(xlim=limits, facecolor="black")
-    frame.label_lanes()
+    if view.is_vertical:
+        axes.set(xlim=extent[:2], ylim=limits, ylabel=axes.get_xlabel(), facecolor="black")
+    else:
+        axes.set(xlim=limits, facecolor="black")
+    frame.label_lanes(axes.xaxis if view.is_vertical else axes.yaxis)
 
 
 def weights(axes: Axes, entry: Entry, view: View) -> None:

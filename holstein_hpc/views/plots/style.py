@@ -1,5 +1,6 @@
 """Colours and lines that survive colour blindness and grey print (the palette of Okabe and Ito)."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from ...runtime.errors import Lacking
 BLACK, RED, BLUE, GREEN, SKY = "#000000", "#D55E00", "#0072B2", "#009E73", "#56B4E9"
 _COLOURS = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", SKY, BLACK)
 _LINES = ("-", "--", "-.", ":")
+_LONGEST_REMARK = 80
 _MARKERS = "osD^v<>P"
 SETTINGS: Any = {
     "font.size": 10,
@@ -70,4 +72,4 @@ def explain_trotter_bars(axes: Any) -> None:
 
 def explain(axes: Any, text: str) -> None:
     """A remark above the axes, where it covers no data."""
-    axes.set_title(text, loc="right", fontsize=7, color="dimgrey")
+    axes.set_title(textwrap.fill(text, _LONGEST_REMARK), loc="right", fontsize=7, color="dimgrey")

@@ -6,13 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
+from ...analysis.fermi import from_fermi_level
+from ...analysis.slices import at_energy
 from ...model import Holstein
 from ...model.cell import integer_points
 from ...qmc.result import OBSERVABLES
 from ...runtime.errors import InputError
+from ...runtime.formatting import unit_of
 from . import style
 from .entries import Entry, View
-from .momenta import allowed, nearest_allowed
+from .momenta import allowed, nearest_of
 
 _PIXELS = 360
 _MARGIN = 1.12  # so that the momenta on the edge are seen whole
@@ -38,16 +41,17 @@ def outline(axes: Axes, model: Holstein, symbol: str, colour: str, height: float
     return reach
 
 
-def _draw(axes: Axes, entry: Entry, values: Any, label: str, symbol: str) -> None:
-    """Each point has the colour of the nearest allowed momentum. Of a solid zone, the plane of the largest value."""
+def _draw(axes: Axes, entry: Entry, values: Any, label: str, symbol: str, k: Any = None) -> None:
+    """Each point has the colour of the nearest `k`. Of a solid zone, the plane of the largest value."""
     model = entry.model
     if model is None or model.dimensions == 1:
         raise InputError("A map of the zone needs two or three dimensions. Choose another --kind.")
-    rest = model.unit_cell.folded(allowed(model, symbol)[values.argmax()])[2:] / model.units.momentum_scale
+    k = allowed(model, symbol) if k is None else k
+    rest = model.unit_cell.folded(k[values.argmax()])[2:] / model.units.momentum_scale
     reach = outline(axes, model, symbol, "white", *rest)
     y, x = np.mgrid[-reach : reach : _PIXELS * 1j, -reach : reach : _PIXELS * 1j]  # type: ignore[misc]
     points = model.units.momentum_scale * np.stack([x, y, *(0 * x + height for height in rest)], axis=-1)
-    shown = values[nearest_allowed(model, symbol, model.unit_cell.folded(points))[1]]
+    shown = values[nearest_of(model.unit_cell, k, model.unit_cell.folded(points))[1]]
     image = axes.imshow(shown, cmap="magma", vmin=0, origin="lower", extent=(-reach, reach, -reach, reach))
     axes.figure.colorbar(image, ax=axes, label=label, pad=0.02)
     if len(rest):
@@ -62,7 +66,15 @@ def observable_map(axes: Axes, entry: Entry, view: View, name: str) -> None:
 
 
 def fermi_surface(axes: Axes, entry: Entry, view: View) -> None:
-    """βG(k,β/2)/π is A(k,ω) averaged over a few times the temperature around μ. It needs no continuation."""
+    """A at one energy. Monte Carlo has βG(k,β/2)/π, its mean over a few T around μ, which needs no continuation."""
+    if not entry.result.qmc or view.energy is not None or view.solver not in (None, "qmc"):
+        whole, energy = entry.spectrum(view.solver), view.energy or 0.0
+        whole = whole if whole.removal is None else from_fermi_level(whole)
+        found, values = at_energy(whole, energy, view.energy_resolution)
+        _draw(
+            axes, entry, values, f"A(k,ω) at ω = {energy:g}" + unit_of("energy", entry.units.energy), "k", found.vectors
+        )
+        return
     qmc = style.needed(entry.result.qmc, "[qmc]")
     green, slices = style.needed(qmc.green, "G(k,τ), from qmc.dynamic").mean, len(qmc.tau) - 1
     _draw(
