@@ -64,8 +64,8 @@ def mps_warm() -> Rows:
 
 
 def mps_mobility() -> Rows:
-    """The mobility there with a dispersion, to 10%, as a whole command on one core."""
-    keys = {"electrons": 1, "beta": 1.0, "conductivity": True, "resolution": 0.25, "tolerance": 0.1}
+    """The mobility there with a dispersion, up to a bond dimension of 64, as a whole command on one core."""
+    keys = {"electrons": 1, "beta": 1.0, "conductivity": True, "resolution": 0.25, "bond_dimension": 64}
     run = whole_job({"model": _WARM | {"phonon_hopping": 0.2}, "mps": keys})
     found = {name: getattr(run.output.mps.conductivity, name) for name in ("mobility", "mobility_error")}
     return [

@@ -62,7 +62,7 @@ figure() {
         doped_hubbard) run doped_hubbard doped_hubbard; draw doped_hubbard doped_hubbard --kind map --window -5.5 3 ;;
         melting) run melting melting; draw melting melting --kind map --window -5 5 --shared-scale ;;
         rubrene) run rubrene rubrene; draw rubrene rubrene --observable mobility_cm2_per_vs --against mps.temperature ;;
-        kink) run kink kink.h5; draw kink kink.h5 --kind map,self-energy --window -0.3 0.15 ;;
+        kink) run kink kink.h5; draw kink kink.h5 --kind photoemission,self-energy --cut 0.3,0.3 0.5,0.5 --energy-axis vertical --energy-resolution 0.005 --window -0.3 0.1 ;;
         failures) run failures failures; draw failures failures --kind compare-map --resolution 0.2 ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
         jahn_teller) run jahn_teller jahn_teller.h5; draw jahn_teller jahn_teller.h5 --kind map --log --window -3 4 ;;
