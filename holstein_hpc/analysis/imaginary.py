@@ -5,6 +5,7 @@ G(k,iω_n) = −∫₀^β dτ e^{iω_n τ} G(k,τ),        Σ = iω_n + μ − �
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -130,12 +131,14 @@ def doubts(result: Result) -> list[str]:
 
 
 def at_fermi_surface(result: Result) -> dict[str, Estimate]:
-    """Z and 1/Z, for a summary. Nothing without G(k,τ)."""
-    try:
-        found = estimates(result)[1]
-    except (Lacking, np.linalg.LinAlgError):
-        return {}
-    return {name: found[f"fermi_{name}"] for name in ("weight", "mass_enhancement")}
+    """Z and 1/Z, for a summary. Nothing without G(k,τ). Pictures ask often, so the result remembers them."""
+    kept = vars(result.qmc)
+    if "_at_fermi_surface" not in kept:
+        kept["_at_fermi_surface"] = {}
+        with suppress(Lacking, np.linalg.LinAlgError), np.errstate(all="ignore"):
+            found = estimates(result)[1]
+            kept["_at_fermi_surface"] = {name: found[f"fermi_{name}"] for name in ("weight", "mass_enhancement")}
+    return kept["_at_fermi_surface"]
 
 
 def matsubara(result: Any, frequencies: int = _FREQUENCIES) -> "xarray.Dataset":
