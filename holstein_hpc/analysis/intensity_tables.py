@@ -13,6 +13,7 @@ from ..runtime.records import Array
 from ..runtime.text import read_text
 
 _LARGEST_FILE = 2**27
+_INTENSITY = re.compile(r"(i|int|intensity|counts?|signal|spectrum)\b", re.IGNORECASE)
 _SCALE = r"SetScale\s*/([PI])\s+{}\s+([^\s,]+)\s*,\s*([^\s,]+)\s*,\s*\"([^\"]*)\""
 
 
@@ -59,6 +60,8 @@ def _igor(text: str, path: Path) -> Table:
 
 
 def _of_three_columns(numbers: Array, names: list[str], path: Path) -> Table:
+    order = sorted(range(3), key=lambda index: bool(_INTENSITY.match(names[index])))
+    numbers, names = numbers[:, order], [names[index] for index in order]
     (first, rows), (second, columns) = (np.unique(numbers[:, index], return_inverse=True) for index in (0, 1))
     if len(first) * len(second) > 2 * len(numbers) or len(set(zip(rows, columns, strict=True))) < len(numbers):
         raise InputError(f"{path}: its first two columns do not run once over a grid of momenta and energies.")
@@ -77,6 +80,13 @@ def read(path: Path) -> Table:
         raise InputError(f"{path} is not a table of intensities: it has fewer than three rows of numbers.")
     rows = {number: cells for number, cells in lines.items() if data[0] <= number <= data[-1]}
     above = [cells for number, cells in lines.items() if number < data[0]]
+    for number, cells in lines.items():
+        if number < data[0] and len(cells) > 2 and sum(number_of(cell) is not None for cell in cells) > len(cells) / 2:
+            axis = cells if number_of(cells[0]) is not None else cells[-len(rows[data[1]]) + 1 :]
+            if (word := next((cell for cell in axis[:-1] if number_of(cell) is None), None)) is not None and any(
+                axis[axis.index(word) :]
+            ):
+                raise InputError(f"{path}, line {number}: an axis needs a number in the place of {word[:30]!r}.")
     if len(rows[data[0]]) == len(rows[data[1]]) - 1:  # between blanks, an empty corner vanishes
         above.append(["", *rows.pop(data[0])])
     numbers = _matrix(rows, path)
@@ -84,8 +94,11 @@ def read(path: Path) -> Table:
     if numbers.shape[1] == 3:
         heading = text.split("\n")[data[0] - 2] if data[0] > 1 else ""
         names = re.split(r"\s*[,;\t]\s*|\s+(?![(\[])", heading.lstrip("#%! ").replace('"', ""))
-        names = above[-1] if above and len(above[-1]) == 3 else names
-        return _of_three_columns(numbers, names if len(names) >= 3 else ["", ""], path)
+        headings = [cells for cells in above if len(cells) == 3]  # the units may have a row of their own
+        names = [" ".join(words) for words in zip(*headings, strict=True)] or names
+        return _of_three_columns(numbers, names if len(names) == 3 else [""] * 3, path)
+    if numbers.shape[1] < 3:
+        raise InputError(f"{path} has only {numbers.shape[1]} columns of numbers, and a cut needs at least three.")
     heading_cells = [cell for cell in above[-1] if cell] if above else []
     count = numbers.shape[1] - 1
     columns = [number_of(cell) for cell in heading_cells[-count:]]

@@ -1,5 +1,7 @@
 """A measured cut, as analysers, spreadsheets and Igor save it."""
 
+import re
+
 import numpy as np
 import pytest
 import xarray
@@ -36,6 +38,8 @@ TEXTS = {
     "empty columns": matrix(NAMED).replace("\n", ",,\n") + ",,,\n",
     "three columns": columns("E-EF (meV),kx (1/Å),counts", ","),
     "three columns with blanks": columns("# E (meV)  k (1/A)  I", "  "),
+    "a row of units": columns("Energy;Momentum;Intensity\nmeV;1/Å;a.u.", ";"),
+    "the intensity first": re.sub(r"(.*),(.*)", r"\2,\1", columns("E (meV),kx (1/Å),counts", ",")),
     "igor": IGOR,
 }
 
@@ -80,6 +84,7 @@ FAULTS = {
     "has no axes": BODY,
     "line 4: it has 8 cells": matrix(NAMED).replace("-0.15,", ""),
     "line 3: '1.2.3' is not a number": matrix(NAMED).replace("-0.2,4.25", "-0.2,1.2.3"),
+    "line 1: an axis needs a number in the place of 'n/a'": matrix(NAMED).replace("0.35", "n/a"),
     "no SetScale for y": IGOR.partition("; Set")[0],
     "or repeat": matrix(NAMED, energies=OMEGA.clip(max=-0.01)),
 }
