@@ -110,8 +110,8 @@ class QMCSettings:
 
     @property
     def slices(self) -> int:
-        assert self.dtau is not None  # see with_step
-        return math.ceil(self.beta / self.dtau * (1 - 1e-12))
+        """Until `with_step` has seen the model, the default is that of t = 1."""
+        return math.ceil(self.beta / (self.dtau or _LARGEST_DEFAULT_STEP) * (1 - 1e-12))
 
     @property
     def step(self) -> float:
