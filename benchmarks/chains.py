@@ -104,7 +104,7 @@ def _race(model: Holstein, electrons: int, size: int, samples: int = 4) -> dict:
     added = ground.times("Cdu", chain.orbitals[model.volume // 2]).canonical()
     start = _by_gates(chain, added, 12, size, run.ladder[2]).canonical()
     start.norm, probes = 1.0, [Term(1.0, (("Cu", place),)) for place in chain.orbitals]
-    exact = _by_gates(chain, start, samples, 3 * size, run.ladder[4])
+    exact = _by_gates(chain, start, samples, 3 * size, run.ladder[5])
 
     def timed(evolve, *sizes) -> tuple[float, float]:
         begin = time.perf_counter()
@@ -116,7 +116,15 @@ def _race(model: Holstein, electrons: int, size: int, samples: int = 4) -> dict:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         theirs = timed(_by_tdvp, size)
-    for number, larger in ((2, size), (2, 3 * size // 2), (3, size), (3, 3 * size // 2), (3, 2 * size)):
+    for number, larger in (
+        (2, size),
+        (2, 3 * size // 2),
+        (3, size),
+        (3, 2 * size),
+        (4, size),
+        (4, 3 * size // 2),
+        (4, 2 * size),
+    ):
         if (ours := timed(_by_gates, larger, run.ladder[number]))[1] <= theirs[1]:
             break
     errors = {"TDVP's error": theirs[1], "ours": ours[1], "our level": number, "our bond dimension": larger}
