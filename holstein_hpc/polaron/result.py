@@ -63,6 +63,7 @@ class PolaronResult(Readable):
             k=self.k,
             omega=self.omega,
             a=self.a,
+            is_even=bool(model and model.unit_cell.is_real),
             has_own_momenta=True,
             is_path=True,
             expansion=expansion,

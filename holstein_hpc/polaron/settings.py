@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..model import Hamiltonian, momenta
+from ..model.cell_table import LONGEST_BOND, MOST_BONDS
 from ..model.terms import Term, listed
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -17,6 +18,7 @@ TERMS = frozenset({  # a twist means nothing on the infinite lattice
     Term.BOND_COUPLING,
 })  # fmt: skip
 _LARGEST_G = 35.0  # the basis counts up to 2047 phonons on a site
+_MOST_FAR_BONDS = 200  # each multiplies the clouds that one step reaches
 _STEPS_ALONG_X, _STEPS_OF_A_LEG = 8, 4  # of the default momenta
 _DEFAULTS: dict[int, dict[str, Any]] = {
     1: {"tolerance": 1e-9, "moments": 512},
@@ -55,6 +57,13 @@ class PolaronSettings:
     def refusals(self, model: Hamiltonian, others: object = None) -> Iterator[InputError]:
         if lacking := model.terms - TERMS:
             yield InputError(f"[polaron] does not take {listed(lacking)}; [ed] takes them all.")
+        bonds = model.unit_cell.bonds
+        is_far = max(abs(step) for bond in bonds for step in bond.cell) > LONGEST_BOND
+        if len(bonds) > (most := _MOST_FAR_BONDS if is_far else MOST_BONDS):
+            yield InputError(
+                f"[polaron] takes {most} hoppings of this range, and the model has {len(bonds)}. "
+                "Raise model.hopping_cutoff, as holstein model suggests."
+            )
         if not model.hopping:
             yield checks.reject(
                 "model.hopping", model.hopping, "[polaron] needs a band; without one the energy is −E_p"

@@ -14,6 +14,7 @@ from .settings import TheorySettings
 
 _COARSE = Code("The grids of the theory misplace")
 _UNSETTLED = Code("The iteration has not converged")
+_FAINT = Code("The lowest pole is too faint for this broadening")
 _SEVERAL = Code("Several densities have this μ")
 FAILS = Code("This approximation is known to fail here")
 _NAMES = {
@@ -95,3 +96,13 @@ def failures(model: Hamiltonian, settings: TheorySettings, result: TheoryResult)
     exact = "[qmc] or [mps]" if settings.has_fermi_sea else "[mps] or [ed]" if settings.beta else "[polaron]"
     finding = f"This approximation is known to fail here: {', and '.join(reasons)}."
     return [FAILS(finding, f"Compare it with {exact}.")] * bool(reasons)
+
+
+def of_faint_poles(model: Hamiltonian, result: TheoryResult) -> list[Doubt]:
+    """A small polaron lies below one at rest. Its root shows only if its weight times its binding exceeds η."""
+    at_rest, strength = model.unit_cell.energies[0] - model.binding, model.binding * np.exp(-model.cloud_size)
+    is_lost = result.energy.min() > at_rest + result.broadening and model.binding > model.half_bandwidth
+    if result.method != "dmft" or result.beta or not (is_lost and strength < 4 * result.broadening):
+        return []
+    finding = "The lowest pole is too faint for this broadening, so the energy and the weight are those of a sideband."
+    return [_FAINT(finding, "The spectrum holds. [polaron] gives the band.")]

@@ -170,7 +170,7 @@ def calculate(model: Hamiltonian, settings: TheorySettings, session: Session) ->
         first = planning.first_mesh(model, settings, _window(model, settings, session), session.memory)
         found, error, lambda_error = _refined(first, k, session)
         result = _result(found, k, error, lambda_error, session)
-    warnings = model.warnings + doubts.failures(model, settings, result)
+    warnings = model.warnings + doubts.failures(model, settings, result) + doubts.of_faint_poles(model, result)
     if found.state.unsettled:
         warnings.append(doubts.unsettled(found.state.unsettled, settings))
     elif not error <= settings.tolerance:

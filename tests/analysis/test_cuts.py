@@ -6,7 +6,7 @@ import xarray
 from hypothesis import given
 from hypothesis import strategies as st
 
-from holstein_hpc import Holstein, InputError, analysis, ed, maxent, mps, plot, qmc, theory
+from holstein_hpc import Holstein, InputError, analysis, ed, maxent, mps, plot, polaron, qmc, theory
 
 SQUARE = {"lattice": "square", "unit": "eV", "lattice_constant": 3.8, "hopping": 0.25, "next_hopping": -0.075}
 
@@ -35,6 +35,11 @@ def test_a_cut_has_the_momenta_on_its_line(free_square):
     between = analysis.cut(free_square, [0.0, 0.25], [1.0, 0.25], interpolate=True, points=3)
     np.testing.assert_allclose((between * between.omega).integrate("omega"), [-3, -1, 1], atol=0.02)
     assert "interpolated" in between.warnings and not found.warnings
+
+
+def test_a_cut_of_a_polaron_has_its_mirror_image():
+    found = analysis.cut(polaron.solve(Holstein(omega0=1.0, g=0.0), k=[0.0, 0.5], moments=64), -0.5, 0.5)
+    np.testing.assert_allclose([found.k, found.bare_band], [[0, np.pi / 2, np.pi], [0, -2, 0]], atol=1e-12)
 
 
 def test_a_theory_gives_any_line_exactly(kink):

@@ -223,3 +223,7 @@ def test_a_solver_that_it_does_not_fit_says_what_to_cut(tmp_path):
     model = model_from(tmp_path, {"_hr.dat": far}, cell={"vectors": [[2.0]]}, sites=8)
     with pytest.raises(InputError, match=r"raise model.hopping_cutoff"):
         qmc.solve(model, 1.0, 100, mu=0.0, sampler="worm")
+    cells = list(itertools.product(range(-11, 12), range(-11, 12), [0]))
+    wide = hr_text(np.full((len(cells), 1, 1), -0.01 + 0j), [1] * len(cells), cells)
+    with pytest.raises(InputError, match=r"Raise model.hopping_cutoff"):
+        polaron.solve(model_from(tmp_path, {"_hr.dat": wide}, cell={"vectors": np.eye(2)}))

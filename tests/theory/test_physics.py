@@ -62,6 +62,12 @@ def test_without_hopping_they_are_exact(method, beta):
     assert found.warnings == []
 
 
+@pytest.mark.parametrize("g", [1.6, 2.0, 2.3, 3.0])
+def test_a_small_polaron_lies_below_one_at_rest_or_warns(g):
+    found = theory.solve(Holstein(omega0=1.0, g=g), "dmft", k=0.0)
+    assert (found.energy[0] > -(g**2)) == any("too faint" in text for text in found.warnings)
+
+
 @pytest.mark.parametrize(("method", "highest"), [("migdal", 3), ("self-consistent", 3), ("cumulant", 4), ("dmft", 4)])
 def test_the_exact_moments(method, highest):
     """∫Aφ is −Im ∫G(z)φ(z)/π along ω + iη, for an analytic φ that is flat where A has weight."""
