@@ -123,7 +123,7 @@ def doubts(result: Result) -> list[str]:
     ratio = np.pi / qmc.tau[-1] / slowest_phonon(job.model.oscillators)
     finding = (
         f"πT is not well below the phonons, but {ratio:.2g} times the slowest. So Z and the mass are means over their "
-        "frequency, and lie too near to 1."
+        "frequency, and not the slope at μ."
     )
     return [_WARM(finding, "Σ itself holds. For Z, lower the temperature.")] * bool(
         ratio > _WARMEST and job.model.is_coupled
