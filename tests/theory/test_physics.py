@@ -9,7 +9,7 @@ import scipy.stats
 from holstein_hpc import Holstein, analysis, ed, polaron, theory
 from holstein_hpc.theory import meshes, methods, planning
 from holstein_hpc.theory.settings import METHODS
-from tests.models import BREATHING, CHIRAL_CHAIN, FLUX_LADDER, JAHN_TELLER, LOPSIDED, MIXED, SSH_BRANCHES
+from tests.models import BREATHING, CHIRAL_CHAIN, FLUX_LADDER, JAHN_TELLER, LOPSIDED, MIXED, SSH_BRANCHES, term
 from tests.support import reference
 
 COUPLINGS = {
@@ -20,7 +20,7 @@ COUPLINGS = {
     "breathing": {"coupling": BREATHING},
     "mixed": {"coupling": MIXED},
     "flux ladder": {"cell": FLUX_LADDER},
-    "chiral bonds": {"cell": CHIRAL_CHAIN, "coupling": "bond"},
+    "chiral bonds": {"cell": CHIRAL_CHAIN, "coupling": [term(0, 0, 1.0, cell=[1]), term(0, 0, 0.7, cell=[2])]},
     "jahn-teller": JAHN_TELLER,
     "all at once": {"cell": LOPSIDED, "phonon_hopping": 0.1, "phonons": SSH_BRANCHES},
 }
