@@ -1,3 +1,9 @@
+"""From a result to what an experiment measures, as xarray and pandas objects.
+
+A `result` is a `Result`, the name of its file, or what a solver has returned. If it holds the spectra of several
+solvers, name one with `solver="ed"`, `"qmc"`, `"polaron"`, `"mps"` or `"theory"`.
+"""
+
 from .arrays import compare, dispersion, photoemission, self_energy, spectrum
 from .cuts import constant_energy, cut, momentum_fits
 from .imaginary import matsubara

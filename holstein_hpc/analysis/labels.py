@@ -28,7 +28,8 @@ def attributes(found: Spectrum, doubts: list[str]) -> dict[str, Any]:
     model = flatten(tomllib.loads(found.result.job).get("model", {}))
     if found.model:
         model |= {"lattice": found.model.lattice_name, "g": found.model.g}
-    model.pop("cell.bonds", None)  # the job has them
+    if "wannier" in model:  # thousands of them, which the job has too
+        del model["cell.bonds"]
     plain = {key: value if type(value) in (int, float, str) else str(value) for key, value in model.items()}
     warnings = [
         *doubts,

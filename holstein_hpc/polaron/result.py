@@ -90,7 +90,7 @@ class PolaronResult(Readable):
 
     def details(self) -> dict[str, Any]:
         return {
-            "energy_at_k_over_pi": np.atleast_1d(self.k[np.nanargmin(self.energy)] / np.pi),
+            "lowest_k_over_pi": np.atleast_1d(self.k[np.nanargmin(self.energy)] / np.pi),
             "k_over_pi": self.k / np.pi,
             "band": self.energy,
             "weights": self.weight,

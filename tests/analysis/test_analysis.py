@@ -11,6 +11,7 @@ import pytest
 import holstein_hpc
 from holstein_hpc import Holstein, InputError, analysis, ed, load, maxent, plot, polaron, qmc, run_job
 from holstein_hpc.workflow.job import parse
+from tests.models import LOPSIDED
 from tests.support import ED_JOB, QMC_JOB, execute, write
 
 
@@ -160,3 +161,12 @@ def test_start_up_does_not_wait_for_the_tools_of_the_analysis():
     code = "import sys, holstein_hpc.analysis, holstein_hpc.views.plots\n"
     code += "print({'xarray', 'pandas', 'numba'} & set(sys.modules))"
     assert execute([sys.executable, "-c", code]).stdout == "set()\n"
+
+
+def test_show_heads_a_band_with_its_bottom_and_keeps_a_cell_in_the_attributes(cli):
+    model = {"cell": LOPSIDED, "unit": "eV", "omega0": 1.0, "g": 0.2}
+    run_job({"model": model, "polaron": {"k": [0.5, 0.25], "moments": 8, "tolerance": 1e-3}}, "a.h5")
+    lines = cli("show", "a.h5").out.partition("POLARON\n")[2].splitlines()
+    assert lines[0].split()[0] == "bottom_energy"
+    assert ["lowest_k_over_pi", "0.25"] in [line.split() for line in lines]
+    assert "hopping" in analysis.spectrum("a.h5").attrs["cell.bonds"]
