@@ -60,9 +60,7 @@ def self_energy(
     values = values if hartree else values - found.hartree_shift
     for doubt in doubts:
         log.warning(doubt)
-    return labelled(
-        found, values, "self_energy", tuple(doubts), long_name="Σ(k,ω)", broadening=broadening, **in_unit(found)
-    )
+    return labelled(found, values, "self_energy", doubts, long_name="Σ(k,ω)", broadening=broadening, **in_unit(found))
 
 
 def photoemission(

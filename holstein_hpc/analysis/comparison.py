@@ -16,7 +16,7 @@ from ..runtime.records import Array
 from .spectra import BROADENING, Spectrum
 
 _COARSER = Code("The comparison has the resolution")
-_UNEQUAL = Code("These spectra are not blurred alike")
+UNEQUAL = Code("These spectra are not blurred alike")
 _FADED = 3.5  # σt at the time that the moments reach
 _DEEPEST = 1.5  # η/σ up to which a Lorentzian is undone
 _POINTS = 5  # of ω for each σ
@@ -113,9 +113,9 @@ def _doubts(first: Spectrum, second: Spectrum, wanted: float | None, width: floa
         finding = f"The comparison has the resolution {width:.3g}, and not {wanted:g}: one spectrum is no sharper."
         doubts.append(_COARSER(finding, "It needs more moments, or a finer resolution or broadening."))
     if first.is_envelope or second.is_envelope:
-        doubts.append(_UNEQUAL("These spectra are not blurred alike: maximum entropy has a width that is not known."))
+        doubts.append(UNEQUAL("These spectra are not blurred alike: maximum entropy has a width that is not known."))
     if blur := abs(first.momentum_resolution - second.momentum_resolution):
-        doubts.append(_UNEQUAL(f"These spectra are not blurred alike: their widths in k differ by {blur:.2g}."))
+        doubts.append(UNEQUAL(f"These spectra are not blurred alike: their widths in k differ by {blur:.2g}."))
     return doubts
 
 
@@ -124,9 +124,10 @@ def compared(first: Spectrum, second: Spectrum, resolution: float | None) -> Com
     model, other = first.known_model("A comparison"), second.known_model("A comparison")
     if (model.unit_cell.vectors, model.units.energy) != (other.unit_cell.vectors, other.units.energy):
         raise InputError("These spectra have different lattice vectors or units, so they cannot be compared.")
-    if not _common_rows(first, second)[0] and (first.elsewhere or second.elsewhere):
-        first, second = (first, second.at(first.k)) if second.elsewhere else (first.at(second.k), second)
     rows = _common_rows(first, second)
+    if not rows[0] and (first.elsewhere or second.elsewhere):
+        first, second = (first, second.at(first.k)) if second.elsewhere else (first.at(second.k), second)
+        rows = _common_rows(first, second)
     if not rows[0]:
         raise InputError("These spectra have no momentum in common. Give both jobs the same momenta.")
     first, second = _blurred_like(first, second, rows[0]), _blurred_like(second, first, rows[1])

@@ -60,9 +60,7 @@ def constant_energy(
     default about 0.1 t. An approximate theory gives a fine grid, in three dimensions in the plane of the first two
     reciprocal vectors.
     """
-    whole = spectra.chosen(as_result(result), solver)
-    whole = whole if whole.removal is None else fermi.from_fermi_level(whole)
-    found, values = slices.at_energy(whole, energy, energy_resolution)
+    found, values = slices.at_energy(spectra.chosen(as_result(result), solver), energy, energy_resolution)
     return labels.labelled(found, values, "A", long_name="A(k,ω)", energy=energy, **labels.in_unit(found, "1/{}"))
 
 

@@ -26,7 +26,7 @@ def as_measured(
         raise InputError(
             "A comparison with a measurement needs model.unit and model.lattice_constant. Add them to the job."
         )
-    if line is None and model.dimensions > 1 or len(line or "kk") != 2:  # noqa: RUF021
+    if model.dimensions > 1 if line is None else len(line) != 2:
         raise InputError('Say along which line the cut was measured, as in --cut G M or line=("G", "M").')
     start, end = slices.ends_of(spectrum, *(line or (0.0, 1.0)))
     k, omega = measured.k.values * model.lattice_constant, measured.omega.values * model.units.per_ev

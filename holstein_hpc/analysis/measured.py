@@ -29,7 +29,7 @@ _KINETIC = 3.0  # eV; the energies of a cut come nearer than that to the Fermi l
 
 
 def _words(axis: Axis) -> str:
-    return axis.label.lower().replace("_", " ").replace("å", "å")
+    return axis.label.lower().replace("_", " ")
 
 
 def _energies(axis: Axis, unit: str | None, source: object) -> Array:
@@ -40,7 +40,7 @@ def _energies(axis: Axis, unit: str | None, source: object) -> Array:
             f'{source}: its energies {axis.label!r} have no unit. Give it with --unit, or unit="eV" or "meV".'
         )
     values = axis.values * (1e-3 if stated[1] == "mev" else 1)
-    if np.abs(values).min() > _KINETIC and values.min() > 0 and "binding" not in _words(axis):
+    if values.min() > _KINETIC and "binding" not in _words(axis):
         raise InputError(
             f"{source}: its energies begin at {values.min():.4g} eV, so they are kinetic ones. "
             "Count them from the Fermi level."

@@ -10,6 +10,7 @@ from ..model.cell import Cell, Indices, integer_points
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.records import Array, as_stored
+from .fermi import from_fermi_level
 from .spectra import FULL_WIDTH, Spectrum, least_broadening, usual_broadening
 
 POINTS = 201  # of a cut whose momenta are ours to choose
@@ -102,7 +103,11 @@ def on_line(spectrum: Spectrum, ends: Array, points: int = POINTS, interpolate: 
 
 
 def at_energy(spectrum: Spectrum, energy: float, resolution: float | None) -> tuple[Spectrum, Array]:
-    """A at each momentum of the zone, under a Gaussian of that full width. Also a spectrum with those momenta."""
+    """A at each momentum of the zone, under a Gaussian of that full width. Also a spectrum with those momenta.
+
+    The energy counts from the Fermi level, if there is one.
+    """
+    spectrum = spectrum if spectrum.removal is None else from_fermi_level(spectrum)
     cell = spectrum.known_model("A map at one energy").unit_cell
     if not (spectrum.elsewhere or covers_zone(spectrum)):
         raise InputError(

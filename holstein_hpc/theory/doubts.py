@@ -35,9 +35,13 @@ def notes(method: str) -> list[str]:
     return [f"This is an approximation: {_NAMES[method]}. Its stated error is only that of its grids."]
 
 
+def _broader(settings: TheorySettings) -> advice.Remedy:
+    return advice.change("Raise", "theory.broadening", float(f"{2 * settings.eta:.2g}"), afresh=True)
+
+
 def coarse(error: float, settings: TheorySettings) -> Doubt:
     finding = f"The grids of the theory misplace {error:.2g} of the weight, and finer ones are too costly."
-    return _COARSE(finding, advice.change("Raise", "theory.broadening", float(f"{2 * settings.eta:.2g}"), afresh=True))
+    return _COARSE(finding, _broader(settings))
 
 
 def unsettled(change: float, settings: TheorySettings) -> Doubt:
@@ -45,9 +49,7 @@ def unsettled(change: float, settings: TheorySettings) -> Doubt:
         f"The iteration has not converged after {MOST_ITERATIONS} steps: Σ still changes by {change:.2g} of the width "
         "of a peak, so this result cannot be trusted."
     )
-    return _UNSETTLED(
-        finding, advice.change("Raise", "theory.broadening", float(f"{2 * settings.eta:.2g}"), afresh=True)
-    )
+    return _UNSETTLED(finding, _broader(settings))
 
 
 def several_densities(density: float) -> Doubt:

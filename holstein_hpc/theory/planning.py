@@ -14,7 +14,6 @@ from .settings import TheorySettings
 
 _LONGEST = 600.0  # seconds of one core for one mesh
 _ITERATIONS = 12
-_TYPICAL_LEVELS = 3
 _COARSEST = -12
 
 
@@ -67,9 +66,9 @@ def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float
     settings = settings.completed(model)
     window = Window.of(model, settings, sum(model.band_edges) / 2 if settings.mu is None else settings.mu)
     first = first_mesh(model, settings, window, memory)
-    later = [replace(first, level=first.level + more) for more in range(2, _TYPICAL_LEVELS)]
     meshes = [first, replace(first, parts=2), replace(first, level=first.level + 1)]
-    meshes += [mesh for mesh in later if is_affordable(mesh, memory)]
+    if is_affordable(third := replace(first, level=first.level + 2), memory):
+        meshes.append(third)
     time = 1 + sum(map(seconds, meshes)) / (ranks * threads.count()) ** 0.7
     return Cost(max(map(needed_bytes, meshes)), time, grows=True)
 

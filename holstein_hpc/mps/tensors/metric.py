@@ -23,7 +23,7 @@ class Metric:
     strength: float  # the power
 
     @classmethod
-    def of_ground_state(cls, ground: State, families: Sequence[int], strength: float = 0.2) -> "Metric":
+    def of_ground_state(cls, ground: State, families: Sequence[int], strength: float) -> "Metric":
         densities = []
         for family in range(max(families) + 1):
             places = [place for place, own in enumerate(families) if own == family]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...analysis.comparison import compared
+from ...analysis.comparison import UNEQUAL, compared
 from ...analysis.spectra import Spectrum
 from ...runtime.errors import InputError, Lacking
 from ...runtime.formatting import unit_of
@@ -19,7 +19,7 @@ from .spectra import draw_overlay
 Panel = tuple[str, Callable[[Axes], None]]  # a title, and what draws it
 Named = tuple[str, Entry, Spectrum]
 
-_MOST_PANELS = 16
+MOST_PANELS = 16
 _MOST_LANES = 9
 
 
@@ -43,15 +43,15 @@ def _side_by_side(axes: Axes, first: Named, second: Named, view: View) -> None:
         place = axes.get_yaxis_transform()
         axes.text(0.99, lane + 0.25, f"{found.misplaced[row]:.2f}", transform=place, ha="right", fontsize=8)
     remark = f"numbers: ∫|ΔA|dω under a Gaussian of {found.resolution:.2g}{unit_of('energy', entry.units.energy)}"
-    style.explain(axes, remark + "; not blurred alike" * any("alike" in doubt for doubt in found.doubts))
+    style.explain(axes, remark + "; not blurred alike" * any(map(UNEQUAL.marks, found.doubts)))
 
 
 def side_by_side(entries: list[Entry], view: View) -> list[Panel]:
     """Each spectrum beside the first."""
     if len(named := _named(entries)) < 2:
         raise Lacking("--kind compare needs two spectra: name two results, or one with two solvers.")
-    if len(named) > _MOST_PANELS:
-        raise InputError(f"--kind compare draws at most {_MOST_PANELS} spectra. For a scan, use --kind compare-map.")
+    if len(named) > MOST_PANELS:
+        raise InputError(f"--kind compare draws at most {MOST_PANELS} spectra. For a scan, use --kind compare-map.")
     return [("", functools.partial(_side_by_side, first=named[0], second=other, view=view)) for other in named[1:]]
 
 

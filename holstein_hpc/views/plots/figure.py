@@ -22,7 +22,7 @@ from ...runtime.errors import InputError, Lacking
 from ...runtime.files import atomic_write, check_writable
 from ...theory.doubts import FAILS
 from . import comparison, curves, experiment, measurement, spectra, style, zone
-from .comparison import Panel
+from .comparison import MOST_PANELS, Panel
 from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, is_scan, labels, varying
 from .observable import Observable
 from .sources import has_spectra
@@ -56,7 +56,6 @@ for _name in ("charge", "phonon"):
     _OF_ONE[f"{_name}-map"] = functools.partial(spectra.colour_map, quantity=_name)
 _OF_SEVERAL = {"dos": curves.density_of_states, "overlay": spectra.overlay}
 _COMPARISONS = {"compare": comparison.side_by_side, "compare-map": comparison.over_a_scan}
-_MOST_PANELS = 16
 _LETTERS = 11  # of a title in an inch
 
 
@@ -137,17 +136,15 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
         each = [replace(observable, name=name.strip()) for name in (observable.name or "").split(",")]
         return [panel for one in each for panel in _panels(groups, kind, view, one)]
     finished = [entry for entry in entries if entry.result.complete] or entries
-    if kind == "auto" and len(entries) <= _MOST_PANELS and all(map(has_spectra, finished)):
+    if kind == "auto" and len(entries) <= MOST_PANELS and all(map(has_spectra, finished)):
         kind = _natural_kinds(finished[0])[0]
     elif kind == "auto":
         kind = "observable" if entries[0].model else "dos"
     if kind in _COMPARISONS:
         return _COMPARISONS[kind](entries, view)
     if kind in _OF_ONE:
-        if len(entries) > _MOST_PANELS:
-            raise InputError(
-                f"--kind {kind} draws at most {_MOST_PANELS} results, not {len(entries)}. Name some files."
-            )
+        if len(entries) > MOST_PANELS:
+            raise InputError(f"--kind {kind} draws at most {MOST_PANELS} results, not {len(entries)}. Name some files.")
         titles = labels(entries) if len(entries) > 1 else [""]
         return [
             panel for title, entry in zip(titles, entries, strict=True) for panel in _of_one(kind, title, entry, view)

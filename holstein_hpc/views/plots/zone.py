@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from ...analysis.fermi import from_fermi_level
 from ...analysis.slices import at_energy
 from ...model import Holstein
 from ...model.cell import integer_points
@@ -68,9 +67,8 @@ def observable_map(axes: Axes, entry: Entry, view: View, name: str) -> None:
 def fermi_surface(axes: Axes, entry: Entry, view: View) -> None:
     """A at one energy. Monte Carlo has βG(k,β/2)/π, its mean over a few T around μ, which needs no continuation."""
     if not entry.result.qmc or view.energy is not None or view.solver not in (None, "qmc"):
-        whole, energy = entry.spectrum(view.solver), view.energy or 0.0
-        whole = whole if whole.removal is None else from_fermi_level(whole)
-        found, values = at_energy(whole, energy, view.energy_resolution)
+        energy = view.energy or 0.0
+        found, values = at_energy(entry.spectrum(view.solver), energy, view.energy_resolution)
         _draw(
             axes, entry, values, f"A(k,ω) at ω = {energy:g}" + unit_of("energy", entry.units.energy), "k", found.vectors
         )
