@@ -2,7 +2,7 @@
 
 from .conductivity import Conductivity
 from .imaginary_time import Fit, GreenSamples, ImaginaryTimeGreen
-from .response import Response
+from .response import LocalResponse, Response
 from .solver_result import FAILS, UNTRUSTED, Legend, SolverResult
 from .spectral_function import DensityOfStates, EliashbergFunction, Origin, SpectralFunction
 from .static import Band, PairDistribution, PhononDistribution, Profile, SectorEnergies
@@ -18,6 +18,7 @@ __all__ = [
     "GreenSamples",
     "ImaginaryTimeGreen",
     "Legend",
+    "LocalResponse",
     "Origin",
     "PairDistribution",
     "PhononDistribution",

@@ -42,3 +42,16 @@ class Response:
     def phonons_of(self, branch: int) -> Array:
         """Return B(q,ω) of one branch."""
         return self.phonon if self.phonon_by_branch is None else self.phonon_by_branch[branch]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LocalResponse:
+    """The oscillator of one site: its spectral function, which is the mean of B(q,ω) over q, and its displacement.
+
+    The field names are those of the result file.
+    """
+
+    omega: Array = along(unit=ENERGY)
+    phonon: Array = along("omega", unit=INVERSE_ENERGY)
+    displacement: Array = along()
+    displacement_distribution: Array = along("displacement")

@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 from ..greens.dyson import spectral_function
 from ..greens.frequencies import fermi
 from ..model import Hamiltonian
-from ..observables import EliashbergFunction, Legend, SolverResult, SpectralFunction
+from ..observables import Conductivity, EliashbergFunction, Legend, LocalResponse, SolverResult, SpectralFunction
 from ..runtime.records import (
     ALL_CARRIERS,
     ENERGY,
     EXPECTATION,
     INVERSE_ENERGY,
+    PER_SITE,
     ROUGH,
     Array,
     Quantity,
@@ -64,6 +65,19 @@ class TheoryResult(SolverResult):
     fermi_mass_enhancement: float | None = number(digits=EXPECTATION)  # ⟨1/Z⟩ on the Fermi surface, or NaN
     fermi_weight: float | None = number(digits=EXPECTATION)  # its inverse
     spectrum_error: Array | None = dataset("grid error of A", "k", digits=ROUGH)  # ∫|ΔA|dω
+    conductivity: Conductivity | None = None
+
+    # From DMFT at a density. Its Σ and its density of states are those of the real axis, and only A has η.
+    matsubara_self_energy: NDArray[np.complex128] | None = number(ENERGY)  # Σ(iω_n), with its static part
+    self_energy_error: float | None = number(ENERGY, ROUGH)  # the largest error of that
+    kinetic_energy: float | None = number(ENERGY, EXPECTATION, extent=PER_SITE)
+    kinetic_energy_error: float | None = number(ENERGY, ROUGH)
+    double_occupancy: float | None = number(digits=EXPECTATION)
+    double_occupancy_error: float | None = number(digits=ROUGH)
+    dos: Array | None = dataset("density of states", "omega", unit=INVERSE_ENERGY)
+    resolution: Array | None = dataset("resolution of Σ", "omega", unit=ENERGY)  # a standard deviation
+    response: LocalResponse | None = None
+
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 

@@ -70,6 +70,15 @@ class TheorySettings(ThermalSettings, table="theory"):
         checks.number, 1e-7, default=0.003, extends=if_smaller,
         help="The L1 error ∫|ΔA|dω that the grids may leave in a spectrum.",
     )
+    conductivity: bool = key(
+        checks.flag, default=False,
+        help="Whether to compute Kubo's σ(ω) with the dc resistivity, or with the mobility of one carrier.",
+    )
+    response: bool = key(
+        checks.flag, default=False,
+        help='Whether "dmft" at a density computes the phonons\' spectral function and the displacement\'s '
+        "distribution.",
+    )
     # fmt: on
 
     def _conflicts(self) -> Iterator[InputError]:
@@ -80,6 +89,11 @@ class TheorySettings(ThermalSettings, table="theory"):
     @property
     def has_fermi_sea(self) -> bool:
         return self.density is not None or self.mu is not None
+
+    @property
+    def uses_nrg(self) -> bool:
+        """DMFT at a density solves its impurity by the numerical renormalisation group."""
+        return self.has_fermi_sea and self.method == "dmft"
 
     @property
     def needs_real_axis(self) -> bool:
