@@ -1,0 +1,110 @@
+"""The bare bands of the infinite lattice as densities over the energy, with integrals in closed form.
+
+With V sites, they are the density of states and the transport function of one orbital and spin,
+
+    ρ(ε) = (1/V) Σ_{k,n} δ(ε − ε_nk),        Φ(ε) = (1/V) Σ_{k,n} |⟨nk|v_x|nk⟩|² δ(ε − ε_nk).
+"""
+
+import functools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..model.cell import Cell
+from ..runtime.records import Array
+from . import lattice
+from .frequencies import Complex
+from .piecewise import Piecewise, above_axis
+from .tetrahedra import Boxes, bloch_sum
+
+_FAR, _MOMENTS = 3.0, 36  # from so many radii of the bands on, a series with so many moments is exact to rounding
+_DEGENERATE = 1e-9  # of the largest hopping
+
+
+def derivative(cell: Cell, order: int) -> Complex:
+    """Return ∂H/∂k_x or a higher derivative in real space, as [cell, a, b]. The orbitals are at their own places."""
+    hopping_range, hamiltonian = lattice.bare_hamiltonian(cell)
+    x = cell.cartesian(cell.orbitals)[:, 0]
+    return hamiltonian * (1j * (cell.cartesian(hopping_range.cells)[:, 0, None, None] + x - x[:, None])) ** order
+
+
+def squared_velocities(cell: Cell, theta: Array) -> Array:
+    """Return |⟨nk|v_x|mk⟩|² as [k, n, m]. Elements between degenerate states count as diagonal."""
+    velocity, hamiltonian = bloch_sum(cell, derivative(cell, 1), theta), lattice.bare_hamiltonian(cell)[1]
+    if cell.size == 1:
+        return velocity.real**2
+    bands, states = np.linalg.eigh(bloch_sum(cell, hamiltonian, theta))
+    squared = np.abs(states.conj().swapaxes(1, 2) @ velocity @ states) ** 2
+    within = squared * (np.abs(bands[:, None] - bands[..., None]) <= _DEGENERATE * np.abs(hamiltonian).max())
+    return squared - within + within.sum(axis=2)[..., None] * np.eye(cell.size)
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    """The densities ρ and Φ of a cell, and the local Green function that follows from ρ."""
+
+    boxes: Boxes
+
+    @staticmethod
+    @functools.lru_cache(maxsize=4)
+    def of(cell: Cell, level: int = 0) -> "Bands":
+        """Each further `level` has finer momenta and energies, and so tells the error of the one before."""
+        return Bands(Boxes.of(cell, level))
+
+    @cached_property
+    def dos(self) -> Piecewise:
+        """This is ρ(ε), with the norm 1."""
+        return self.boxes.density(np.ones(self.boxes.bands.shape))
+
+    @cached_property
+    def squared_velocities(self) -> Array:
+        """These are |⟨nk|v_x|mk⟩|² at the momenta of the boxes, as [k, n, m]."""
+        return self.boxes.at(squared_velocities)
+
+    @cached_property
+    def transport(self) -> Piecewise:
+        """This is Φ(ε)."""
+        return self.boxes.density(np.einsum("knn->kn", self.squared_velocities))
+
+    @property
+    def edges(self) -> tuple[float, float]:
+        """The lowest and the highest energy."""
+        return float(self.dos.ends[0]), float(self.dos.ends[-1])
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.dos.weights @ self.dos.centres + self.dos.tilts @ self.dos.halves / 3)
+
+    @cached_property
+    def _radius(self) -> float:
+        return float(np.abs(np.subtract(self.edges, self.mean)).max())
+
+    @cached_property
+    def _moments(self) -> Array:
+        """These are the moments of (ε − ε̄)/radius."""
+        energies, weights = self.dos.quadrature()
+        return weights @ np.vander((energies - self.mean) / (self._radius or 1), _MOMENTS, increasing=True)
+
+    @property
+    def variance(self) -> float:
+        return float(self._moments[2] * self._radius**2)
+
+    def green(self, zeta: ArrayLike) -> Complex:
+        """Return G(ζ) = ∫dε ρ(ε)/(ζ − ε) for Im ζ ≥ 0."""
+        return self.dos.hilbert(zeta)
+
+    def hybridisation(self, zeta: ArrayLike) -> Complex:
+        """Return Δ(ζ) = ζ − ε̄ − 1/G(ζ) for Im ζ ≥ 0. Far from the bands it comes from the moments of ρ."""
+        apart = np.atleast_1d(above_axis(zeta)) - self.mean
+        is_far, delta = np.abs(apart) > _FAR * self._radius, np.empty(apart.shape, complex)
+        x = self._radius / apart[is_far]
+        series = np.polynomial.polynomial.polyval(x, self._moments[2:])
+        delta[is_far] = self._radius * x * series / (1 + x * x * series)
+        delta[~is_far] = apart[~is_far] - 1 / self.green(apart[~is_far] + self.mean)
+        return (delta.real + 1j * np.minimum(delta.imag, 0)).reshape(np.shape(zeta))
+
+    def filling(self, mu: float, beta: float | None) -> float:
+        """Return the density of one orbital and spin, ∫dε ρ(ε) f(ε − μ). No β stands for T = 0."""
+        return float(self.dos.occupied(mu, beta)[1].sum())

@@ -1,0 +1,102 @@
+"""A density over the energy that is linear on each of some pieces, and its Hilbert transform in closed form."""
+
+import cmath
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..runtime.compiled import inlined, kernel
+from ..runtime.records import Array
+from .frequencies import Complex
+
+_NEAR = 0.0937  # half a piece over its distance from ζ, above which a logarithm takes the place of its series
+_OFF_AXIS = 1e-150  # the least Im ζ, which picks the branch of that logarithm
+
+
+@inlined
+def _far(apart: complex, half: float) -> tuple[complex, complex]:
+    """Return the means of 1/(apart − half·t) and of t/(apart − half·t) over −1 < t < 1, or zeros for a near piece."""
+    square = apart.real * apart.real + apart.imag * apart.imag
+    inverse = apart.conjugate() * (1 / square if half * half <= _NEAR**2 * square else 0.0)
+    x = half * inverse
+    y = x * x
+    odd = inverse * x * (1 / 3 + y * (1 / 5 + y * (1 / 7 + y * (1 / 9 + y * (1 / 11 + y * (1 / 13))))))
+    return inverse + x * odd, odd
+
+
+def _hilbert(zeta: Complex, centres: Array, halves: Array, weights: Array, tilts: Array) -> Complex:
+    values = np.zeros(len(zeta), np.complex128)
+    for point, z in enumerate(zeta):
+        real = imaginary = 0.0
+        for piece in range(len(centres)):  # with no branch, so that it is vectorised
+            even, odd = _far(z - centres[piece], halves[piece])
+            real += weights[piece] * even.real + tilts[piece] * odd.real
+            imaginary += weights[piece] * even.imag + tilts[piece] * odd.imag
+        values[point] = complex(real, imaginary)
+        for piece in range(len(centres)):
+            apart, half = z - centres[piece], halves[piece]
+            if half * half > _NEAR**2 * (apart.real * apart.real + apart.imag * apart.imag):
+                logarithm = cmath.log((apart + half) / (apart - half))
+                even = complex(logarithm.real, -abs(logarithm.imag)) * (0.5 / half)
+                values[point] += weights[piece] * even + tilts[piece] * (apart * even - 1) * (1 / half)
+    return values
+
+
+def above_axis(zeta: ArrayLike) -> Complex:
+    """Return ζ + i0."""
+    return np.real(zeta) + 1j * np.maximum(np.imag(zeta), _OFF_AXIS)
+
+
+@dataclass(frozen=True, eq=False)
+class Piecewise:
+    """On each piece ε = centre + half·t with |t| < 1, the density is (weight + tilt·t)/(2 half).
+
+    A piece with no width is a δ function. The pieces ascend.
+    """
+
+    centres: Array
+    halves: Array
+    weights: Array
+    tilts: Array
+
+    def hilbert(self, zeta: ArrayLike) -> Complex:
+        """Return ∫dε density(ε)/(ζ − ε) for Im ζ ≥ 0."""
+        flat = above_axis(zeta).ravel()
+        return kernel(_hilbert)(flat, self.centres, self.halves, self.weights, self.tilts).reshape(np.shape(zeta))
+
+    def __call__(self, energy: ArrayLike) -> Array:
+        """Return the density without its δ functions."""
+        wide = self.halves > 0
+        if not wide.any():
+            return np.zeros(np.shape(energy))
+        centres, halves, weights, tilts = (part[wide] for part in (self.centres, self.halves, self.weights, self.tilts))
+        piece = np.minimum(np.searchsorted(centres + halves, energy), len(centres) - 1)
+        t = (energy - centres[piece]) / halves[piece]
+        return (np.abs(t) <= 1 + 1e-9) * (weights[piece] + tilts[piece] * t) / (2 * halves[piece])
+
+    @cached_property
+    def ends(self) -> Array:
+        """The ends of all pieces, in ascending order."""
+        return np.unique([self.centres - self.halves, self.centres + self.halves])
+
+    def quadrature(self, cuts: ArrayLike = (), order: int = 4) -> tuple[Array, Array]:
+        """Return Gauss's energies and weights for ∫dε density(ε) …, with the pieces divided at the `cuts`."""
+        ends, (nodes, shares) = np.union1d(self.ends, cuts), np.polynomial.legendre.leggauss(order)
+        halves, is_pole = np.diff(ends)[:, None] / 2, self.halves == 0
+        energies = (ends[:-1, None] + halves * (1 + nodes)).ravel()
+        weights = (halves * shares).ravel() * self(energies)
+        return np.append(energies, self.centres[is_pole]), np.append(weights, self.weights[is_pole])
+
+    def occupied(self, mu: float, beta: float | None) -> tuple[Array, Array]:
+        """Return the energies and weights for ∫dε density(ε) f(ε − μ) …, where no β stands for T = 0."""
+        from scipy.special import expit
+
+        if beta is None or np.isinf(beta):
+            energies, weights = self.quadrature([mu])
+            return energies, weights * np.heaviside(mu - energies, 0.5)
+        # The tails of f count from the nearest states, if μ lies in a gap.
+        nearest = self.ends[np.clip(np.searchsorted(self.ends, mu) - np.arange(2), 0, len(self.ends) - 1)]
+        energies, weights = self.quadrature(np.add.outer([mu, *nearest], np.arange(-36, 37) / beta).ravel())
+        return energies, weights * expit(beta * (mu - energies))
