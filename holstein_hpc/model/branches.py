@@ -1,6 +1,7 @@
 """A branch of phonons as a job gives it: its frequency, its coupling and the strength of that."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any, NamedTuple
 
@@ -10,11 +11,18 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from .cell import Cell
 from .cell_table import checked_cell, checked_orbital
+from .long_range import Froehlich
+from .units import Units
 
-COUPLINGS = ("site", "bond", "peierls", "acoustic")
-STRENGTHS = ("lambda", "g", "polaron_energy")
-KEYS = ("omega0", *STRENGTHS, "coupling", "coupling_range", "phonon_hopping")
+ON_BONDS, LONG_RANGE = ("bond", "peierls", "acoustic"), ("froehlich", "forward")
+COUPLINGS = ("site", *ON_BONDS, *LONG_RANGE)
+STRENGTHS = ("lambda", "g", "polaron_energy", "alpha")
+_OWNERS = {  # the keys that belong to one coupling
+    "coupling_range": "site", "phonon_hopping": "site", "permittivities": "froehlich", "coupling_length": "forward",
+}  # fmt: skip
+KEYS = ("omega0", *STRENGTHS, "coupling", *_OWNERS)
 _MOST_SHELLS, _MOST_SHARES = 8, 200
+_SHORTEST_LENGTH, _LONGEST_LENGTH = 1e-3, 1e3
 
 
 class Share(NamedTuple):
@@ -43,11 +51,13 @@ class Branch:
     coupling: str | tuple[Share, ...] = "site"
     coupling_range: tuple[float, ...] = ()
     phonon_hopping: float = 0.0
+    permittivities: tuple[float, ...] = ()
+    coupling_length: float | None = None
 
     @property
     def modulates_hopping(self) -> bool:
         if isinstance(self.coupling, str):
-            return self.coupling != "site"
+            return self.coupling in ON_BONDS
         return not all(term.is_density for term in self.coupling)
 
     @property
@@ -60,14 +70,15 @@ class Branch:
         return self.g**2 * self.omega0
 
     @property
-    def alpha(self) -> float:
+    def unit_mass_coupling(self) -> float:
         """The coupling α = g ω0 √(2ω0) to the displacement of a unit mass."""
         return self.g * self.omega0 * math.sqrt(2 * self.omega0)
 
     def table(self) -> dict[str, Any]:
+        table = {name: value for name, value in asdict(self).items() if value or _OWNERS.get(name) not in LONG_RANGE}
         if isinstance(self.coupling, str):
-            return asdict(self)
-        return asdict(self) | {"coupling": [term.table() for term in self.coupling]}
+            return table
+        return table | {"coupling": [term.table() for term in self.coupling]}
 
 
 def by_shells(key: str, value: Any) -> tuple[float, ...]:
@@ -97,29 +108,81 @@ def checked_coupling(key: str, value: Any) -> str | tuple[Any, ...]:
     return tuple(value)
 
 
-def branch_of(prefix: str, values: dict[str, Any], cell: Cell, hopping: float) -> tuple[Branch, float]:
+def checked_permittivities(key: str, value: Any) -> tuple[float, ...]:
+    pair = checks.listed(key, value, checks.number, lone=True)
+    if pair and not (len(pair) == 2 and 1 <= pair[0] < pair[1]):
+        raise checks.reject(key, value, "give the high-frequency and the static one as [ε∞, ε0], with 1 ≤ ε∞ < ε0")
+    return pair
+
+
+def checked_coupling_length(key: str, value: Any) -> float:
+    if not _SHORTEST_LENGTH <= (length := checks.number(key, value)) <= _LONGEST_LENGTH:
+        raise checks.reject(key, value, f"give {_SHORTEST_LENGTH:g} to {_LONGEST_LENGTH:g} lattice constants")
+    return length
+
+
+def _written(coupling: Any) -> str:
+    return f'coupling = "{coupling}"' if isinstance(coupling, str) else "a coupling of your own"
+
+
+def misplaced_alpha(prefix: str, alpha: Any) -> InputError:
+    return checks.reject(
+        f"{prefix}.alpha",
+        alpha,
+        f"it is Fröhlich's constant, and needs coupling = \"froehlich\". Else, did you mean '{prefix}.g'? "
+        "With unit mass, g = α/(ω0·√(2ω0))",
+    )
+
+
+def _mistakes(prefix: str, values: dict[str, Any], cell: Cell) -> Iterator[InputError]:
+    """Yields an error for each key that does not go with the branch's coupling."""
+    coupling = values["coupling"]
+    for name, owner in _OWNERS.items():
+        if coupling != owner and np.any(values[name]):
+            hint = f'it needs coupling = "{owner}", not {_written(coupling)}'
+            yield checks.reject(f"{prefix}.{name}", checks.as_lists(values[name]), hint)
+    for name in ("lambda", "polaron_energy"):
+        if values[name] is not None and coupling not in ("site", *LONG_RANGE):
+            hint = f"papers define it in several ways for {_written(coupling)}; give g instead"
+            yield checks.reject(f"{prefix}.{name}", values[name], hint)
+    if coupling == "forward" and not values["coupling_length"]:
+        yield InputError(f'{prefix}.coupling_length is missing: coupling = "forward" needs the h of exp(−2qh).')
+    if coupling == "froehlich" and cell.dimensions == 1:
+        hint = 'it needs two or three dimensions; on a chain use "forward", or "site" with a coupling_range'
+        yield checks.reject(f"{prefix}.coupling", coupling, hint)
+
+
+def _froehlich_g(prefix: str, values: dict[str, Any], cell: Cell, units: Units) -> float:
+    """Returns the g that `alpha` gives, or else the permittivities."""
+    of_unit_g = Froehlich.on(cell, values["omega0"], 1.0, permittivities=values["permittivities"])
+    if values["alpha"] is None:
+        if not (units.energy and units.lattice_constant):
+            hint = "they give the strength only with model.unit and model.lattice_constant; add those, or give alpha"
+            raise checks.reject(f"{prefix}.permittivities", list(values["permittivities"]), hint)
+        return of_unit_g.g_of_permittivities(units)
+    if of_unit_g.alpha is None:
+        hint = "it needs the band's mass, but the lowest band is flat or degenerate at its bottom"
+        raise checks.reject(f"{prefix}.alpha", values["alpha"], f"{hint}; give permittivities or g instead")
+    return math.sqrt(values["alpha"] / of_unit_g.alpha)
+
+
+def branch_of(prefix: str, values: dict[str, Any], cell: Cell, hopping: float, units: Units) -> tuple[Branch, float]:
     """Builds a branch from the checked values of its `KEYS`.
 
     It also returns E_p = g²ω0 = λ z t, which a round trip through g would change in its last digit.
     """
     omega0, coupling = values["omega0"], values["coupling"]
-    name, strength = next((name, values[name]) for name in STRENGTHS if values[name] is not None)
     if not isinstance(coupling, str):
         coupling = tuple(_share(f"{prefix}.coupling[{index}]", term, cell) for index, term in enumerate(coupling))
-    if coupling != "site":
-        written = f'coupling = "{coupling}"' if isinstance(coupling, str) else "a coupling of your own"
-        for other in ("coupling_range", "phonon_hopping"):
-            if np.any(values[other]):
-                hint = f'it needs coupling = "site", not {written}'
-                raise checks.reject(f"{prefix}.{other}", checks.as_lists(values[other]), hint)
-        if name != "g":
-            hint = f"papers define it in several ways for {written}; give g instead"
-            raise checks.reject(f"{prefix}.{name}", strength, hint)
-    if name == "lambda" and strength and not hopping:
-        raise checks.reject(f"{prefix}.lambda", strength, "it has no meaning at hopping = 0; give g instead")
-    if name == "g":
-        g, polaron_energy = strength, strength**2 * omega0
-    else:
-        polaron_energy = strength * (cell.coordination * hopping) if name == "lambda" else strength
+    checks.refuse(_mistakes(prefix, values, cell))
+    g, lambda_, polaron_energy = values["g"], values["lambda"], values["polaron_energy"]
+    if lambda_ and not hopping:
+        raise checks.reject(f"{prefix}.lambda", lambda_, "it has no meaning at hopping = 0; give g instead")
+    if lambda_ is not None:
+        polaron_energy = lambda_ * (cell.coordination * hopping)
+    if polaron_energy is not None:
         g = math.sqrt(polaron_energy / omega0)
-    return Branch(omega0, g, coupling, values["coupling_range"], values["phonon_hopping"]), polaron_energy
+    else:
+        g = _froehlich_g(prefix, values, cell, units) if g is None else g
+        polaron_energy = g**2 * omega0
+    return Branch(omega0, g, coupling, **{name: values[name] for name in _OWNERS}), polaron_energy

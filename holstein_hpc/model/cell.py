@@ -240,11 +240,26 @@ class Cell:
         """Return a uniform mesh of momenta as [k, D], with that many `points` along each reciprocal vector."""
         return np.indices((points,) * self.dimensions).reshape(self.dimensions, -1).T / points @ self.reciprocal
 
+    @cached_property
+    def zone_neighbours(self) -> Array:
+        """The short vectors of the reciprocal lattice, with 0. Their bisectors bound the first zone.
+
+        They are the sums of −1, 0 or 1 times each vector of the shortest basis, however skewed the cell's own is.
+        """
+        basis, steps = self.reciprocal.copy(), integer_points([1] * self.dimensions)
+        while True:
+            lengths = np.linalg.norm(steps @ basis, axis=1)
+            gains = np.abs(steps) * (np.linalg.norm(basis, axis=1) / (1 + _EXACT) - lengths[:, None])
+            if gains.max() <= 0:
+                return steps @ basis
+            step, replaced = np.unravel_index(gains.argmax(), gains.shape)
+            basis[replaced] = steps[step] @ basis
+
     def folded(self, k: Array) -> Array:
         """Return the equivalent momenta in the first zone. On its edge, those furthest along the first axes win."""
         k = k - np.rint(k @ np.transpose(self.vectors) / (2 * np.pi)) @ self.reciprocal
         tie_break = 1e-7 * np.abs(self.reciprocal).max() * 0.3 ** np.arange(self.dimensions)
-        neighbours = integer_points([1] * self.dimensions) @ self.reciprocal
+        neighbours = self.zone_neighbours
         while True:
             distances = np.linalg.norm((k - tie_break)[..., None, :] + neighbours, axis=-1)
             step = neighbours[distances.argmin(axis=-1)]

@@ -14,6 +14,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from .branches import Branch, Share
 from .cell import Bond, Cell
+from .long_range import Forward, Froehlich
 from .phonons import Oscillators, Vertex, zone_samples
 
 Shape = dict[str, Any]  # the fields of `Oscillators` that a coupling decides, with vertices of unit strength
@@ -107,6 +108,10 @@ _NAMED = {"site": _holstein, "bond": _bond_ssh, "peierls": _optical_ssh, "acoust
 
 def oscillators_of(key: str, branch: Branch, cell: Cell) -> Oscillators:
     """Build one branch on a cell from `with_coupled_bonds`. The `key` names the branch's table in errors."""
+    if branch.coupling == "froehlich":
+        return Froehlich.on(cell, branch.omega0, branch.g, permittivities=branch.permittivities)
+    if branch.coupling == "forward":
+        return Forward.on(cell, branch.omega0, branch.g, coupling_length=branch.coupling_length)
     named = isinstance(branch.coupling, str)
     shape = (_NAMED[str(branch.coupling)] if named else _custom)(branch, cell)
     if not (unit_vertices := shape.pop("vertices")):

@@ -34,6 +34,7 @@ class Term(Enum):
     UNEVEN_COUPLING = "a coupling to the densities other than the local one"
     BOND_COUPLING = "phonons on the bonds"
     SPRINGS = "acoustic phonons"
+    LONG_RANGE = 'the couplings "froehlich" and "forward"'
 
 
 def listed(terms: Iterable[Term]) -> str:
@@ -98,10 +99,12 @@ class Hamiltonian(EnergyScales):
             Term.PHASE: not self.unit_cell.is_real,
             Term.DISPERSION: any(branch.links for branch in branches),
             Term.UNEVEN_COUPLING: any(
-                branch.on_sites and not replace(branch, links=()).is_local for branch in branches
+                branch.on_sites and not (branch.is_long_range or replace(branch, links=()).is_local)
+                for branch in branches
             ),
             Term.BOND_COUPLING: self.modulates_hopping,
             Term.SPRINGS: any(branch.springs for branch in branches),
+            Term.LONG_RANGE: any(branch.is_long_range for branch in branches),
         }
         return frozenset(term for term in Term if present[term])
 

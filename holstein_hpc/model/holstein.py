@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, replace
 from typing import Any, ClassVar
 
@@ -12,19 +12,22 @@ from ..runtime.errors import InputError
 from ..runtime.keys import UNSET, Table, documented, key
 from ..runtime.records import ENERGY
 from . import branches
+from .band_bottom import hopping_for_mass
 from .boundaries import checked_boundaries, checked_boundary, checked_sites, checked_supercell, checked_twist
-from .branches import Branch, branch_of, by_shells, checked_coupling
+from .branches import Branch, branch_of, by_shells, checked_coupling, checked_coupling_length, checked_permittivities
 from .cell import Cell, named_cell
 from .cell_table import cell_from_table, table_of_cell
 from .couplings import oscillators_of, with_coupled_bonds
 from .hamiltonian import Hamiltonian, missing_positions
 from .interaction import Interaction
 from .lattices import HYPERCUBIC, LATTICES
+from .long_range import Froehlich
 from .symmetry import near_misses
 from .units import Units
 from .wannier import WannierCell, cell_of, checked_stem, name_of
 
 _MOST_BRANCHES = 8
+_BAND_SCALES = ("hopping", "effective_mass")
 # Stored jobs keep their text. Any key that is not listed here follows these, if it is set.
 _ALWAYS_STORED = ("sites", "omega0", "hopping", "dimensions", "boundary", "spinful", "hubbard_u")
 _STORED_ORDER = (
@@ -49,7 +52,8 @@ def _further_branches(name: str, value: Any) -> tuple[dict[str, Any], ...]:
     found = []
     for index, entry in enumerate(entries):
         given = checks.table(f"{name}[{index}]", entry, optional=branches.KEYS)
-        found.append(Holstein.checked(dict.fromkeys(branches.KEYS) | given, f"{name}[{index}]"))
+        values = Holstein.checked(dict.fromkeys((*branches.KEYS, *_BAND_SCALES)) | given, f"{name}[{index}]")
+        found.append({name: values[name] for name in branches.KEYS})
     return tuple(found)
 
 
@@ -57,7 +61,8 @@ class Holstein(Table, table="model"):
     """H = −t Σ_<ij> (c†_i c_j + h.c.) + ω0 Σ_i b†_i b_i − g ω0 Σ_i n_i (b†_i + b_i), and its relatives.
 
     The arguments are the keys of [model]. Give `omega0`, and exactly one of `lambda_`, `g` and `polaron_energy`; the
-    model then has all three as attributes. The solvers read its `hamiltonian`.
+    model then has all three as attributes. Fröhlich's coupling also takes `alpha` or the `permittivities` for them.
+    The solvers read the model's `hamiltonian`.
 
     {keys}
 
@@ -68,6 +73,7 @@ class Holstein(Table, table="model"):
     """
 
     exactly_one = (branches.STRENGTHS,)
+    at_most_one = (_BAND_SCALES,)
 
     # fmt: off
     sites: Any = key(
@@ -84,6 +90,10 @@ class Holstein(Table, table="model"):
     )
     g: float = key(checks.number, 0, default=UNSET, help="The coupling as in the term −g ω0 n (b† + b).")
     polaron_energy: float = key(checks.number, 0, default=UNSET, unit=ENERGY, help="The coupling as E_p = g²ω0.")
+    alpha: float | None = key(
+        checks.number, 0, default=None,
+        help='The strength of a "froehlich" coupling as Fröhlich\'s constant α = e²(1/ε∞ − 1/ε0)√(m/2ω0).',
+    )
     lattice: str | None = key(
         checks.choice, *LATTICES, default=None, default_text="by `dimensions`",
         help='"chain", "square", "cubic", "triangular", "honeycomb" or "kagome".',
@@ -95,6 +105,11 @@ class Holstein(Table, table="model"):
     )
     hopping: float = key(
         checks.number, 0, default=UNSET, usual=1.0, unit=ENERGY, help="The hopping t between nearest neighbours."
+    )
+    effective_mass: float | None = key(
+        checks.number, above=0, default=None,
+        help="The mass at the bottom of the bare band in electron masses, in the place of `hopping`. It needs `unit` "
+        "and `lattice_constant`.",
     )
     next_hopping: float = key(
         checks.number, default=UNSET, usual=0.0, unit=ENERGY, help="The hopping t′ between second neighbours."
@@ -122,7 +137,8 @@ class Holstein(Table, table="model"):
     )
     coupling: str | Sequence[Any] = key(
         checked_coupling, default="site",
-        help='"site", "bond", "peierls" or "acoustic"; or [a list of your own terms](#a-coupling-of-your-own).',
+        help='"site", "bond", "peierls", "acoustic", "froehlich" or "forward"; or '
+        "[a list of your own terms](#a-coupling-of-your-own).",
     )
     coupling_range: Sequence[float] = key(
         by_shells, default=(), help='The shares of a "site" coupling on the first, second, … shell of neighbours.'
@@ -131,9 +147,18 @@ class Holstein(Table, table="model"):
         checks.number, default=0.0, unit=ENERGY,
         help='The hopping of the phonons of a "site" coupling, which gives them a dispersion.',
     )
+    permittivities: Sequence[float] = key(
+        checked_permittivities, default=(),
+        help='ε∞ and ε0 of a "froehlich" coupling, by which the carriers of `[theory]` screen it. With `unit` and '
+        "`lattice_constant` they also give its strength, if no other key does.",
+    )
+    coupling_length: float | None = key(
+        checked_coupling_length, default=None,
+        help='The h of a "forward" coupling, whose square falls as exp(−2qh), in lattice constants.',
+    )
     phonons: Sequence[Any] = key(  # each a `Branch` once it is checked
         _further_branches, default=(),
-        help="Further branches, each a table with `omega0`, its strength, and any of the three keys above.",
+        help="Further branches, each a table with `omega0`, its strength, and any of the five keys above.",
     )
     spinful: bool = key(checks.flag, default=False, help="Whether there are two spins. n_i then counts both.")
     hubbard_u: float = key(
@@ -152,12 +177,32 @@ class Holstein(Table, table="model"):
     branches: ClassVar[tuple[Branch, ...]]  # the first, and those of `phonons`
     hamiltonian: ClassVar[Hamiltonian]  # each model has its own of both, and ClassVar keeps them from being keys
 
+    @classmethod
+    def checked(cls, values: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+        """Fröhlich's coupling alone takes `alpha`, and its permittivities can stand in for every strength."""
+        coupling = cls.plain_values({"coupling": values["coupling"]}, "")[0].get("coupling")
+        has_strength = any(values[name] is not None for name in branches.STRENGTHS if name != "alpha")
+        with_any_strength = {**values, "alpha": None} | ({} if has_strength else {"g": 0.0})
+        if values["alpha"] is not None and coupling not in ("froehlich", None):
+            mistakes = [branches.misplaced_alpha(prefix or cls.table_name, values["alpha"])]
+            try:
+                super().checked(with_any_strength, prefix)
+            except InputError as others:
+                mistakes.append(others)
+            checks.refuse(mistakes)
+        if values["alpha"] is None and not has_strength and checks.as_lists(values["permittivities"]):
+            return super().checked(with_any_strength, prefix) | {"g": None}
+        return super().checked(values, prefix)
+
     def _conflicts(self) -> Iterator[InputError]:
         if self.wannier or self.cell is not None:
             source = "model.wannier" if self.wannier else "[model.cell]"
-            for name in ("lattice", "hopping", "next_hopping"):
+            for name in ("lattice", *_BAND_SCALES, "next_hopping"):
                 if (value := getattr(self, name)) is not None:
                     yield checks.reject(f"model.{name}", value, f"{source} takes its place; remove one of them")
+        elif self.effective_mass and not (self.unit and self.lattice_constant):
+            hint = "it is in electron masses, so add model.unit and model.lattice_constant, or give hopping"
+            yield checks.reject("model.effective_mass", self.effective_mass, hint)
         if self.hopping_cutoff and not self.wannier:
             yield checks.reject("model.hopping_cutoff", self.hopping_cutoff, "it needs model.wannier")
         if self.hubbard_u and not self.spinful:
@@ -175,19 +220,25 @@ class Holstein(Table, table="model"):
 
         tables = [{name: getattr(self, self._field_names[name]) for name in branches.KEYS}, *self.phonons]
         (first, polaron_energy), *others = (
-            branch_of(prefix, table, bare_cell, self.hopping)
+            branch_of(prefix, table, bare_cell, self.hopping, self.units)
             for prefix, table in zip(self._branch_keys, tables, strict=True)
         )
         further = tuple(branch for branch, _ in others)
         self._set(**vars(first), polaron_energy=polaron_energy, phonons=further, branches=(first, *further))
 
-        of_distances = self._keys_of_distances([table["lambda"] for table in tables])
+        for prefix, branch in zip(self._branch_keys, self.branches, strict=True):
+            if branch.coupling in branches.LONG_RANGE and any(boundaries.is_open):
+                hint = "it is given in q, and so has no open ends; use a periodic lattice, with [ed], [qmc] or [theory]"
+                raise checks.reject(f"{prefix}.coupling", branch.coupling, hint)
+        of_distances = self._keys_of_distances(bare_cell, [table["lambda"] for table in tables])
         if of_distances and self._from_files and not self._from_files.has_positions:
             raise missing_positions(of_distances[0])
         warnings = self._warnings(bare_cell, bool(of_distances))
         self._set(hamiltonian=self._built(bare_cell, supercell, boundary_is_given, warnings))
         zt = self.hamiltonian.unit_cell.coordination * self.hopping
         self._set(lambda_=polaron_energy / zt if zt else math.inf)
+        if self.alpha is None and isinstance(oscillators := self.hamiltonian.oscillators[0], Froehlich):
+            self._set(alpha=oscillators.alpha)
 
     def _derive_lattice(self) -> Cell:
         """Sets the keys of the infinite lattice, and returns its unit cell."""
@@ -203,7 +254,10 @@ class Holstein(Table, table="model"):
         else:
             unset = [name for name in ("hopping", "next_hopping") if getattr(self, name) is None]
             self._set(**{name: self.keys[name].usual for name in unset})
-            cell = named_cell(self.lattice or HYPERCUBIC[(self.dimensions or 1) - 1], self.hopping, self.next_hopping)
+            lattice = self.lattice or HYPERCUBIC[(self.dimensions or 1) - 1]
+            if self.effective_mass:
+                self._set(hopping=hopping_for_mass(self.effective_mass, lattice, self.next_hopping, self.units))
+            cell = named_cell(lattice, self.hopping, self.next_hopping)
         if self.dimensions not in (None, cell.dimensions):
             source = f'lattice = "{self.lattice}"' if self.lattice else "[model.cell]"
             raise checks.reject("model.dimensions", self.dimensions, f"{source} has {cell.dimensions}; remove this key")
@@ -218,12 +272,14 @@ class Holstein(Table, table="model"):
     def _branch_keys(self) -> list[str]:
         return ["model", *(f"model.phonons[{index}]" for index in range(len(self.phonons)))]
 
-    def _keys_of_distances(self, lambdas: Sequence[Any]) -> list[str]:
+    def _keys_of_distances(self, cell: Cell, lambdas: Sequence[Any]) -> list[str]:
         """Returns the keys of this model whose meaning depends on who is whose neighbour."""
         used: dict[str, Any] = {"model.hubbard_v": self.hubbard_v}
         for prefix, branch, lambda_ in zip(self._branch_keys, self.branches, lambdas, strict=True):
             used[f"{prefix}.lambda"] = lambda_
-            used[f"{prefix}.coupling"] = isinstance(branch.coupling, str) and branch.modulates_hopping
+            used[f"{prefix}.coupling"] = branch.coupling in branches.ON_BONDS or (
+                branch.coupling in branches.LONG_RANGE and cell.size > 1
+            )
             used[f"{prefix}.coupling_range"] = any(branch.coupling_range)
             used[f"{prefix}.phonon_hopping"] = branch.phonon_hopping
         return [name for name, value in used.items() if value]
@@ -255,7 +311,7 @@ class Holstein(Table, table="model"):
             hopping=self.hopping or float(abs(cell.hoppings).max()),  # t′ alone sets the scale too
             is_isotropic=not self.cell and all(isinstance(branch.coupling, str) for branch in self.branches),
             asks_for_ends=not supercell and "open" in (self.boundary or ()),
-            units=Units(self.unit, self.lattice_constant),
+            units=self.units,
             diagnostics=tuple(warnings),
             is_relaxed=bool(files and files.relaxed),
             has_positions=not files or files.has_positions,
@@ -271,15 +327,15 @@ class Holstein(Table, table="model"):
     @property
     def _identity(self) -> tuple[Any, ...]:
         terms = self.omega0, self.polaron_energy, self.coupling, self.coupling_range, self.phonon_hopping, self.phonons
-        built = self.hamiltonian
+        built, shape = self.hamiltonian, (self.permittivities, self.coupling_length)
         lattice = built.unit_cell, built.is_relaxed, built.supercell, self.boundary, self.twist
-        return *lattice, self.spinful, built.interaction, terms, built.units
+        return *lattice, self.spinful, built.interaction, terms, shape, built.units
 
     def table(self) -> dict[str, Any]:
         """Returns the keys of [model] but the strength of the coupling. Terms that the model lacks are left out."""
         names = [name for name in dict.fromkeys((*_STORED_ORDER, *self.keys)) if name not in branches.STRENGTHS]
         values = {name: getattr(self, name) for name in names}
-        values["hopping"] = None if self.cell else self.hopping
+        values["hopping"] = None if self.cell or self.effective_mass else self.hopping
         values["lattice"] = None if self.lattice in HYPERCUBIC else self.lattice
         values["coupling"] = None if self.coupling == "site" else self.branches[0].table()["coupling"]
         values["phonons"] = [branch.table() for branch in self.phonons]
@@ -301,7 +357,7 @@ class Holstein(Table, table="model"):
 
     @property
     def units(self) -> Units:
-        return self.hamiltonian.units
+        return Units(self.unit, self.lattice_constant)
 
 
 Holstein.__doc__ = documented(Holstein.__doc__, Holstein)

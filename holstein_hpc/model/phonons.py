@@ -11,7 +11,7 @@ couple by √(ω0/Ω)·X. Their modes of zero frequency are left out.
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -47,7 +47,7 @@ def power_of(frequencies: Array, exponent: float) -> Array:
     return np.where(frequencies > 0, frequencies, np.inf if exponent < 0 else 0) ** exponent
 
 
-def _with_eigenvalues(values: Array, vectors: NDArray[Any]) -> NDArray[Any]:
+def with_eigenvalues(values: Array, vectors: NDArray[Any]) -> NDArray[Any]:
     """Return the Hermitian matrices U diag(values) U†, where the `vectors` are the columns of U."""
     return vectors * values[..., None, :] @ vectors.conj().swapaxes(-1, -2)
 
@@ -103,6 +103,11 @@ class Oscillators:
     def disperses(self) -> bool:
         return bool(self.links or self.springs)
 
+    @property
+    def is_long_range(self) -> bool:
+        """Whether it is a `LongRange`, whose coupling is a function of q and has no `vertices`."""
+        return False
+
     @cached_property
     def is_local(self) -> bool:
         """Whether this is a Holstein branch, with one Einstein phonon on each site that couples to its density."""
@@ -126,7 +131,7 @@ class Oscillators:
     def frequency_matrix(self, q: Array) -> NDArray[np.complex128]:
         """Return Ω(q) as […, p, p′], between the plane waves Σ_R e^{iq·(R + r_p)} |R, p⟩."""
         if self.springs:
-            return _with_eigenvalues(*self.modes(q))
+            return with_eigenvalues(*self.modes(q))
         matrix = np.zeros((*np.shape(q)[:-1], self.count, self.count), complex) + self.omega0 * np.eye(self.count)
         for link in self.links:
             span = self.cell.cartesian(self.places[link.end] + link.cell - self.places[link.start])
@@ -154,7 +159,7 @@ class Oscillators:
         if not self.springs:
             return matrix
         frequencies, modes = self.modes(q)
-        return matrix @ _with_eigenvalues(self.amplitude_factors(frequencies), modes)
+        return matrix @ with_eigenvalues(self.amplitude_factors(frequencies), modes)
 
     def static_forces(self, means: Array) -> Array:
         """Return 2W⟨O⟩ for each operator of a cell, where W = Σ_ν |g_ν⟩⟨g_ν|/ω_ν over the modes at q = 0.
@@ -171,6 +176,16 @@ class Oscillators:
     def samples(self) -> Array:
         """The wavevectors over which to average. One is enough for a local branch."""
         return np.zeros((1, self.cell.dimensions)) if self.is_local else zone_samples(self.cell)
+
+    def mode_sum(self, weight: Callable[[Array], Array], on_bonds: bool) -> float:
+        """Return (1/N) Σ_qν |g_qν|² weight(ω_qν) for one site, from the couplings to its density or to its bonds."""
+        if not (self.on_bonds if on_bonds else self.on_sites):
+            return 0.0
+        operators, sites_touched = (slice(self.cell.size, None), 2) if on_bonds else (slice(self.cell.size), 1)
+        frequencies, modes = self.modes(self.samples)
+        squares = (np.abs(self.coupling_matrix(self.samples)[:, operators] @ modes) ** 2).sum(axis=1)
+        weights = weight(np.where(frequencies > 0, frequencies, self.omega0))  # a zero mode has no coupling
+        return float(sites_touched * (squares * weights).sum(axis=1).mean() / self.cell.size)
 
     def _inverted(
         self, vertex: Vertex, of_oscillators: Inversion, of_cell: Inversion

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..runtime.records import Array
+from .band_bottom import BandBottom, band_bottom
 from .cell import Cell, Indices
 from .interaction import Interaction
 from .phonons import Oscillators, bose_function, zone_samples
@@ -85,6 +86,8 @@ class EnergyScales:
         """
         amplitudes = [bond.hopping for bond in self.unit_cell.bonds]
         for branch in self.oscillators:
+            if branch.g and branch.is_long_range:  # cut off at the zone's surface, it changes sign with the distance
+                return False
             if branch.g:
                 amplitudes += [link.hopping for link in branch.links]
                 amplitudes += [vertex.strength for vertex in branch.vertices]
@@ -103,6 +106,11 @@ class EnergyScales:
         """The lowest and the highest bare energy of the infinite lattice."""
         bands = self.bulk.unit_cell.bands(zone_samples(self.bulk.unit_cell))
         return float(bands.min()), float(bands.max())
+
+    @property
+    def band_bottom(self) -> BandBottom:
+        """The minimum of the lowest bare band of the infinite lattice, with its mass."""
+        return band_bottom(self.bulk.unit_cell)
 
     @property
     def energy_scale(self) -> float:
@@ -129,17 +137,7 @@ class EnergyScales:
         return self.frequency_range[1]
 
     def _mode_sum(self, weight: Callable[[Array], Array], on_bonds: bool) -> float:
-        """Return (1/N) Σ_qν |g_qν|² weight(ω_qν) for one site, from the couplings to its density or to its bonds."""
-        summed, orbitals = 0.0, self.bulk.orbitals
-        operators, sites_touched = (slice(orbitals, None), 2) if on_bonds else (slice(orbitals), 1)
-        for branch in self.bulk.oscillators:
-            if branch.on_bonds if on_bonds else branch.on_sites:
-                frequencies, modes = branch.modes(branch.samples)
-                couplings = branch.coupling_matrix(branch.samples)[:, operators]
-                squares = (np.abs(couplings @ modes) ** 2).sum(axis=1)
-                weights = weight(np.where(frequencies > 0, frequencies, branch.omega0))  # a zero mode has no coupling
-                summed += sites_touched * (squares * weights).sum(axis=1).mean() / orbitals
-        return float(summed)
+        return sum(branch.mode_sum(weight, on_bonds) for branch in self.bulk.oscillators)
 
     @cached_property
     def site_polaron_shift(self) -> float:

@@ -86,7 +86,7 @@ def _branch_numbers(model: Holstein, branch: Branch, oscillators: Oscillators, n
     frequencies = oscillators.frequencies(oscillators.samples)
     spring, width = 2 * branch.polaron_energy, model.hamiltonian.band_edges[1] - model.hamiltonian.band_edges[0]
     yield f"{name.capitalize()}: ω0 = {_number(branch.omega0)}, g = {_number(branch.g)}"
-    yield f"  α = gω0√(2ω0) = {_number(branch.alpha)}, the coupling to the displacement of a unit mass"
+    yield f"  α = gω0√(2ω0) = {_number(branch.unit_mass_coupling)}, the coupling to the displacement of a unit mass"
     if oscillators.disperses:
         yield f"  ω_q runs from {_number(frequencies.min())} to {_number(frequencies.max())}"
     zt = model.hamiltonian.unit_cell.coordination * model.hopping
