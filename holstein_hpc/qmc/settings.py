@@ -17,7 +17,15 @@ _LARGEST_DEFAULT_STEP = 0.1  # in units of the inverse energy scale
 TERMS = {  # that each sampler takes
     "lang-firsov": frozenset[Term](),
     "hmc": frozenset(
-        {Term.SPIN, Term.HUBBARD_U, Term.DISPERSION, Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS}
+        {
+            Term.SPIN,
+            Term.HUBBARD_U,
+            Term.DISPERSION,
+            Term.UNEVEN_COUPLING,
+            Term.BOND_COUPLING,
+            Term.SPRINGS,
+            Term.LONG_RANGE,
+        }
     ),
     "worm": frozenset({Term.SPIN, Term.HUBBARD_U, Term.HUBBARD_V}),
 }

@@ -24,7 +24,7 @@ Tables = dict[str, dict[str, Any]]
 Changes = Mapping[str, Any]  # by "table.key"
 
 TABLES: dict[str, type[Table]] = {"model": Holstein, **{name: solver.settings for name, solver in SOLVERS.items()}}
-COUPLINGS = ("model.lambda", "model.g", "model.polaron_energy")
+COUPLINGS = ("model.lambda", "model.g", "model.polaron_energy", "model.alpha")
 _CELL = "model.cell"  # the one key that is a table itself
 _ALTERNATIVES = [("model.boundary", "model.twist")] + [  # a change of one key ousts the others of its group
     tuple(f"{name}.{key}" for key in group)
@@ -47,7 +47,8 @@ _OTHER_NAMES = {
     "model.omega0": "omega w0 w omega_0 frequency phonon_frequency",
     "model.polaron_energy": "ep e_p",
     "model.lambda": "lam lambda_ lmbda",
-    "model.g": "alpha",
+    "model.effective_mass": "mass m_eff meff mstar m_star",
+    "model.permittivities": "permittivity epsilon eps eps_inf epsilon_inf eps0 epsilon0 dielectric_constant",
     "model.dimensions": "d dim dimension",
     "model.spinful": "spin",
     "model.boundary": "bc pbc boundary_condition",
@@ -64,13 +65,12 @@ _OTHER_NAMES = {
     "ed.max_phonons": "m cutoff nph n_ph nmax phonon_cutoff",
 }
 _OURS = {name: key for key, names in _OTHER_NAMES.items() for name in names.split()}
-_CONVERSIONS = {"model.g": " With unit mass, g = α/(ω0·√(2ω0))."}
 
 
 @dataclass(frozen=True)
 class Job:
     model: Holstein
-    coupling: tuple[str, float]  # as the user gave it
+    coupling: tuple[str, Any]  # as the user gave it
     settings: dict[str, Any]  # of each solver that it uses, in the order in which they run
     temperatures: dict[str, float] = dataclasses.field(default_factory=dict)  # where the user gave those for β
 
@@ -96,9 +96,10 @@ class Job:
         for name, part in settings.items():
             if isinstance(k := getattr(part, "k", None), tuple) and "G" in k:
                 settings[name] = dataclasses.replace(part, k=momenta.with_gamma(k, model.hamiltonian.unit_cell))
-        strength = next(key for key in tables["model"] if f"model.{key}" in COUPLINGS)
+        strength = next((key for key in tables["model"] if f"model.{key}" in COUPLINGS), "permittivities")
+        value = model.permittivities if strength == "permittivities" else float(tables["model"][strength])
         temperatures = {name: float(given) for name in settings if (given := tables[name].get("temperature"))}
-        return cls(model, (strength, float(tables["model"][strength])), settings, temperatures)
+        return cls(model, (strength, value), settings, temperatures)
 
     def completed(self, ranks: int, earlier: "Job | None") -> "Job":
         """Fills in every default. A resumed job keeps those that it began with."""
@@ -203,7 +204,7 @@ def _hint_for(table: str, written: str) -> str:
     homes = [name for name, home in TABLES.items() if (ours or key) in home.keys]
     homes = [table] if table in homes else sorted(homes, key=lambda name: name != "qmc")
     if candidates := [f"{name}.{ours or key}" for name in homes] or ([ours] if ours else []):
-        return f"did you mean {' or '.join(map(repr, candidates))}?{_CONVERSIONS.get(ours or '', '')}"
+        return f"did you mean {' or '.join(map(repr, candidates))}?"
     if table in TABLES:
         return checks.suggestion(key, TABLES[table].keys)
     every = [f"{name}.{known}" for name, home in TABLES.items() for known in home.keys]
