@@ -3,14 +3,25 @@
 import html
 import math
 from collections.abc import Iterable
+from decimal import Decimal
 
 UNDEFINED = "undefined"
 _ROUNDING = 1e-13  # a smaller relative error is that of the arithmetic
 
 
 def unit_text(unit: str, energy_unit: str | None) -> str:
-    """Fill the job's unit of energy into a declared unit. A job without one has no units."""
-    return unit.format(energy_unit) if energy_unit else ""
+    """Fill the job's unit of energy into a declared unit. A job without one has only the units of lengths."""
+    return unit.format(energy_unit) if energy_unit or unit.startswith(("Å", "cm⁻", "π/a")) else ""
+
+
+def value_text(value: object) -> str:
+    """Write the value of a key with all its digits, and a huge one with an exponent.
+
+    >>> value_text(3.5e12), value_text(0.25)
+    ('3.5e12', '0.25')
+    """
+    is_huge = isinstance(value, float) and 1e9 <= value < math.inf
+    return f"{Decimal(str(value)).normalize():e}".replace("+", "") if is_huge else str(value)
 
 
 def number_text(scalar: tuple[float, ...]) -> str:

@@ -178,9 +178,27 @@ class Table:
 class Settings(Table):
     """The table of a solver. Its methods take the `Hamiltonian` as `model`, which this folder cannot name."""
 
+    stand_ins: ClassVar[Mapping[str, str]] = {}  # keys that the solver never sees, and those that they are converted to
+
     if TYPE_CHECKING:  # A solver's function takes these beside the keys, and editors find its arguments here.
         comm: Comm = field(default=None, kw_only=True)
         threads: int | None = field(default=None, kw_only=True)
+
+    @classmethod
+    def _offer(cls, name: str, declared: Key, in_place_of: str) -> None:
+        """Adds a key that a user may give in the place of a field."""
+        keys = list(cls.keys.items())
+        keys.insert(list(cls.keys).index(in_place_of) + 1, (name, declared))
+        cls.keys, cls.stand_ins = dict(keys), {**cls.stand_ins, name: in_place_of}
+
+    @classmethod
+    def converted(cls, model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Returns the keys with each stand-in converted to the field that it stands for."""
+        return dict(values)
+
+    @classmethod
+    def given_stand_ins(cls, values: Mapping[str, Any]) -> dict[str, float]:
+        return {name: float(given) for name in cls.stand_ins if (given := values.get(name))}
 
     def refusals(self, model: Any, others: Mapping[str, Any] | None = None) -> Iterator[InputError]:
         """Yields all that does not go with the model, or with the settings of the job's other solvers."""
@@ -217,9 +235,12 @@ class ThermalSettings(Settings):
 
     def __init_subclass__(cls, table: str = "") -> None:
         super().__init_subclass__(table)
-        keys = list(cls.keys.items())
-        keys.insert(list(cls.keys).index("beta") + 1, ("temperature", _TEMPERATURE))
-        cls.keys = dict(keys)
+        if table:
+            cls._offer("temperature", _TEMPERATURE, "beta")
+
+    @classmethod
+    def converted(cls, model: Any, values: Mapping[str, Any]) -> dict[str, Any]:
+        return model.units.with_beta(cls.table_name, values)
 
 
 _SESSION_ARGUMENTS = {
@@ -243,20 +264,18 @@ def documented(docstring: str | None, table: type[Table], more: Mapping[str, str
 
 def _key_parameters(table: type[Settings], positional: int) -> Iterator[inspect.Parameter]:
     of_fields = inspect.signature(table).parameters
-    temperature = inspect.Parameter(
-        "temperature", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=float | None
-    )
+    stand_in = inspect.Parameter("stand_in", inspect.Parameter.KEYWORD_ONLY, default=None, annotation=float | None)
     yield from list(of_fields.values())[:positional]
     for name in table.keys:
         if name not in list(of_fields)[:positional]:
-            yield of_fields.get(name, temperature).replace(kind=inspect.Parameter.KEYWORD_ONLY)
+            yield of_fields.get(name, stand_in).replace(name=name, kind=inspect.Parameter.KEYWORD_ONLY)
 
 
 def with_keys_as_arguments(function: Callable[..., Any], table: type[Settings], positional: int = 0) -> Any:
     """Returns the function with the keys of the table in the place of its parameter `settings`.
 
     The first `positional` keys may be given without their names. Any parameter `session` gives way to `comm` and
-    `threads`. A `temperature` is converted in the units of the parameter `model`.
+    `threads`. Stand-ins, such as `temperature`, are converted in the units of the parameter `model`.
     """
     inner = inspect.signature(function)
     session_arguments = _SESSION_ARGUMENTS if "session" in inner.parameters else {}
@@ -279,13 +298,15 @@ def with_keys_as_arguments(function: Callable[..., Any], table: type[Settings], 
                 else f"{function.__name__}() got {error}"
             ) from None
         values = {name: arguments.pop(name) for name in table.keys if name in arguments}
-        if "temperature" in values:
-            values = arguments["model"].units.with_beta(table.table_name, values)
-        settings = table.from_keys(values)
+        has_stand_ins = values.keys() & table.stand_ins.keys()
+        settings = table.from_keys(table.converted(arguments["model"].hamiltonian, values) if has_stand_ins else values)
         if not session_arguments:
             return function(**arguments, settings=settings)
         with Session.of_library(arguments.pop("comm", None), arguments.pop("threads", None)) as session:
-            return function(**arguments, settings=settings, session=session)
+            outcome = function(**arguments, settings=settings, session=session)
+        if has_stand_ins:  # so that its pictures name them as the user did
+            vars(outcome)["_origin"]["stand_ins"] = {table.table_name: table.given_stand_ins(values)}
+        return outcome
 
     vars(public)["__signature__"] = signature
     public.__annotations__ = {entry.name: entry.annotation for entry in parameters} | {

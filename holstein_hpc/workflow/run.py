@@ -122,7 +122,7 @@ class _Run:
         for name, settings in self.job.settings.items():
             self._write()
             solver = SOLVERS[name]
-            sources = [self.result.parts()[solver.source]] if solver.source else []
+            sources = solver.inputs(self.job.model.hamiltonian, settings, self.result.parts())
             part = solver.module("solver").calculate(self.job.model.hamiltonian, settings, self.session, *sources)
             self.result = replace(self.result, **{name: replace(part, warnings=plain(part.warnings))})
         self._write(complete=True)

@@ -11,6 +11,7 @@ import tomli_w
 
 from ..runtime.errors import InputError
 from ..runtime.files import atomic_write, check_writable
+from ..runtime.formatting import value_text
 from ..storage import checkpoints, results
 
 _INDEX = "scan.toml"
@@ -24,7 +25,7 @@ class Point:
 
 def file_name(values: dict[str, Any]) -> str:
     """Name the result of a point by its values, so that a scan can gain points."""
-    plain = {key: int(v) if isinstance(v, float) and v.is_integer() else v for key, v in sorted(values.items())}
+    plain = {key: value_text(v).removesuffix(".0") if isinstance(v, float) else v for key, v in sorted(values.items())}
     name = re.sub(r"[^\w.=,+-]+", "_", ",".join(f"{key}={value}" for key, value in plain.items())) or "point"
     return f"{name}.h5" if len(name) < 150 else f"{name[:140]}-{zlib.crc32(name.encode()):08x}.h5"
 
