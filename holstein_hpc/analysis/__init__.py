@@ -6,14 +6,21 @@ solvers, name one with `solver="ed"`, `"qmc"`, `"polaron"`, `"mps"` or `"theory"
 
 from ..formats.cuts import read_cut
 from .arrays import compare, constant_energy, cut, dispersion, momentum_fits, photoemission, self_energy, spectrum
+from .exact import against_monte_carlo
 from .imaginary import matsubara
+from .local import density_of_states, local_response
 from .rows import table
+from .superconductivity import eliashberg
 
 __all__ = [
+    "against_monte_carlo",
     "compare",
     "constant_energy",
     "cut",
+    "density_of_states",
     "dispersion",
+    "eliashberg",
+    "local_response",
     "matsubara",
     "momentum_fits",
     "photoemission",

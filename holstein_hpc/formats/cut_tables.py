@@ -4,7 +4,6 @@ It is a matrix with its axes in the first row and column, or has a row for each 
 may have decimal commas and separators of thousands.
 """
 
-import functools
 import re
 from collections import Counter
 from pathlib import Path
@@ -15,94 +14,17 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.records import Array
 from .cut_axes import Axis, quantity
-from .text import COMMENT_MARK, cells_of, number_of, read_text
-
-Lines = dict[int, list[str]]  # the cells of each line, by its number
+from .tables import Lines, filled, header_and_rows, is_number, matrix_of
+from .text import number_of, read_text
 
 _LARGEST_FILE = 2**27
-_DELIMITERS = ("\t", ";", " ", ",", "|")
-_OTHER_MARK = {".": ",", ",": "."}
 _INTENSITY = re.compile(r"(i|int|intensity|counts?|cps|signal|spectrum)\b", re.IGNORECASE)
-_COMMENT = re.compile(rf"\s*\"?({COMMENT_MARK})")
 _SCALE = r"\bSetScale\s*(?:/([PI]))?\s+{}[\s,]+([^\s,]+)[\s,]+([^\s,]+)[\s,]*(?:\"([^\"]*)\")?"
 
 
 class Table(NamedTuple):
     values: Array
     axes: tuple[Axis, Axis]  # of the rows, and of the columns
-
-
-@functools.lru_cache(maxsize=2**16)
-def _readings(cell: str) -> dict[str, float]:
-    """Return the value of a cell for each decimal mark with which it is a number. 1,520 has two."""
-    if re.fullmatch(r"-?(0|\d{4,})\.\d+|-?\d+\.\d{4,}", cell):  # most cells of a large file are that plain
-        return {".": float(cell)}
-    found = {}
-    for mark, other in _OTHER_MARK.items():
-        grouped = re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other} '’])\d{{3}}(\1\d{{3}})*([{mark}]\d*)?", cell)
-        digits = cell.replace(grouped[1], "") if grouped else cell
-        if other not in digits and (value := number_of(digits.replace(mark, "."))) is not None:
-            found[mark] = value
-    return found
-
-
-def _is_number(cell: str) -> bool:
-    return bool(_readings(cell))
-
-
-def _is_misspelled(cell: str) -> bool:
-    """Tell whether a cell begins like a number, but is neither one nor a unit such as 1/Å."""
-    return bool(re.match(r"[+-]?\.?\d(?! ?[/π]|pi)", cell)) and not _is_number(cell)
-
-
-def _cells(line: str, delimiter: str) -> list[str]:
-    return cells_of(" ".join(line.split()) if delimiter == " " else line, delimiter)
-
-
-def _split_lines(lines: dict[int, str]) -> Lines:
-    """Split the lines at the delimiter that gives the most rows of numbers of one length."""
-    sample = list(lines.values())[:: max(len(lines) // 50, 1)]
-
-    def alike(delimiter: str) -> int:
-        rows = [_cells(line, delimiter) for line in sample]
-        widths = [len(row) for row in rows if sum(map(_is_number, row)) > 1 and not any(map(_is_misspelled, row))]
-        return max(Counter(widths).values(), default=0)
-
-    best = max(_DELIMITERS, key=alike)
-    return {number: _cells(line, best) for number, line in lines.items()}
-
-
-def _decimal_marks(lines: Lines) -> set[str]:
-    """Return the decimal marks of those numbers that can be read in only one way."""
-    cells = {cell for row in lines.values() for cell in row}
-    return {mark for found in map(_readings, cells) if len(found) == 1 for mark in found}
-
-
-def _matrix(lines: Lines, source: object, others: Lines | None = None) -> Array:
-    """Return the numbers of these lines, with NaN for a cell that is empty or holds words.
-
-    Numbers such as 0.1 or 0,25 tell what 1,520 and 1.520 mean. If these lines have none, the `others` may.
-    """
-    width = Counter(map(len, lines.values())).most_common(1)[0][0]
-    for number, cells in lines.items():
-        if any(cells[width:]) or len(cells) < width:
-            raise InputError(f"{source}, line {number}: it has {len(cells)} cells, and the other rows have {width}.")
-        if word := next(filter(_is_misspelled, cells), None):
-            raise InputError(f"{source}, line {number}: {word[:30]!r} is not a number.")
-    marks = _decimal_marks(lines) or _decimal_marks(others or {})
-
-    def value(cell: str, number: int) -> float:
-        found = _readings(cell)
-        if len(found) < 2 or not ("." in cell or "," in cell):
-            return next(iter(found.values()), np.nan)
-        if len(marks) == 1 or not (marks or "," in cell):
-            return found[min(marks, default=".")]
-        raise InputError(
-            f"{source}, line {number}: {cell!r} may be {min(found.values()):g} or {max(found.values()):g}, and the "
-            "other numbers do not tell. Save the table with decimal points, and without separators of thousands."
-        )
-
-    return np.array([[value(cell, number) for cell in cells[:width]] for number, cells in lines.items()])
 
 
 def _igor_axis(commands: str, name: str, count: int, path: Path) -> Axis:
@@ -124,7 +46,7 @@ def _igor(text: str, path: Path) -> Table:
     if not shape or len(marks) != 2:
         raise InputError(f"{path}: Igor's text needs one wave of two dimensions, from BEGIN to END.")
     rows = {number + 1: lines[number].replace(",", " ").split() for number in range(marks[0] + 1, marks[1])}
-    values = _matrix({number: cells for number, cells in rows.items() if cells} or {0: []}, path)
+    values = matrix_of({number: cells for number, cells in rows.items() if cells} or {0: []}, path)
     if values.shape != (int(shape[1]), int(shape[2])):
         raise InputError(f"{path}: its wave has the shape {values.shape}, and not ({shape[1]}, {shape[2]}) as it says.")
     return Table(values, (_igor_axis(commands, "x", len(values), path), _igor_axis(commands, "y", len(values.T), path)))
@@ -164,62 +86,33 @@ def _of_columns(numbers: Array, names: list[str], path: Path) -> Table:
 def _of_matrix(heading: tuple[int, list[str]], rows: Lines, count: int, path: Path) -> Table:
     """Read a matrix. Its `heading` is a line with its number, and ends with the axis of its `count` columns."""
     number, cells = heading
-    if len(cells) < count or sum(map(_is_number, cells[-count:])) <= count / 2:
+    if len(cells) < count or sum(map(is_number, cells[-count:])) <= count / 2:
         raise InputError(
             f"{path} has no axes. Its first column needs the values of one, and its first row those of the other, "
             "after a corner that is empty or names the two as rows \\ columns."
         )
-    if (word := next((cell for cell in cells[-count:] if not _is_number(cell)), None)) is not None:
+    if (word := next((cell for cell in cells[-count:] if not is_number(cell)), None)) is not None:
         raise InputError(f"{path}, line {number}: an axis needs a number in the place of {word[:30]!r}.")
     axis, corner = {number: cells[-count:]}, " ".join(cells[:-count])
-    numbers, columns = _matrix(rows, path, axis), _matrix(axis, path, rows)[0]
+    numbers, columns = matrix_of(rows, path, axis), matrix_of(axis, path, rows)[0]
     between = next((mark for mark in (r"\s\\\s", r"\\", r"(?<!\|)\|(?!\|)") if re.search(mark, corner)), r"\s/\s")
     names = [name.strip() for name in re.split(between, corner, maxsplit=1)]
     return Table(numbers[:, 1:], (Axis(names[0], numbers[:, 0]), Axis("".join(names[1:]), columns)))
-
-
-def _is_data(cells: list[str]) -> bool:
-    """Tell whether a line is a row of data. A corner may be NaN, and a mistyped number is still meant as one."""
-    starts = _is_number(cells[0]) or _is_misspelled(cells[0])
-    return starts and cells[0].lower() != "nan" and any(map(_is_number, cells[1:]))
-
-
-def _header_and_rows(text: str) -> tuple[Lines, Lines]:
-    """Return the lines above the data, with their comments, and the rows of data, both without empty margins."""
-    whole = {number: line for number, line in enumerate(text.split("\n"), 1) if line.strip(',;" \t')}
-    comments = {number: _COMMENT.sub("", line, 1) for number, line in whole.items() if _COMMENT.match(line)}
-    lines = _split_lines({number: re.sub(r"\s#\s.*", "", line) for number, line in (whole | comments).items()})
-    lines = {number: cells for number, cells in lines.items() if any(cells)}
-    starts = [next(index for index, cell in enumerate(cells) if cell) for cells in lines.values()]
-    margin = Counter(starts).most_common(1)[0][0] if starts else 0
-    lines = {number: cells[min(margin, start) :] for (number, cells), start in zip(lines.items(), starts, strict=True)}
-    data = [number for number, cells in lines.items() if number not in comments and _is_data(cells)]
-    if not data:
-        return lines, {}
-    rows = {
-        number: cells for number, cells in lines.items() if data[0] <= number <= data[-1] and number not in comments
-    }
-    return {number: cells for number, cells in lines.items() if number < data[0]}, rows
-
-
-def _filled(cells: list[str]) -> list[str]:
-    """Return the cells without the empty ones at the end."""
-    return cells[: max(index for index, cell in enumerate(cells) if cell) + 1]
 
 
 def read_intensity_table(path: Path) -> Table:
     text = read_text(path, _LARGEST_FILE)
     if text.lstrip().partition("\n")[0].strip().upper() == "IGOR":
         return _igor(text, path)
-    above, rows = _header_and_rows(text)
+    above, rows = header_and_rows(text)
     if len(rows) < 3:
         raise InputError(f"{path} is not a table of intensities: it has fewer than three rows of numbers.")
     first, second, *_ = rows
-    has_axis = any(sum(map(_is_number, cells)) > len(_filled(cells)) / 2 for cells in list(above.values())[-1:])
+    has_axis = any(sum(map(is_number, cells)) > len(filled(cells)) / 2 for cells in list(above.values())[-1:])
     if len(rows[first]) == len(rows[second]) - 1 and not has_axis:  # between blanks, an empty corner vanishes
         above[first] = rows.pop(first)
-    headings = {number: _filled(cells) for number, cells in above.items()}
-    width = max(len(_filled(cells)) for cells in rows.values())
+    headings = {number: filled(cells) for number, cells in above.items()}
+    width = max(len(filled(cells)) for cells in rows.values())
     if width < 3:
         raise InputError(f"{path} has only {width} columns of numbers, and a cut needs at least three.")
     heading = list(headings.items())[-1] if headings else (0, [])
@@ -228,5 +121,5 @@ def read_intensity_table(path: Path) -> Table:
     rows = {number: cells[:width] for number, cells in rows.items()}
     names = _column_names(list(headings.values()), width)
     if width == 3 or (any(map(_INTENSITY.match, names)) and not has_axis):
-        return _of_columns(_matrix(rows, path), names, path)
+        return _of_columns(matrix_of(rows, path), names, path)
     return _of_matrix(heading, rows, Counter(map(len, rows.values())).most_common(1)[0][0] - 1, path)

@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import Any, Self
 
 from ..model import Hamiltonian
+from ..model.carriers import DensitySettings
 from ..model.hamiltonian import Term, listed, missing_sites
 from ..runtime import checks, threads
 from ..runtime.errors import InputError
-from ..runtime.keys import UNSET, ThermalSettings, key
+from ..runtime.keys import UNSET, key
 from ..runtime.records import ENERGY, INVERSE_ENERGY
 
 _LARGEST_DEFAULT_STEP = 0.1  # in units of the inverse energy scale
@@ -43,7 +44,7 @@ def natural_step(model: Hamiltonian) -> float:
     return 1 / max(hopping / _HOPPING_STEP, model.highest_frequency / _PHONON_STEP, on_site / _HUBBARD_STEP)
 
 
-class QMCSettings(ThermalSettings, table="qmc"):
+class QMCSettings(DensitySettings, table="qmc"):
     exactly_one = (("density", "mu", "electrons"), ("samples", "target_error"))
 
     # fmt: off

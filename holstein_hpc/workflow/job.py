@@ -12,10 +12,11 @@ from typing import Any
 import tomli_w
 
 from ..formats.text import read_text
-from ..model import Holstein, momenta
+from ..model import Holstein, carriers, momenta
 from ..model.units import Units
 from ..runtime import checks
 from ..runtime.errors import InputError
+from ..runtime.formatting import unit_text
 from ..runtime.keys import Table
 from ..runtime.records import ENERGY
 from .solvers import SOLVERS
@@ -26,10 +27,11 @@ Changes = Mapping[str, Any]  # by "table.key"
 TABLES: dict[str, type[Table]] = {"model": Holstein, **{name: solver.settings for name, solver in SOLVERS.items()}}
 COUPLINGS = ("model.lambda", "model.g", "model.polaron_energy", "model.alpha")
 _CELL = "model.cell"  # the one key that is a table itself
+_STAND_INS = {name: solver.settings.stand_ins for name, solver in SOLVERS.items()}
 _ALTERNATIVES = [("model.boundary", "model.twist")] + [  # a change of one key ousts the others of its group
-    tuple(f"{name}.{key}" for key in group)
+    tuple(f"{name}.{key}" for key in table.keys if _STAND_INS.get(name, {}).get(key, key) in group)
     for name, table in TABLES.items()
-    for group in (*table.exactly_one, *table.at_most_one, ("beta", "temperature"))
+    for group in (*table.exactly_one, *table.at_most_one, ("beta",))
 ]
 _MOST_POINTS = 10_000
 
@@ -55,6 +57,7 @@ _OTHER_NAMES = {
     "qmc.samples": "sweeps sweep nsweeps n_sweeps nsweep steps measurements updates n_updates trajectories",
     "qmc.warmup": "thermalization thermalisation equilibration burnin burn_in n_therm warmup_sweeps",
     "qmc.density": "filling rho",
+    "carriers": "carrier_density carrier_concentration concentration doping n2d n3d",
     "qmc.mu": "chemical_potential",
     "qmc.dtau": "delta_tau deltatau dt",
     "qmc.bins": "nbins n_bins nbin",
@@ -72,7 +75,7 @@ class Job:
     model: Holstein
     coupling: tuple[str, Any]  # as the user gave it
     settings: dict[str, Any]  # of each solver that it uses, in the order in which they run
-    temperatures: dict[str, float] = dataclasses.field(default_factory=dict)  # where the user gave those for β
+    stand_ins: Tables = dataclasses.field(default_factory=dict)  # such as `temperature`, as the user gave them
 
     @classmethod
     def from_tables(cls, tables: Tables, is_stored: bool = False) -> "Job":
@@ -80,10 +83,11 @@ class Job:
         starters = [name for name, solver in SOLVERS.items() if not solver.source]
         if "model" not in tables or not tables.keys() & starters:
             raise InputError(f"A job needs a [model] table, and one or more of [{'], ['.join(starters)}].")
-        settings, mistakes = {}, []
+        settings: dict[str, Any] = {}
+        mistakes = []
         for name in (name for name in TABLES if name in tables):
             try:
-                settings[name] = build(name, tables[name], _units(tables))
+                settings[name] = build(name, tables[name], _units(tables), settings.get("model"))
             except InputError as mistake:
                 mistakes.append(mistake)
         unsound, model = tables.keys() - settings.keys(), settings.pop("model", None)
@@ -98,8 +102,8 @@ class Job:
                 settings[name] = dataclasses.replace(part, k=momenta.with_gamma(k, model.hamiltonian.unit_cell))
         strength = next((key for key in tables["model"] if f"model.{key}" in COUPLINGS), "permittivities")
         value = model.permittivities if strength == "permittivities" else float(tables["model"][strength])
-        temperatures = {name: float(given) for name in settings if (given := tables[name].get("temperature"))}
-        return cls(model, (strength, value), settings, temperatures)
+        stand_ins = {name: part.given_stand_ins(tables[name]) for name, part in settings.items()}
+        return cls(model, (strength, value), settings, stand_ins)
 
     def completed(self, ranks: int, earlier: "Job | None") -> "Job":
         """Fills in every default. A resumed job keeps those that it began with."""
@@ -123,8 +127,8 @@ class Job:
         """Returns the job as a file would give it, with every default filled in."""
         parts = {"model": self.model.table() | dict([self.coupling])}
         parts |= {name: dataclasses.asdict(part) for name, part in self.settings.items()}
-        for name, temperature in self.temperatures.items():
-            parts[name] |= {"beta": None, "temperature": temperature}
+        for name, given in self.stand_ins.items():
+            parts[name] |= dict.fromkeys(_STAND_INS[name][key] for key in given) | given
         return {name: {k: v for k, v in table.items() if v is not None} for name, table in parts.items()}
 
     def to_toml(self) -> str:
@@ -144,10 +148,17 @@ def _units(tables: Tables) -> Units:
     return Units()
 
 
-def build(table: str, values: Mapping[str, Any], units: Units | None = None) -> Any:
-    """Returns the checked dataclass of one table, or raises all its mistakes."""
+def build(table: str, values: Mapping[str, Any], units: Units | None = None, model: Holstein | None = None) -> Any:
+    """Returns the checked dataclass of one table, or raises all its mistakes.
+
+    Stand-ins for the density need the `model`. Where that has mistakes, such a table has only its values checked.
+    """
     try:
         values = (units or Units()).with_beta(table, values)
+        if values.keys() & _STAND_INS.get(table, ()):
+            if model is None:
+                return checks.refuse(_bad_values({table: dict(values)}))
+            values = SOLVERS[table].settings.converted(model.hamiltonian, values)
     except InputError as mistake:
         checks.refuse([mistake, *_bad_values({table: dict(values)})])
     return TABLES[table].from_keys(values)
@@ -172,14 +183,14 @@ def chosen_keys(tables: Tables) -> Tables:
     }
 
 
-def unit_of_key(dotted: str, energy_unit: str | None) -> str:
+def unit_of_key(dotted: str, energy_unit: str | None, dimensions: int | None = None) -> str:
     """Returns the declared unit of "table.key", or of a bare key. Only lengths have one without a unit of energy."""
     table, _, key = dotted.rpartition(".")
     homes = [TABLES[table]] if table in TABLES else TABLES.values()
     unit = next((home.keys[key].unit for home in homes if key in home.keys), "")
     if key == "energies":  # of [model.cell]
         unit = ENERGY
-    return unit.format(energy_unit) if energy_unit or unit == "Å" else ""
+    return carriers.unit_in(dimensions) if dimensions and unit == carriers.PER_VOLUME else unit_text(unit, energy_unit)
 
 
 def flatten(tables: Mapping[str, Any]) -> dict[str, Any]:

@@ -36,7 +36,8 @@ def as_result(source: Any) -> Result:
         return Result(maxent=source)
     model = origin["model"]
     coupling = ("g", model.g) if model.coupling != "site" else ("polaron_energy", model.polaron_energy)
-    return Result(Job(model, coupling, origin["settings"]).to_toml(), **{name: source}, **origin["sources"])
+    job = Job(model, coupling, origin["settings"], origin.get("stand_ins", {}))
+    return Result(job.to_toml(), **{name: source}, **origin["sources"])
 
 
 def job_of(result: Result) -> Job | None:
