@@ -6,8 +6,11 @@ With V sites, they are the density of states and the transport function of one o
 """
 
 import functools
+import itertools
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,12 +18,14 @@ from numpy.typing import ArrayLike
 from ..model.cell import Cell
 from ..runtime.records import Array
 from . import lattice
+from .dyson import find_mu
 from .frequencies import Complex
 from .piecewise import Piecewise, above_axis
 from .tetrahedra import Boxes, bloch_sum
 
 _FAR, _MOMENTS = 3.0, 36  # from so many radii of the bands on, a series with so many moments is exact to rounding
 _DEGENERATE = 1e-9  # of the largest hopping
+_LINES, _LEAST_SLOPE = 16, 1e-4  # the most lines between two bands; and the slope that stands for a flat band
 
 
 def derivative(cell: Cell, order: int) -> Complex:
@@ -41,6 +46,23 @@ def squared_velocities(cell: Cell, theta: Array) -> Array:
     return squared - within + within.sum(axis=2)[..., None] * np.eye(cell.size)
 
 
+def _stresses(cell: Cell, theta: Array) -> Array:
+    """Return ⟨nk|∂²H/∂k_x²|nk⟩ as [k, n]."""
+    stress = bloch_sum(cell, derivative(cell, 2), theta)
+    if cell.size > 1:
+        states = np.linalg.eigh(bloch_sum(cell, lattice.bare_hamiltonian(cell)[1], theta))[1]
+        stress = states.conj().swapaxes(1, 2) @ stress @ states
+    return np.einsum("knn->kn", stress).real
+
+
+class Line(NamedTuple):
+    """Transitions between the energies ε and slope·ε + offset, with the density of their |v_x|² over ε."""
+
+    slope: float
+    offset: float
+    density: Piecewise
+
+
 @dataclass(frozen=True, eq=False)
 class Bands:
     """The densities ρ and Φ of a cell, and the local Green function that follows from ρ."""
@@ -48,7 +70,7 @@ class Bands:
     boxes: Boxes
 
     @staticmethod
-    @functools.lru_cache(maxsize=4)
+    @functools.lru_cache(maxsize=6)
     def of(cell: Cell, level: int = 0) -> "Bands":
         """Each further `level` has finer momenta and energies, and so tells the error of the one before."""
         return Bands(Boxes.of(cell, level))
@@ -67,6 +89,48 @@ class Bands:
     def transport(self) -> Piecewise:
         """This is Φ(ε)."""
         return self.boxes.density(np.einsum("knn->kn", self.squared_velocities))
+
+    @cached_property
+    def stresses(self) -> Array:
+        """These are ⟨nk|∂²H/∂k_x²|nk⟩ as [k, n]. The f-sum is π/2 times their sum over the occupied states."""
+        return self.boxes.at(_stresses)
+
+    @cached_property
+    def _raised_stress(self) -> Piecewise:
+        return self.boxes.density(self.stresses - self.stresses.min())
+
+    def stress(self, functional: Callable[[Piecewise], float]) -> float:
+        """Apply a linear functional to the density of the `stresses`, which has both signs."""
+        return functional(self._raised_stress) + self.stresses.min() * functional(self.dos)
+
+    @cached_property
+    def interband(self) -> list[Line]:
+        """The transitions between all pairs of bands, on parallel lines in the plane of their two energies.
+
+        One line is exact for a pair of the honeycomb or the kagome lattice. Others share each k between two lines.
+        """
+        boxes, lines = self.boxes, []
+        volumes = np.bincount(boxes.points[:, -1], boxes.volumes, len(boxes.bands))
+        for pair in itertools.combinations(range(boxes.cell.size), 2):
+            narrow, wide = sorted(pair, key=lambda band: np.ptp(boxes.bands[:, band]))
+            squared, first, second = self.squared_velocities[:, wide, narrow], *boxes.bands[:, [wide, narrow]].T
+            if squared @ volumes <= 1e-12 * self.squared_velocities.max():
+                continue
+            covariance = np.cov(first, second, aweights=squared * volumes, bias=True)
+            slope = covariance[0, 1] / covariance[0, 0] if np.ptp(first) > _DEGENERATE * self._radius else 0.0
+            rest = second - slope * first
+            count = int(_LINES * 2.0**boxes.level * min(np.ptp(rest) / (0.1 * self._radius), 1) ** 0.5 + 0.99)
+            offsets = np.linspace(rest.min(), rest.max(), count + 1)
+            for offset, hat in zip(offsets, np.eye(count + 1), strict=True):
+                density = boxes.density((squared * np.interp(rest, offsets, hat))[:, None], slice(wide, wide + 1))
+                if len(density.centres):
+                    lines.append(Line(slope if abs(slope) > _LEAST_SLOPE else _LEAST_SLOPE, offset, density))
+        return lines
+
+    @property
+    def critical_energies(self) -> Array:
+        """The edges of all bands, and their van Hove singularities."""
+        return np.array([self.boxes.nodes[0], *(section[-1] for section in self.boxes.sections)])
 
     @property
     def edges(self) -> tuple[float, float]:
@@ -108,3 +172,10 @@ class Bands:
     def filling(self, mu: float, beta: float | None) -> float:
         """Return the density of one orbital and spin, ∫dε ρ(ε) f(ε − μ). No β stands for T = 0."""
         return float(self.dos.occupied(mu, beta)[1].sum())
+
+    def level_at(self, filling: float, beta: float | None) -> float:
+        """Return the μ of that filling. In a gap without carriers it lies in the middle."""
+        reach, nudge = self._radius + 1e-9 + 700 / (beta or np.inf), 1e-11 * min(filling, 1 - filling)
+        bounds = self.mean - reach, self.mean + reach, 1e-13 * reach
+        beside = [find_mu(lambda mu: self.filling(mu, beta), filling + side * nudge, *bounds) for side in (-1, 1)]
+        return float(np.mean(np.clip(beside, *bounds[:2])))

@@ -81,6 +81,21 @@ class Piecewise:
         """The ends of all pieces, in ascending order."""
         return np.unique([self.centres - self.halves, self.centres + self.halves])
 
+    @cached_property
+    def _support(self) -> tuple[Array, Array]:
+        return self.centres - self.halves, np.maximum.accumulate(self.centres + self.halves)
+
+    def gap_to(self, energy: Array) -> Array:
+        """Return the distance to the nearest piece."""
+        lows, highs = self._support
+        above = np.searchsorted(lows, energy)
+        gap = np.minimum(np.append(lows, np.inf)[above] - energy, energy - np.append(-np.inf, highs)[above])
+        return np.where(gap > 1e-14 * np.abs(energy), gap, 0.0)
+
+    def broadened(self, zeta: Complex) -> Array:
+        """Return ∫dε density(ε) A(ε, ζ), with the Lorentzian A = −Im 1/(π(ζ − ε))."""
+        return np.where((zeta.imag > 0) | (self.gap_to(zeta.real) == 0), -self.hilbert(zeta).imag / np.pi, 0.0)
+
     def quadrature(self, cuts: ArrayLike = (), order: int = 4) -> tuple[Array, Array]:
         """Return Gauss's energies and weights for ∫dε density(ε) …, with the pieces divided at the `cuts`."""
         ends, (nodes, shares) = np.union1d(self.ends, cuts), np.polynomial.legendre.leggauss(order)

@@ -1,8 +1,8 @@
 """The linear tetrahedron method (Lehmann and Taut, Phys. Status Solidi B 54, 469 (1972)) on an adaptive mesh.
 
-The zone is cut into boxes, which are halved again and again around the extrema, saddles and kinks of the bands. Each box
-holds one segment, two triangles or six tetrahedra. Their energies are shifted so that the box has the mean energy of
-Simpson's rule, which removes the error of the order h².
+The zone is cut into boxes, which are halved again and again around the extrema, saddles and kinks of the bands. Each
+box holds one segment, two triangles or six tetrahedra. Their energies are shifted so that the box has the mean energy
+of Simpson's rule, which removes the error of the order h².
 """
 
 import itertools
@@ -212,11 +212,11 @@ class Boxes:
         """The ends of all pieces."""
         return np.concatenate([[self.bands.min()], *(section[1:] for section in self.sections)])
 
-    def density(self, values: Array) -> Piecewise:
-        """Return the mean over the zone and the bands of value·δ(ε − ε_n(k)), for values [k, band] that are ≥ 0."""
+    def density(self, values: Array, bands: slice = slice(None)) -> Piecewise:
+        """Return (1/V) Σ_{k,n} value·δ(ε − ε_n(k)) over some or all bands, for their values [k, band] that are ≥ 0."""
         nodes, scale = self.nodes, np.abs(self.bands).max() or 1.0
         sums, poles = np.zeros((len(nodes) - 1, 2)), dict[float, float]()
-        for band, value in zip(self.bands.T, values.T, strict=True):
+        for band, value in zip(self.bands.T[bands], values.T, strict=True):
             energies = np.clip(self.in_boxes(band), band.min(), band.max())
             weights = self.in_boxes(value) * self.volumes[:, None] / self.cell.size
             is_flat = np.ptp(band[self.points], axis=1) <= _FLAT * scale

@@ -1,17 +1,22 @@
-"""Physical units. No calculation depends on them: they only convert temperatures, momenta and mobilities."""
+"""Physical units. No calculation depends on them: they only convert temperatures, momenta and transport."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from ..runtime import checks
 from ..runtime.errors import InputError
+from .cell import Cell
 
 _IN_EV = {"eV": 1.0, "meV": 1e-3}
 _BOLTZMANN = 8.617333262e-5  # eV/K
 _HBAR = 6.582119569e-16  # eV·s
 _SQUARE_CM = 1e-16  # cm² in one Å²
+_RESISTANCE = 4108.235902227661  # ħ/e² in Ω
+_MICROOHM_CM = 0.01  # µΩ cm in one Ω Å
 
 
 @dataclass(frozen=True)
@@ -58,6 +63,20 @@ class Units:
             return fields
         factor = _SQUARE_CM * self.lattice_constant**2 / _HBAR
         return fields | {"mobility_cm2_per_vs": factor * mobility, "mobility_cm2_per_vs_error": factor * error}
+
+    def resistivity_fields(self, cell: Cell, dc: float, error: float) -> dict[str, Any]:
+        """Return the fields of a result for σ(0) of a site, with its inverse in Ω or µΩ cm if the units allow it."""
+        dc, error = float(dc), float(error)
+        resistivity, its_error = (1 / dc, error / dc / dc) if dc else (math.inf, 0.0)
+        factors = {"resistivity": 1.0}
+        if self.energy and self.lattice_constant and cell.dimensions > 1:
+            ohm = _RESISTANCE * abs(float(np.linalg.det(cell.vectors))) / cell.size
+            of_bulk = {"resistivity_microohm_cm": ohm * self.lattice_constant * _MICROOHM_CM}
+            factors |= {"resistivity_ohm": ohm} if cell.dimensions == 2 else of_bulk
+        fields = {"dc": dc, "dc_error": error}
+        for name, factor in factors.items():
+            fields |= {name: factor * resistivity, f"{name}_error": factor * its_error}
+        return fields
 
     @property
     def momentum_scale(self) -> float:

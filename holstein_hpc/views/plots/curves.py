@@ -73,15 +73,17 @@ def eliashberg(axes: Axes, entry: Entry, view: View) -> None:
     running.set_ylabel("Eliashberg's λ up to Ω", color=style.RED)
 
 
+def _part_shown(optical: Conductivity) -> str:
+    if optical.has_drude_peak:
+        return "Drude peak included"
+    error = "" if optical.drude_weight_error is None else f" ± {optical.drude_weight_error:.1g}"
+    return f"regular part (Drude weight {optical.drude_weight:.3g}{error})"
+
+
 def conductivity(axes: Axes, entry: Entry, view: View) -> None:
     curves = []
     for solver, optical in sorted(entry.observables(Conductivity).items(), key=lambda pair: pair[1].is_continued):
-        part = (
-            "Drude peak included"
-            if optical.has_drude_peak
-            else f"regular part (Drude weight {optical.drude_weight:.3g})"
-        )
-        label = f"{LEGENDS[solver].of_curves}, {part}"
+        label = f"{LEGENDS[solver].of_curves}, {_part_shown(optical)}"
         if optical.is_continued:
             _with_mock_band(axes, optical.omega, optical.sigma, optical.sigma_error, color=style.BLUE, label=label)
         elif optical.moments is not None:  # its peaks are sharp
@@ -99,9 +101,14 @@ def current_in_time(axes: Axes, entry: Entry, view: View) -> None:
     direct = [optical for optical in entry.observables(Conductivity).values() if not optical.is_continued]
     optical = style.needed(direct or None, "conductivity = true in [ed] or [mps]")[-1]
     time, correlation = (style.needed(values, "ed.beta") for values in (optical.time, optical.current_correlation))
-    axes.plot(time, correlation, color=style.BLUE)
+    axes.plot(time, correlation.real, color=style.BLUE, label="real part")
+    if is_complex := np.iscomplexobj(correlation):
+        axes.plot(time, correlation.imag, color=style.RED, label="imaginary part")
+        axes.legend()
     axes.axhline(0, color="grey", linewidth=0.5)
-    axes.set(xlabel="t" + entry.time_unit, ylabel="Re⟨J(t)J⟩", xlim=view.window or (0, time[-1]))
+    axes.set(
+        xlabel="t" + entry.time_unit, ylabel="⟨J(t)J⟩" if is_complex else "Re⟨J(t)J⟩", xlim=view.window or (0, time[-1])
+    )
     if mobilities := list(optical.mobilities().values()):
         (mean, error), unit = mobilities[-1].parts, mobilities[-1].unit
         text = "no plateau, so no dc mobility" if np.isnan(mean) else f"mobility {mean:.3g} ± {error:.2g} {unit}"
