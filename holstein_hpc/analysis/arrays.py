@@ -63,8 +63,8 @@ def self_energy(
     """Return the self-energy Σ(k,z) = z − ε_k − 1/G(k,z) at z = ω + i·broadening, over (k, omega).
 
     For Monte Carlo, ε_k − μ stands for ε_k.
-    The `broadening` is 0.1 t by default, and for an approximate theory its own. `reference` is that of `spectrum`.
-    Re Σ holds Hartree's shift, unless `hartree` is False.
+    The `broadening` is 0.1 t by default, and for an approximate theory its own, which is 0 for DMFT at a density.
+    `reference` is that of `spectrum`. Re Σ holds Hartree's shift, unless `hartree` is False.
 
     ED and the polaron take G from their Chebyshev moments. Maximum entropy gives only an envelope, and says so. With
     several orbitals, it is the difference between the inverses of the bare and of the full mean G.
@@ -72,7 +72,7 @@ def self_energy(
     The `result` is a `Result`, its file, or what a solver has returned. `solver` chooses among its spectra.
     """
     found = fermi.referred(spectra.chosen(as_result(result), solver), reference)
-    broadening = spectra.usual_broadening(found) if broadening is None else broadening
+    broadening = spectra.self_energy_broadening(found) if broadening is None else broadening
     values, warnings = spectra.self_energy(found, broadening)
     values = values if hartree else values - found.hartree_shift
     _log(warnings)

@@ -9,18 +9,21 @@ from typing import Any
 import numpy as np
 import scipy.special
 
+from ..greens import uneven
 from ..greens.frequencies import Complex, l1_distance
 from ..observables import SpectralFunction
 from ..runtime import checks
 from ..runtime.diagnostics import WarningKind
 from ..runtime.errors import InputError
 from ..runtime.records import Array
+from . import off_axis
 from .spectra import BROADENING
 
 _COARSER = WarningKind("The comparison has the resolution")
 UNEQUAL = WarningKind("These spectra are not blurred alike")
 _FADED = 3.5  # σt at the time that the moments reach
 _DEEPEST = 1.5  # η/σ up to which a Lorentzian is undone
+_MARGIN = 20  # times σ, by which a grid reaches into the tails of a Lorentzian
 _POINTS = 5  # of ω for each σ
 
 
@@ -55,7 +58,7 @@ def _finest(spectrum: SpectralFunction) -> float:
     if spectrum.expansion:
         expansion = spectrum.expansion(1e-9)
         return _FADED * float(expansion.half_width) / expansion.moments.shape[1]
-    step = spectrum.step
+    step = 0.0 if spectrum.is_of_impurity else spectrum.step  # its Σ gives A on any grid
     return 0.0 if spectrum.is_envelope else max(spectrum.resolution, spectrum.broadening / _DEEPEST, 2 * step)
 
 
@@ -64,7 +67,7 @@ def _series_of_samples(spectrum: SpectralFunction, rows: list[int], time: Array)
 
     A Lorentzian at the centre of each row is transformed exactly, and so stands for the tails beyond the grid.
     """
-    omega, eta, step = spectrum.omega, spectrum.broadening, spectrum.step
+    omega, eta, step = spectrum.omega, spectrum.broadening, spectrum.widths
     weights, waves = step * spectrum.a[rows], np.exp(np.outer(eta - 1j * omega, time))
     if not eta:
         return weights @ waves
@@ -83,7 +86,8 @@ def _under_gaussian(spectrum: SpectralFunction, rows: list[int], omega: Array, w
     """
     if spectrum.is_envelope or spectrum.resolution:
         more = np.sqrt(max(width**2 - spectrum.resolution**2, 0))
-        return np.array([np.interp(omega, spectrum.omega, row, 0, 0) for row in _smoothed(spectrum, rows, more)])
+        smoothed = uneven.under_gaussian(spectrum.omega, spectrum.a[rows], more)
+        return np.array([np.interp(omega, spectrum.omega, row, 0, 0) for row in smoothed])
     step = np.pi / max(np.ptp(omega), np.ptp(spectrum.omega))
     time = step * np.arange((6 + spectrum.broadening / width) / (width * step))
     if spectrum.expansion:
@@ -97,11 +101,15 @@ def _under_gaussian(spectrum: SpectralFunction, rows: list[int], omega: Array, w
     return (series @ np.exp(1j * np.outer(time, omega))).real * step / np.pi
 
 
-def _smoothed(spectrum: SpectralFunction, rows: list[int], width: float) -> Array:
-    import scipy.ndimage
+def _under_lorentzian(spectrum: SpectralFunction, width: float) -> SpectralFunction:
+    """Give the spectrum of an impurity solver a true Lorentzian, and an even grid that suits a Gaussian σ = `width`.
 
-    in_steps = width / spectrum.step
-    return scipy.ndimage.gaussian_filter1d(spectrum.a[rows], max(in_steps, 1e-3), mode="constant", truncate=6)
+    Its own η is no convolution, since Σ lacks it.
+    """
+    if not spectrum.is_of_impurity:
+        return spectrum
+    omega = np.arange(spectrum.omega[0] - _MARGIN * width, spectrum.omega[-1] + _MARGIN * width, width / 3)
+    return off_axis.on_even_grid(spectrum, 0.75 * width, omega)
 
 
 def _blurred_like(spectrum: SpectralFunction, other: SpectralFunction, rows: list[int]) -> SpectralFunction:
@@ -114,6 +122,15 @@ def _blurred_like(spectrum: SpectralFunction, other: SpectralFunction, rows: lis
     for row in rows:
         a[row] = scipy.special.softmax(-(offsets**2) / 2) @ spectrum.elsewhere(spectrum.vectors[row] + shifts).a
     return replace(spectrum, a=a, momentum_resolution=other.momentum_resolution)
+
+
+def _of_impurity(spectrum: SpectralFunction, rows: list[int], width: float) -> list[str]:
+    """Warn if the resolution of an impurity solver, which cannot be undone, is not finer than the Gaussian."""
+    if spectrum.self_energy_resolution is None:
+        return []
+    mean = (spectrum.a[rows] @ (spectrum.widths * spectrum.self_energy_resolution)).max()
+    finding = f"These spectra are not blurred alike: the Σ of {spectrum.label} has a resolution of about {mean:.2g}."
+    return [UNEQUAL(finding)] if mean > width else []
 
 
 def _warnings(first: SpectralFunction, second: SpectralFunction, wanted: float | None, width: float) -> list[str]:
@@ -139,9 +156,11 @@ def compared(first: SpectralFunction, second: SpectralFunction, resolution: floa
         rows = _common_rows(first, second)
     if not rows[0]:
         raise InputError("These spectra have no momentum in common. Give both jobs the same momenta.")
-    first, second = _blurred_like(first, second, rows[0]), _blurred_like(second, first, rows[1])
     wanted = None if resolution is None else checks.number("resolution", resolution, above=0)
     width = max(wanted or BROADENING * model.energy_scale, _finest(first), _finest(second))
+    warnings = _of_impurity(first, rows[0], width) + _of_impurity(second, rows[1], width)
+    first, second = _under_lorentzian(first, width), _under_lorentzian(second, width)
+    first, second = _blurred_like(first, second, rows[0]), _blurred_like(second, first, rows[1])
     from_mu = first.mu is not None and second.mu is not None
     shifts = [0.0 if from_mu else spectrum.mu or 0.0 for spectrum in (first, second)]
     ends = np.concatenate(
@@ -154,6 +173,7 @@ def compared(first: SpectralFunction, second: SpectralFunction, resolution: floa
         "mu": first.mu if from_mu else None,
         "removal": None,
         "spectrum_error": None,
+        "self_energy": None,
     }
     both = [
         replace(
@@ -165,4 +185,4 @@ def compared(first: SpectralFunction, second: SpectralFunction, resolution: floa
         )
         for spectrum, own, shift in zip((first, second), rows, shifts, strict=True)
     ]
-    return Comparison(both[0], both[1], width, _warnings(first, second, wanted, width))
+    return Comparison(both[0], both[1], width, _warnings(first, second, wanted, width) + warnings)

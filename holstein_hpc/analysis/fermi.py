@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
+from ..greens import uneven
 from ..greens.dyson import find_mu
 from ..greens.frequencies import fermi
 from ..greens.kpm import Expansion
@@ -59,15 +60,15 @@ def _between_thresholds(spectrum: SpectralFunction, rows: NDArray[np.bool_], cou
 
 def _from_weights(omega: Array, a: Array, removal: Array, beta: float | None) -> float:
     """Find the μ for which ∫ f(ω − μ) A dω is the occupied weight. In a gap it is the middle between the peaks."""
-    step, whole, occupied = omega[1] - omega[0], a.sum(axis=0), removal.sum(axis=0)
-    width = max(1 / beta if beta else 0, step / 4)
+    steps, whole, occupied = uneven.widths(omega), a.sum(axis=0), removal.sum(axis=0)
+    width = max(1 / beta if beta else 0, steps.min() / 4)
 
     def occupation(mu: float) -> float:
-        return float(whole @ fermi(omega - mu, 1 / width))
+        return float(whole * steps @ fermi(omega - mu, 1 / width))
 
-    level = find_mu(occupation, (1 - 1e-9) * occupied.sum(), omega[0] - 50 * width, omega[-1] + 50 * width, 2e-12)
+    level = find_mu(occupation, (1 - 1e-9) * occupied @ steps, omega[0] - 50 * width, omega[-1] + 50 * width, 2e-12)
     below, above = peaks_of(omega, occupied), peaks_of(omega, whole - occupied)
-    if below and step * occupied[omega > level].sum() < _OVERLAP:
+    if below and (occupied * steps)[omega > level].sum() < _OVERLAP:
         return float(max(below).energy + min(above or [max(below)]).energy) / 2
     return float(level)
 

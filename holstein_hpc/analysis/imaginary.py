@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 _HIGH_TEMPERATURE = WarningKind("πT is not well below the phonons")
 _HIGHEST_TEMPERATURE = 0.5  # πT over the slowest phonon
-_FREQUENCIES = 32
+FREQUENCIES = 32
 
 
 def _transform(tau: Array, frequencies: Array, knows_ends: bool) -> Complex:
@@ -53,6 +53,11 @@ def _transform(tau: Array, frequencies: Array, knows_ends: bool) -> Complex:
     return CubicSpline(tau, values, bc_type=((1, slope), (1, -slope)))(times).T @ waves
 
 
+def free_green(poles: Array, tau: Array) -> Array:
+    """Return G(τ) = e^{−τε}/(1 + e^{−βε}) as [pole, τ], where the last τ is β."""
+    return np.exp(-np.outer(poles, tau) - np.logaddexp(0, -tau[-1] * poles)[:, None])
+
+
 @dataclass(frozen=True)
 class Transform:
     """Takes G(τ) to Σ. A pole at the first moment is subtracted first, so that the rest is smooth around β."""
@@ -65,7 +70,7 @@ class Transform:
     def green(self, values: Any, knows_ends: bool) -> Complex:
         """Transform G from [sample, k, a, b, τ] to [sample, k, n, a, b]."""
         tau, unit = self.function.tau, np.eye(values.shape[2])
-        free = np.exp(-np.outer(self.poles, tau) - np.logaddexp(0, -tau[-1] * self.poles)[:, None])
+        free = free_green(self.poles, tau)
         rest = (values - unit[..., None] * free[:, None, None]) @ _transform(tau, self.frequencies, knows_ends)
         return unit / (1j * self.frequencies - self.poles[:, None])[..., None, None] - np.moveaxis(rest, -1, 2)
 
@@ -82,6 +87,7 @@ class Transform:
         weights = np.einsum("kaa->k", green[0, :, 0]).imag ** 2
         at_fermi = mass @ weights / weights.sum()
         found = {"self_energy": self_energy, "weight": 1 / mass, "mass_enhancement": mass}
+        found["local_self_energy"] = self_energy.mean(axis=1)
         return found | {"fermi_weight": 1 / at_fermi, "fermi_mass_enhancement": at_fermi}
 
 
@@ -90,7 +96,7 @@ def _by_parts(function: Callable[[Array], Any], values: Any) -> Any:
     return function(values.real) + 1j * function(values.imag) if np.iscomplexobj(values) else function(values)
 
 
-def _green_of(result: Result) -> tuple[str, ImaginaryTimeGreen, Job]:
+def green_of(result: Result) -> tuple[str, ImaginaryTimeGreen, Job]:
     """Return the solver that has G(k,τ), that function, and the job."""
     for solver, function in observables_of(result, ImaginaryTimeGreen).items():
         if len(function.tau) > 2 and (job := job_of(result)):
@@ -104,7 +110,7 @@ def estimates(result: Result, count: int = 1) -> tuple[Array, dict[str, Estimate
     The Trotter error also holds that of the spline between the slices. Where the Trotter error is unknown, that of the
     spline is added to the statistical one.
     """
-    solver, function, job = _green_of(result)
+    solver, function, job = green_of(result)
     model, slices = job.model.hamiltonian, len(function.tau) - 1
     green = function.samples(model, job.settings[solver])
     frequencies = np.pi / function.beta * (2 * np.arange(min(count, max(slices // 4, 1))) + 1)
@@ -126,7 +132,7 @@ def estimates(result: Result, count: int = 1) -> tuple[Array, dict[str, Estimate
 
 def temperature_warnings(result: Result) -> list[str]:
     """Warn where the lowest Matsubara frequency is too high for Z to be the slope of Σ at μ."""
-    _, function, job = _green_of(result)
+    _, function, job = green_of(result)
     model = job.model.hamiltonian
     ratio = np.pi / function.beta / slowest_phonon(model.oscillators)
     if ratio <= _HIGHEST_TEMPERATURE or not model.is_coupled:
@@ -148,11 +154,11 @@ def at_fermi_surface(result: Result) -> dict[str, dict[str, Quantity]]:
         with suppress(Lacking, np.linalg.LinAlgError), np.errstate(all="ignore"):
             found, declared = estimates(result)[1], Quantity(None, digits=EXPECTATION)
             numbers = {name: declared.with_value(found[f"fermi_{name}"]) for name in ("weight", "mass_enhancement")}
-            kept["_at_fermi_surface"] = {_green_of(result)[0]: numbers}
+            kept["_at_fermi_surface"] = {green_of(result)[0]: numbers}
     return kept["_at_fermi_surface"]
 
 
-def matsubara(result: Any, frequencies: int = _FREQUENCIES) -> "xarray.Dataset":
+def matsubara(result: Any, frequencies: int = FREQUENCIES) -> "xarray.Dataset":
     """Return Σ(k,iω_n), Z and the mass enhancement 1/Z from Monte Carlo, with no continuation.
 
     It has `self_energy` over (k, frequency), `weight` and `mass_enhancement` over k, and their means over the Fermi
@@ -169,7 +175,7 @@ def matsubara(result: Any, frequencies: int = _FREQUENCIES) -> "xarray.Dataset":
 
     whole = as_result(result)
     values, found = estimates(whole, checks.integer("frequencies", frequencies, 1))
-    (solver, function, job), warnings = _green_of(whole), temperature_warnings(whole)
+    (solver, function, job), warnings = green_of(whole), temperature_warnings(whole)
     for warning in warnings:
         log.warning(warning)
     frame = SpectralFunction(  # it only lends its axes and attributes
@@ -182,14 +188,9 @@ def matsubara(result: Any, frequencies: int = _FREQUENCIES) -> "xarray.Dataset":
         beta=function.beta,
         filling=function.density / job.model.hamiltonian.spins,
     )
-    arrays: dict[str, Any] = {}
+    energy, arrays = labels.in_unit(frame), dict[str, Any]()
+    axis = "frequency", values, {"long_name": "ω_n"} | energy
+    del found["local_self_energy"]
     for name, estimate in found.items():
-        of_step = np.nan * estimate.error if estimate.trotter_error is None else estimate.trotter_error
-        for end, part in {"": estimate.mean, "_error": estimate.error, "_trotter_error": of_step}.items():
-            array = (
-                labels.labelled(frame, part, name).drop_attrs(deep=False) if np.ndim(part) else xarray.DataArray(part)
-            )
-            arrays[name + end] = array.assign_attrs(labels.in_unit(frame) if name == "self_energy" else {})
-    dataset = xarray.Dataset(arrays, attrs=labels.attributes(frame, warnings)).rename(omega="frequency")
-    dataset["frequency"].attrs = {"long_name": "ω_n"} | labels.in_unit(frame)
-    return dataset
+        arrays |= labels.with_errors(frame, name, estimate, axis, energy if name == "self_energy" else {})
+    return xarray.Dataset(arrays, attrs=labels.attributes(frame, warnings))

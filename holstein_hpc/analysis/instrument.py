@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
+from ..greens import uneven
 from ..observables import SpectralFunction
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.records import Array
-from . import fermi, slices
+from . import fermi, off_axis, slices
 from .spectra import FULL_WIDTH
 
 _NEGLIGIBLE = 1e-4  # the fraction of a blur that may come from momenta which were not computed
@@ -54,8 +55,6 @@ def _blurred_in_momentum(spectrum: SpectralFunction, signal: Array, width: float
 
 def photoemission(spectrum: SpectralFunction, energy_resolution: float, momentum_resolution: float) -> Array:
     """Return I(k,ω) = f(ω) A(k,ω) under Gaussians of these full widths at half maximum. fA is the removal part A⁻."""
-    import scipy.ndimage
-
     widths = [
         checks.number(name, value, 0) / FULL_WIDTH
         for name, value in (("energy_resolution", energy_resolution), ("momentum_resolution", momentum_resolution))
@@ -64,9 +63,7 @@ def photoemission(spectrum: SpectralFunction, energy_resolution: float, momentum
         raise InputError(
             "Photoemission removes an electron, and this lattice has none. Give it a density, or 1 or more."
         )
-    if widths[0]:
-        step = spectrum.step
-        signal = scipy.ndimage.gaussian_filter1d(signal, widths[0] / step, axis=1, mode="constant", truncate=6)
+    signal = uneven.under_gaussian(spectrum.omega, signal, widths[0])
     return _blurred_in_momentum(spectrum, signal, widths[1]) if widths[1] else signal
 
 
@@ -109,6 +106,9 @@ def as_measured(
     along = np.linspace(k[0] - _MARGIN * blur, k[-1] + _MARGIN * blur, max(slices.POINTS, len(k)))
     ends = start + np.outer(along[[0, -1]], (end - start) / np.linalg.norm(end - start))
     found = slices.on_line(fermi.from_fermi_level(spectrum), ends, len(along), interpolate=True)
+    if pieces := off_axis.along_path(found, list(range(len(along)))):
+        found, along = pieces, np.linspace(along[0], along[-1], 2 * len(pieces.k) + 1)[1::2]
+        k = np.clip(k, along[0], along[-1])
     signal = photoemission(found, energy_resolution, 0.0)
     signal = scipy.ndimage.gaussian_filter1d(signal, blur / FULL_WIDTH / (along[1] - along[0]) + 1e-3, axis=0)
     between = scipy.interpolate.RegularGridInterpolator((along, found.omega), signal, bounds_error=False, fill_value=0)

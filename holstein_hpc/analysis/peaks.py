@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..greens import uneven
 from ..model import Hamiltonian
 from ..model.momenta import valleys
 from ..model.phonons import zone_samples
@@ -15,9 +16,11 @@ from ..runtime.records import Array, as_stored
 
 _LIGHTEST = 1e-3  # the least weight of a peak
 _SHALLOWEST = 0.02  # the least dip between two peaks, relative to the lower
+_OVERSHOOT = 0.3  # the most by which the logarithm of a peak exceeds that of its highest point
 _EMPTY = 0.1  # the most that A may have inside a gap, relative to the peaks at its edges
 _CLEAR_GAP = 1.5  # times what the few momenta alone can give
 _UNEVEN = 0.25  # of a band, by which the occupation of an insulator may differ between momenta, owing to its tails
+_NO_STATES = 0.01  # of the highest density of states, below which there are none at μ
 _RESOLVED = 0.6  # the full width of a peak, in phonon frequencies, up to which a dip parts it from its sideband
 _LEEWAY = 0.3  # of the energy scale, by which a band may jump beyond the bare one
 _SAME = 1e-9  # of the energy scale, within which two levels are degenerate
@@ -36,12 +39,10 @@ class Peak(NamedTuple):
     height: float
 
 
-def _half_way(omega: Array, values: Array) -> float:
-    """Return where the values, which begin at a peak, have fallen to half of it; or else their end."""
-    after = int(np.argmax(values < values[0] / 2))
-    return float(
-        np.interp(values[0] / 2, values[[after, after - 1]], omega[[after, after - 1]]) if after else omega[-1]
-    )
+def _half_way(omega: Array, values: Array, height: float) -> float:
+    """Return where the values, which begin at a peak, have fallen to half its height; or else their end."""
+    after = int(np.argmax(values < height / 2))
+    return float(np.interp(height / 2, values[[after, after - 1]], omega[[after, after - 1]]) if after else omega[-1])
 
 
 def _is_side_lobe(peak: Peak, other: Peak) -> bool:
@@ -49,20 +50,29 @@ def _is_side_lobe(peak: Peak, other: Peak) -> bool:
     return peak.height < 0.01 * other.height and abs(peak.energy - other.energy) < 4 * other.width
 
 
+def _top(omega: Array, values: Array) -> tuple[float, float]:
+    """Return the centre and the height of the Gaussian through three points, of which the middle one is highest."""
+    left, right = np.diff(np.log(values.clip(1e-300))) / np.diff(omega)  # the slopes half-way between them
+    curvature = 2 * (left - right + 1e-300) / (omega[2] - omega[0])
+    centre = (omega[0] + omega[1]) / 2 + left / curvature
+    return float(centre), float(values[1] * np.exp(min(curvature * (centre - omega[1]) ** 2 / 2, _OVERSHOOT)))
+
+
 def peaks_of(omega: Array, values: Array) -> list[Peak]:
     """Return the peaks of one curve A(ω), in ascending order."""
     import scipy.signal
 
-    step, (tops, found) = omega[1] - omega[0], scipy.signal.find_peaks(values, prominence=0)
+    weights, (tops, found) = values * uneven.widths(omega), scipy.signal.find_peaks(values, prominence=0)
     tops = tops[found["prominences"] > _SHALLOWEST * values[tops]]
     ends = [0, *(a + int(values[a:b].argmin()) for a, b in zip(tops[:-1], tops[1:], strict=True)), len(values) - 1]  # noqa: RUF007
     peaks = []
     for top, first, last in zip(tops, ends, ends[1:], strict=False):
-        before, height, after = np.log(values[top - 1 : top + 2].clip(1e-300))  # a Gaussian through three points
-        energy = omega[top] + step * (after - before) / (2 * (2 * height - before - after) + 1e-300)
+        energy, height = _top(omega[top - 1 : top + 2], values[top - 1 : top + 2])
         left, right = slice(first, top + 1), slice(top, last + 1)
-        width = _half_way(omega[right], values[right]) - _half_way(omega[left][::-1], values[left][::-1])
-        peaks.append(Peak(energy, width, step * values[first:last].sum(), values[top]))
+        width = _half_way(omega[right], values[right], height) - _half_way(
+            omega[left][::-1], values[left][::-1], height
+        )
+        peaks.append(Peak(energy, width, weights[first:last].sum(), values[top]))
     peaks = [peak for peak in peaks if peak.weight > _LIGHTEST]
     return [peak for peak in peaks if not any(_is_side_lobe(peak, other) for other in peaks)]
 
@@ -134,7 +144,7 @@ def _gap(spectrum: SpectralFunction, edges: tuple[Peak, Peak] | None) -> Gap:
     inside = spectrum.a.max(axis=0)[(spectrum.omega > below.energy) & (spectrum.omega < above.energy)]
     if not inside.min(initial=np.inf) < _EMPTY * min(below.height, above.height):
         return Gap()
-    size, error = above.energy - below.energy, spectrum.step
+    size, error = above.energy - below.energy, max(spectrum.step_at(edge.energy) for edge in edges)
     if spectrum.hamiltonian and not spectrum.elsewhere and spectrum.filling is not None:
         error = _finite_size_gap(spectrum.hamiltonian, spectrum.k.reshape(len(spectrum.k), -1), spectrum.filling)
     return Gap(size, error) if size > _CLEAR_GAP * error + min(below.width, above.width) / 2 else Gap()
@@ -144,12 +154,16 @@ def _gap_of_theory(spectrum: SpectralFunction) -> Gap:
     """Return the gap of a spectrum that is known at any k. The ends of all bands count, beside the job's momenta.
 
     A band that crosses the Fermi level is occupied at its bottom and empty at its top, while an insulator has the same
-    occupation at every k.
+    occupation at every k. That does not hold in a correlated insulator, which its density of states gives away.
     """
     model = spectrum.hamiltonian_for("A gap")
     whole = spectrum.at(as_stored(np.concatenate([spectrum.vectors, _band_extrema(model)])))
-    occupied = model.unit_cell.size * whole.part("removal").sum(axis=1) / whole.a.sum(axis=1)
-    if np.ptp(occupied) > _UNEVEN:
+    if spectrum.dos is not None:
+        is_metal = np.interp(0, spectrum.omega, spectrum.dos) > _NO_STATES * spectrum.dos.max()
+    else:
+        occupied = model.unit_cell.size * (whole.part("removal") @ whole.widths) / (whole.a @ whole.widths)
+        is_metal = np.ptp(occupied) > _UNEVEN
+    if is_metal:
         return Gap()
     return _gap(whole, _edges(whole, [peaks_of(whole.omega, row) for row in whole.a]))
 

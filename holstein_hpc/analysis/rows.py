@@ -4,11 +4,13 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..observables import LocalResponse
 from ..runtime.records import Quantity
 from ..storage.results import Result, load
-from ..workflow.loading import job_of
+from ..workflow.loading import as_result, job_of
 from ..workflow.scan_folder import Point, load_scan
-from . import imaginary
+from . import exact, imaginary
+from .spectra import observables_of
 
 if TYPE_CHECKING:
     import pandas
@@ -19,11 +21,14 @@ KELVIN = "temperature_kelvin"
 
 def numbers(result: Result, tabulated: bool = True) -> dict[str, dict[str, Quantity]]:
     """Return the single numbers by solver and name: as a table has them, or else as `holstein show` does."""
-    derived = imaginary.at_fermi_surface(result)
-    return {
-        solver: (part.tabulated() if tabulated else part.numbers()) | derived.get(solver, {})
-        for solver, part in result.parts().items()
-    }
+    found = {solver: part.tabulated() if tabulated else part.numbers() for solver, part in result.parts().items()}
+    for solver, derived in imaginary.at_fermi_surface(result).items():
+        found[solver] = found[solver] | derived
+    for solver, response in observables_of(result, LocalResponse).items():
+        found[solver] = found[solver] | response.numbers()
+    for solver, both in exact.within(result).items():
+        found[solver] = found[solver] | both.distances()
+    return found
 
 
 def physical_units(result: Result) -> dict[str, Any]:
@@ -52,6 +57,8 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
         row |= physical_units(result)
         for solver in imaginary.at_fermi_surface(result):
             row[f"{solver}/weight/note"] = " ".join(imaginary.temperature_warnings(result)) or None
+        for solver, both in exact.within(result).items():
+            row[f"{solver}/green_distance/note"] = " ".join(both.warnings) or None
         for solver, own in numbers(result).items():
             for name, number in own.items():
                 columns = (f"{solver}/{name}{end}" for end in ("", "/error", "/trotter_error"))
@@ -64,11 +71,15 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
     ]
 
 
-def table(folder: str | os.PathLike[str]) -> "pandas.DataFrame":
+def table(folder: Any) -> "pandas.DataFrame":
     """Return a row for each point of a scan: its keys, its status, every number with its errors, and its warnings.
 
-    A column is named as in "qmc/density" and "qmc/density/error". A single file as the `folder` gives one row.
+    A column is named as in "qmc/density" and "qmc/density/error". A single file or result as the `folder` gives one
+    row, and a list of them one for each.
     """
     import pandas
 
-    return pandas.DataFrame(scan_rows(points_of(Path(folder))))
+    if isinstance(folder, str | os.PathLike):
+        return pandas.DataFrame(scan_rows(points_of(Path(folder))))
+    sources = folder if isinstance(folder, list | tuple) else [folder]
+    return pandas.DataFrame(scan_rows([Point({}, as_result(source)) for source in sources]))

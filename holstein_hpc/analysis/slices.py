@@ -12,12 +12,13 @@ from ..observables import SpectralFunction
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.records import Array, as_stored
+from . import off_axis
 from .fermi import from_fermi_level
 from .spectra import FULL_WIDTH, least_broadening, usual_broadening
 
 POINTS = 201  # of a cut whose momenta are ours to choose
 _ON_LINE = 1e-6  # radians
-_SIDE = 72  # momenta along each vector of a map
+_SIDE, _PIXELS = 72, 216  # momenta along each vector of a map, and of the picture of a local Σ
 
 
 def ends_of(spectrum: SpectralFunction, start: Any, end: Any) -> Array:
@@ -59,7 +60,7 @@ def _with_rows(spectrum: SpectralFunction, k: Array, rows: Indices, weights: Arr
         assert spectrum.expansion is not None
         return replace(whole := spectrum.expansion(broadening), moments=mixed(whole.moments))
 
-    changes = {name: mixed(getattr(spectrum, name)) for name in ("a", "removal", "self_energy", "spectrum_error")}
+    changes = {name: mixed(getattr(spectrum, name)) for name in ("a", "removal", "default_model", "spectrum_error")}
     return replace(spectrum, k=as_stored(k), expansion=spectrum.expansion and expansion, twists=None, **changes)
 
 
@@ -107,10 +108,13 @@ def on_line(
     return replace(found, distances=distances, has_own_momenta=True, is_path=True, k_weights=None)
 
 
-def at_energy(spectrum: SpectralFunction, energy: float, resolution: float | None) -> tuple[SpectralFunction, Array]:
+def at_energy(
+    spectrum: SpectralFunction, energy: float, resolution: float | None, is_picture: bool = False
+) -> tuple[SpectralFunction, Array]:
     """Return a spectrum with the momenta of the zone, and A at each under a Gaussian of that full width.
 
-    The energy counts from the Fermi level, if there is one.
+    The energy counts from the Fermi level, if there is one. The picture of a local Σ has the means over its pixels,
+    so that a sharp Fermi surface stays a closed line.
     """
     spectrum = spectrum if spectrum.removal is None else from_fermi_level(spectrum)
     model = spectrum.hamiltonian_for("A map at one energy")
@@ -125,11 +129,17 @@ def at_energy(spectrum: SpectralFunction, energy: float, resolution: float | Non
         )
     usual = max(usual_broadening(spectrum), least_broadening(spectrum), model.half_bandwidth / 40)
     width = usual if resolution is None else checks.number("energy_resolution", resolution, 0)
-    squares = ((spectrum.omega - energy) * FULL_WIDTH / max(width, spectrum.step)) ** 2
-    weights = np.exp(-squares / 2) / np.exp(-squares / 2).sum()
+    squares = ((spectrum.omega - energy) * FULL_WIDTH / max(width, spectrum.step_at(energy))) ** 2
+    weights = spectrum.widths * np.exp(-squares / 2)
+    weights /= weights.sum()
     if not spectrum.elsewhere:
         return spectrum, spectrum.a @ weights
-    plane = np.indices((_SIDE,) * min(cell.dimensions, 2)).reshape(min(cell.dimensions, 2), -1).T / _SIDE
-    k = as_stored(cell.folded(plane @ cell.reciprocal[:2]))
-    values = [spectrum.elsewhere(part).a @ weights for part in np.array_split(k, _SIDE)]
-    return replace(spectrum, k=k, is_path=False), np.concatenate(values)
+    has_pixels = is_picture and cell.dimensions > 1 and spectrum.is_of_impurity
+    side = _PIXELS if has_pixels else _SIDE
+    plane = np.moveaxis(np.indices((side,) * min(cell.dimensions, 2)), 0, -1) / side @ cell.reciprocal[:2]
+    k = as_stored(cell.folded(plane.reshape(-1, cell.dimensions)))
+    if has_pixels:
+        values = off_axis.over_plane(spectrum, plane, weights).ravel()
+    else:
+        values = np.concatenate([spectrum.elsewhere(part).a @ weights for part in np.array_split(k, side)])
+    return replace(spectrum, k=k, is_path=False), values

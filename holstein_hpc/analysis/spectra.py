@@ -5,6 +5,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from ..greens import uneven
 from ..greens.dyson import inverse_bare_green
 from ..greens.frequencies import Complex
 from ..greens.kpm import moments_needed
@@ -81,19 +82,19 @@ def usual_broadening(spectrum: SpectralFunction) -> float:
     return spectrum.broadening or BROADENING * spectrum.energy_scale
 
 
+def self_energy_broadening(spectrum: SpectralFunction) -> float:
+    """Return the distance from the real axis at which Σ is given by default."""
+    return usual_broadening(spectrum) if spectrum.self_energy is None else spectrum.self_energy_broadening
+
+
 def _broadened(spectrum: SpectralFunction, self_energy: Complex, broadening: float) -> Complex:
     """Move a known Σ(ω + iη) further from the real axis, which convolves it with a Lorentzian."""
-    import scipy.signal
-
-    if (more := broadening - spectrum.broadening) < -1e-9 * broadening:
+    if (more := checks.number("broadening", broadening, 0) - spectrum.self_energy_broadening) < -1e-9 * broadening:
         raise checks.reject("broadening", broadening, f"give at least theory.broadening, {spectrum.broadening:g}")
-    if more < 1e-9 * broadening:
+    if more <= 1e-9 * broadening:
         return self_energy
-    count = len(spectrum.omega)
-    edges = spectrum.step * (np.arange(-count, count) + 0.5)
-    lorentzian = np.diff(np.arctan(edges / more))[None] / np.pi
     static = self_energy[:, [0, -1]].mean(axis=1, keepdims=True).real
-    return static + scipy.signal.fftconvolve(self_energy - static, lorentzian, "same")
+    return static + uneven.under_lorentzian(spectrum.omega, self_energy - static, more)
 
 
 def _blurred_bare_green(spectrum: SpectralFunction, z: Complex) -> Complex:
@@ -113,22 +114,12 @@ def _blurred_bare_green(spectrum: SpectralFunction, z: Complex) -> Complex:
     return -1j * np.sqrt(np.pi) / width * green
 
 
-def _green_of_grid(spectrum: SpectralFunction, z: Complex) -> Complex:
-    """Return G(k,z) = ∫dω A(k,ω)/(z − ω), where A is normalised and is constant over each step of its grid."""
-    step, weights = spectrum.step, spectrum.a / spectrum.a.sum(axis=1, keepdims=True)
-    green = np.zeros((len(weights), len(z)), complex)
-    for part in np.array_split(np.arange(len(z)), len(z) // 512 + 1):
-        apart = z[part] - spectrum.omega[:, None]
-        green[:, part] = weights @ (np.log((apart + step / 2) / (apart - step / 2)) / step)
-    return green
-
-
 def self_energy(spectrum: SpectralFunction, broadening: float) -> tuple[Complex, list[str]]:
     """Return Σ = G₀⁻¹ − G⁻¹ from Dyson's equation as [k, ω] at z = ω + i·broadening, and any warnings about it."""
     model = spectrum.hamiltonian_for("A self-energy")
-    z = spectrum.omega + 1j * checks.number("broadening", broadening, above=0)
     if spectrum.self_energy is not None:
         return _broadened(spectrum, spectrum.self_energy, broadening), []
+    z = spectrum.omega + 1j * checks.number("broadening", broadening, above=0)
     inverse_bare = inverse_bare_green(model, spectrum.vectors, z + (spectrum.mu or 0))
     if spectrum.expansion:
         expansion, warnings = spectrum.expansion(broadening), list[str]()
@@ -142,7 +133,7 @@ def self_energy(spectrum: SpectralFunction, broadening: float) -> tuple[Complex,
                 _FEW_MOMENTS(finding, advice.change("Or raise", f"{spectrum.origin.solver}.moments", count))
             )
         return inverse_bare - expansion.inverse_green(z), warnings
-    green = _green_of_grid(spectrum, z)
+    green = uneven.hilbert(spectrum.omega, spectrum.a / (spectrum.a @ spectrum.widths)[:, None], z)
     if spectrum.resolution:
         finding = (
             f"This self-energy is blurred by the resolution of the spectrum, {spectrum.resolution:g} in ω and "

@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..model import Holstein
+from ..observables import SolverResult
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.keys import Keys, with_keys_as_arguments
 from ..runtime.session import Session, handed_over
 from .result import MaxentResult
-from .settings import MaxentSettings
+from .settings import MaxentSettings, theory_refusals
 
 if TYPE_CHECKING:
     from .solver import Sampled
@@ -23,7 +24,9 @@ __all__ = ["from_qmc", "solve"]
 
 # These two types tell editors the arguments of the functions below.
 class _FromQMC(Protocol[Keys]):
-    def __call__(self, model: Holstein, qmc: "Sampled", *args: Keys.args, **keys: Keys.kwargs) -> MaxentResult: ...
+    def __call__(
+        self, model: Holstein, qmc: "Sampled", theory: SolverResult | None = None, *args: Keys.args, **keys: Keys.kwargs
+    ) -> MaxentResult: ...
 
 
 class _FromArrays(Protocol[Keys]):
@@ -48,18 +51,29 @@ def _for_arrays(table: Callable[Keys, MaxentSettings]) -> Callable[[Any], _FromA
 
 
 @_for_qmc(MaxentSettings)
-def from_qmc(model: Holstein, qmc: "Sampled", settings: MaxentSettings, session: Session) -> MaxentResult:
+def from_qmc(
+    model: Holstein, qmc: "Sampled", theory: SolverResult | None = None, *, settings: MaxentSettings, session: Session
+) -> MaxentResult:
     """Continues every function of τ in a Monte Carlo result to real frequencies, by maximum entropy. Collective.
 
     - `model`: The `Holstein` of that run.
     - `qmc`: What `qmc.solve` has returned.
+    - `theory`: What `theory.solve` has returned, for `default_model="theory"`.
     {keys}
     """
     from .solver import calculate  # reading a result should not wait for the solver
 
-    earlier = getattr(qmc, "_origin", {}).get("settings", {})
-    result = handed_over(calculate(model.hamiltonian, settings, session, qmc), model, **earlier, maxent=settings)
-    vars(result)["_origin"]["sources"]["qmc"] = qmc
+    if theory is not None and settings.default_model != "theory":
+        raise InputError('The argument theory needs default_model="theory".')
+    sources = {"qmc": qmc} | ({"theory": theory} if theory else {})
+    origins = [getattr(source, "_origin", {}) for source in sources.values()]
+    earlier = {name: keys for origin in origins for name, keys in origin.get("settings", {}).items()}
+    if theory and earlier.keys() >= sources.keys():
+        checks.refuse(theory_refusals(earlier["qmc"], earlier["theory"]))
+    spectrum = theory.spectrum(model.hamiltonian, None, None) if theory else None
+    found = calculate(model.hamiltonian, settings, session, qmc, spectrum)
+    result = handed_over(found, model, **earlier, maxent=settings)
+    vars(result)["_origin"]["sources"] |= sources
     return result
 
 

@@ -23,6 +23,7 @@ class Data:
     window: tuple[float, float] = (0.0, 0.0)  # in which the spectrum is expected, whatever grid it is fitted on
     is_table: bool = False  # the user's own, so that no job can be extended
     sum_rule: tuple[int, float] | None = None  # of a bosonic spectrum: a power p, and ∫ ω^p σ dω
+    expected: Array | None = None  # a theory's spectrum on the grid of the fit, for the default model
 
     def kernel(self, omega: Array) -> Array:
         """Return the K(τ,ω) of G(τ) = ∫dω K(τ,ω) A(ω) as [τ, ω], in a form that does not overflow."""

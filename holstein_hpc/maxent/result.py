@@ -44,6 +44,8 @@ class MaxentResult(SolverResult):
     notes: list[str] = field(default_factory=list)  # such as what was guessed while reading a table
     warnings: list[str] = field(default_factory=list)
     sum_rule_miss: Array | None = dataset("miss of the first moment", "k", digits=ROUGH)  # over the width of A plus t
+    default_model: Array | None = dataset("default model", "k", "omega", unit=INVERSE_ENERGY)  # if a theory gave it
+    default_model_distance: Array | None = dataset("∫|A − default model|dω", "k", digits=ROUGH)
 
     def spectrum(self, model: Hamiltonian | None, settings: Any, source: Any) -> SpectralFunction | None:
         """The `source` is the Monte Carlo result, which a table of G(τ) lacks."""
@@ -60,6 +62,7 @@ class MaxentResult(SolverResult):
             filling=source.density.mean / model.spins if source and model else None,
             is_even=True,
             is_envelope=True,
+            default_model=self.default_model,
         )
 
     def contents(self, source: Any) -> Iterator[object]:
@@ -76,6 +79,10 @@ class MaxentResult(SolverResult):
             of_dos = quantities(self.dos_fit, "chi2", "alpha", "norm", "first_moment", "exact_first_moment")
             found = {f"dos_{name}": known for name, known in of_dos.items() if not np.isnan(known.value)}
             found |= largest(self.fit, "chi2")
+        if self.default_model_distance is not None:
+            changes = quantity(self, "default_model_distance")
+            found["default_model_distance"] = changes.with_value(float(changes.value.mean()))
+            found |= largest(self, "default_model_distance")
         if self.conductivity and (fit := self.conductivity.fit):
             found["conductivity_weight"] = replace(quantity(fit, "norm"), unit=ENERGY)  # ∫σ dω
             found["conductivity_chi2"] = quantity(fit, "chi2")

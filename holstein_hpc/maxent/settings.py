@@ -1,5 +1,6 @@
 """The keys of [maxent], and the jobs that maximum entropy takes."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -20,6 +21,24 @@ def _first_moment(name: str, value: Any) -> bool | float:
     return value if isinstance(value, bool) else checks.number(name, value)
 
 
+def theory_refusals(qmc: Any, theory: Any) -> Iterator[InputError]:
+    """Yield why a theory with these settings, or None, cannot be the default model of that Monte Carlo."""
+
+    def refusal(reason: str) -> InputError:
+        return checks.reject("maxent.default_model", "theory", reason)
+
+    if theory is None or not theory.has_fermi_sea:
+        yield refusal("that needs a valid [theory] with the beta and the density or mu of [qmc]")
+        return
+    if not qmc.dynamic:
+        yield refusal("a theory gives only A(k,ω), which needs qmc.dynamic = true")
+    for name in ("beta", "density" if qmc.mu is None else "mu"):
+        own, wanted = getattr(theory, name), getattr(qmc, name)
+        if wanted is not None and (own is None or not math.isclose(own, wanted, rel_tol=1e-6)):
+            found = "none" if own is None else f"{own:.7g}"
+            yield refusal(f"[qmc] has {name} = {wanted:.7g}, and [theory] has {found}; give both the same")
+
+
 class MaxentSettings(Settings, table="maxent"):
     """The keys that warnings advise extend a run: its Monte Carlo data stay, and are only continued anew."""
 
@@ -36,8 +55,9 @@ class MaxentSettings(Settings, table="maxent"):
         checks.integer, 16, 20_000, default=None, default_text="from the data", help="The number of frequencies."
     )
     default_model: str = key(
-        checks.choice, "auto", "flat", "gaussian", default="auto",
-        help='"auto" stands for "gaussian". The other choice is "flat".',
+        checks.choice, "auto", "flat", "gaussian", "theory", default="auto",
+        help='"auto" stands for "gaussian". The other choices are "flat", and "theory" for the A(k,ω) of this job\'s '
+        "[theory] at the same temperature and density.",
     )
     alpha: str | float = key(
         _alpha, default="auto",
@@ -65,5 +85,7 @@ class MaxentSettings(Settings, table="maxent"):
                 "[maxent] continues G(k,τ), so it needs [qmc] with dynamic = true and density or mu. "
                 'For ED, remove it and set ed.reconstruction = "maxent".'
             )
+        if others is not None and qmc and self.default_model == "theory":
+            yield from theory_refusals(qmc, others.get("theory"))
         if not isinstance(self.first_moment, bool):
             yield checks.reject("maxent.first_moment", self.first_moment, "in a job, give true or false")

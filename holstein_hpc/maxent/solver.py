@@ -8,13 +8,15 @@ from typing import Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from ..greens.frequencies import l1_distance
+from ..greens.uneven import rebinned
 from ..model import Hamiltonian
 from ..model.double_counting import with_counterterm
-from ..observables import UNTRUSTED
+from ..observables import UNTRUSTED, SpectralFunction
 from ..runtime import advice, checks
 from ..runtime.diagnostics import WarningKind
 from ..runtime.errors import InputError
-from ..runtime.records import Array, Estimate
+from ..runtime.records import Array, Estimate, as_stored
 from ..runtime.session import Session
 from ..runtime.tasks import TaskMap
 from . import response
@@ -31,6 +33,10 @@ _DILUTE = 0.15  # the highest filling at which σ(0)/n counts as a mobility
 _MOBILITY_NOTE = (
     "The mobility is σ(0)/n from a continuation, which resolves nothing narrower than the temperature. Its error holds "
     "the noise and the spread over four default models."
+)
+_DEFAULT_NOTE = (
+    "A(k,ω) has started from the spectrum of {}, and default_model_distance is the mean ∫|ΔA|dω by which the data have "
+    "changed that. Detail that the data cannot resolve stays the theory's, so it does not confirm the theory."
 )
 
 
@@ -66,6 +72,7 @@ class _Problem:
     norm: float | None = None
     first_moment: float | None = None
     sum_rule: tuple[int, float] | None = None
+    expected: Array | None = None
 
     def data(self, omega: Array) -> Data:
         """Return the mean with its errors and their correlation, for a fit on that grid."""
@@ -79,7 +86,7 @@ class _Problem:
             # The floor is for entries that a symmetry fixes. It must not drown a G that is known over ten decades.
             floor = np.minimum(1e-4 * error.max() + 1e-9 * unit, 1e-3 * np.abs(mean)) + 1e-30 * unit
             error, correlation = np.hypot(error, floor), shrunk_correlation(samples[1:])
-        data = Data(beta, tau, mean, error, self.bosonic, correlation, window=self.window)
+        data = Data(beta, tau, mean, error, self.bosonic, correlation, window=self.window, expected=self.expected)
         return replace(data, norm=self.norm, first_moment=self.first_moment, sum_rule=self.sum_rule)
 
     def omega(self, settings: MaxentSettings) -> Array:
@@ -144,6 +151,23 @@ def _with_density_of_states(result: MaxentResult, model: Hamiltonian, qmc: Sampl
     dos, alpha = a.mean(axis=0), float(np.median(result.fit.alpha))
     quality = fit_quality(local, omega, dos * (omega[1] - omega[0]), alpha, bool(result.fit.converged.all()))
     return replace(result, a=a, a_error=error, dos=dos, dos_error=error.mean(axis=0), dos_fit=quality)
+
+
+def _expected(model: Hamiltonian, theory: SpectralFunction | None, beta: float, omega: Array) -> Array:
+    """Return the A(k,ω) of a theory at the momenta of the supercell, on the grid of the fit."""
+    if theory is None:
+        hint = "this result has none from [theory]; let its run finish, or in Python give the argument theory"
+        raise checks.reject("maxent.default_model", "theory", f"that needs a theory's spectrum, and {hint}")
+    if theory.mu is None or not math.isclose(theory.beta or 0, beta, rel_tol=1e-6):
+        raise checks.reject("maxent.default_model", "theory", f"that needs a theory at a density, with beta = {beta:g}")
+    return rebinned(theory.omega, theory.at(as_stored(model.supercell.momenta)).a, omega).clip(0)
+
+
+def _with_change(result: MaxentResult, label: str) -> MaxentResult:
+    """Add how far the data have moved each A(k,ω) from a theory's default model."""
+    assert result.a is not None and result.omega is not None and result.default_model is not None
+    distance = l1_distance(result.a - result.default_model, result.omega[1] - result.omega[0])
+    return replace(result, default_model_distance=distance, notes=[*result.notes, _DEFAULT_NOTE.format(label)])
 
 
 def _integral(tau: Array, values: Array) -> float:
@@ -213,8 +237,13 @@ def _with_mobility(result: MaxentResult, model: Hamiltonian, density: Estimate, 
     return replace(result, conductivity=replace(optical, **fields), notes=[*result.notes, _MOBILITY_NOTE])
 
 
-def calculate(model: Hamiltonian, settings: MaxentSettings, session: Session, qmc: Sampled) -> MaxentResult:
-    """Continue every function of τ that the Monte Carlo result holds. Collective."""
+def calculate(
+    model: Hamiltonian, settings: MaxentSettings, session: Session, qmc: Sampled, theory: SpectralFunction | None = None
+) -> MaxentResult:
+    """Continue every function of τ that the Monte Carlo result holds. Collective.
+
+    `theory` is the spectrum from which A(k,ω) starts, if the settings ask for that.
+    """
     model = with_counterterm(model, density=float(qmc.density.mean))
     if not isinstance(settings.first_moment, bool):
         raise checks.reject("maxent.first_moment", settings.first_moment, "for a QMC result, give true or false")
@@ -230,10 +259,15 @@ def calculate(model: Hamiltonian, settings: MaxentSettings, session: Session, qm
     rows: list[str] = []
     if "green" in samples:
         moments, opposite = qmc.first_moments(model, samples), model.opposite_momenta()
+        is_from_theory = settings.default_model == "theory"
+        spectra_of_theory = (
+            _expected(model, theory, beta, grid(window, beta, False, settings)) if is_from_theory else None
+        )
         for k in np.minimum(np.arange(model.supercell.cells), opposite):
             rows.append(f"k index {k}")
             green = (samples["green"][:, k] + samples["green"][:, opposite[k]]) / 2
-            problems[rows[-1]] = _Problem(tau, green, window, norm=1.0, first_moment=moments[k])
+            expected = None if spectra_of_theory is None else spectra_of_theory[[k, opposite[k]]].mean(axis=0)
+            problems[rows[-1]] = _Problem(tau, green, window, norm=1.0, first_moment=moments[k], expected=expected)
     if (current := samples.get("current_correlation")) is not None:
         static_current, optical_window = _integral(tau, current[0]), _boson_window(window, tau, [current])
         sum_rule = 0, np.pi / 2 * static_current
@@ -259,6 +293,8 @@ def calculate(model: Hamiltonian, settings: MaxentSettings, session: Session, qm
     if rows:
         local = _Problem(tau, samples["local_green"], window, norm=1.0, first_moment=moments.mean())
         result = _with_density_of_states(result, model, qmc, local.data(continued[rows[0]].omega))
+    if theory and result.default_model is not None:
+        result = _with_change(result, theory.label)
     result = _with_sum_rules(result, model, settings, float(model.optical_sum(bond_energies)), static_current)
     is_dilute = 0 < qmc.density.mean <= _DILUTE * model.spins
     if result.conductivity and (settings.mock_runs or is_dilute):

@@ -23,6 +23,7 @@ _WRONG_NORM = WarningKind("The spectrum has the norm")
 _NORM_TOLERANCE = 0.03  # well beyond what noise and a missing end of the data explain
 _POOR_FIT = 6.0  # χ² per point. Error bars that are too small by a factor of 2 give 4.
 _SURVEY_POINTS = 160
+_FLOOR = 0.05  # the share of the Gaussian in a default model from a theory
 _LOW_FEATURE = 3.0  # the factor by which a default model is raised or lowered below ω = T
 # σ(0) is what Λ(τ) tells least. So beside the two usual ones, it gets defaults that rise and that fall below T.
 _DEFAULT_MODELS = ("gaussian", "flat", "peak", "dip")
@@ -34,6 +35,7 @@ class Continuation:
 
     omega: Array
     values: Array
+    default: Array
     error: Array
     fit: Fit
     faults: list[tuple[WarningKind, str]]
@@ -72,7 +74,10 @@ def grid(window: tuple[float, float], beta: float, bosonic: bool, settings: Maxe
 
 
 def _default_model(data: Data, omega: Array, kind: str) -> Array:
-    """The model is flat, or a Gaussian a little wider than the spectrum. It may have a "peak" or "dip" below T."""
+    """The model is flat, or a Gaussian a little wider than the spectrum. It may have a "peak" or "dip" below T.
+
+    Where a theory's spectrum is expected, the Gaussian is only a floor, on which the data can add what that lacks.
+    """
     default = np.ones(len(omega))
     if kind != "flat":
         coarse = omega[:: max(len(omega) // _SURVEY_POINTS, 1)]
@@ -81,6 +86,8 @@ def _default_model(data: Data, omega: Array, kind: str) -> Array:
         width = 1.15 * np.sqrt(np.average((coarse - centre) ** 2, weights=weights)) + omega[1] - omega[0]
         default = np.exp(-(((omega - centre) / width) ** 2) / 2) + 1e-5
     default *= {"peak": _LOW_FEATURE, "dip": 1 / _LOW_FEATURE}.get(kind, 1.0) ** np.exp(-((data.beta * omega) ** 2) / 2)
+    if data.expected is not None:
+        default = _FLOOR * default / default.sum() + (1 - _FLOOR) * data.expected * (omega[1] - omega[0])
     return default * data.rough_norm / default.sum()
 
 
@@ -162,7 +169,7 @@ def fit(data: Data, omega: Array, settings: MaxentSettings, default_model: str |
         error = np.maximum(scatter / step, _least_error(data, omega, weights / step))
     faults = _faults(data, omega, weights, chi2, bool(solution.converged[0]))
     quality = replace(fit_quality(data, omega, weights, float(solution.alpha[0]), not faults), chi2=chi2)
-    return Continuation(omega, weights / step, error, quality, faults)
+    return Continuation(omega, weights / step, default / step, error, quality, faults)
 
 
 def conductivity_error(data: Data, settings: MaxentSettings, sigma: Continuation) -> Array:
@@ -196,12 +203,13 @@ def assembled(
     used = {key: value for key, value in asdict(settings).items() if value is not None}
     result = MaxentResult(beta, used, warnings=_failures(continued))
     if rows:
-        spectra = [continued[name] for name in rows]
+        spectra, is_from_theory = [continued[name] for name in rows], settings.default_model == "theory"
         result = replace(
             result,
             omega=spectra[0].omega,
             a=np.array([spectrum.values for spectrum in spectra]),
             a_error=np.array([spectrum.error for spectrum in spectra]),
+            default_model=np.array([spectrum.default for spectrum in spectra]) if is_from_theory else None,
             fit=_stacked([spectrum.fit for spectrum in spectra]),
             dos=spectra[0].values,
             dos_error=spectra[0].error,
@@ -232,6 +240,10 @@ def _norm_warnings(data: Data, norm: float) -> list[str]:
 
 def from_data(data: Data, settings: MaxentSettings) -> MaxentResult:
     """Continue a user's own data, of which no model tells the window or the sum rules."""
+    if settings.default_model == "theory":
+        raise checks.reject(
+            "maxent.default_model", "theory", "that needs a result with [qmc] and [theory], not a table"
+        )
     if not isinstance(settings.first_moment, bool):
         data = replace(data, first_moment=settings.first_moment)
     elif settings.first_moment:

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass
 
-from ..runtime.records import ENERGY, INVERSE_ENERGY, ROUGH, Array, along, dataset, number
+import numpy as np
+
+from ..greens.uneven import widths
+from ..runtime.records import ENERGY, INVERSE_ENERGY, ROUGH, Array, Quantity, along, dataset, number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,3 +58,13 @@ class LocalResponse:
     phonon: Array = along("omega", unit=INVERSE_ENERGY)
     displacement: Array = along()
     displacement_distribution: Array = along("displacement")
+
+    def numbers(self) -> dict[str, Quantity]:
+        """Return the frequency at which the spectral function peaks, and the standard deviation of X = b† + b."""
+        is_positive, weights = self.omega > 0, self.displacement_distribution * widths(self.displacement)
+        peak = float(self.omega[is_positive][self.phonon[is_positive].argmax()])
+        spread = float(np.sqrt(np.cov(self.displacement, aweights=weights.clip(0), bias=True)))
+        return {
+            "phonon_peak": Quantity(peak, unit=ENERGY, digits=ROUGH),
+            "displacement_spread": Quantity(spread, digits=ROUGH),
+        }

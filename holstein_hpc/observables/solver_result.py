@@ -9,7 +9,7 @@ from ..runtime.diagnostics import WarningKind
 from ..runtime.formatting import html_table
 from ..runtime.records import Estimate, Quantity, declared
 from .conductivity import Conductivity
-from .response import Response
+from .response import LocalResponse, Response
 from .spectral_function import SpectralFunction
 from .static import Profile
 
@@ -55,7 +55,7 @@ class SolverResult:
 
     def contents(self, source: Any) -> Iterator[object]:
         """Yield its other observables, each as a type of this package. A subclass adds those that it has to build."""
-        yield from (value for value in vars(self).values() if isinstance(value, Conductivity | Response))
+        yield from (own for own in vars(self).values() if isinstance(own, Conductivity | Response | LocalResponse))
         for name, declaration in self.profiles().items():
             if (values := getattr(self, name)) is not None:
                 estimate = values if isinstance(values, Estimate) else Estimate(values, 0 * values)

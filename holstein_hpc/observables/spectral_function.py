@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..greens import uneven
 from ..greens.kpm import Expansion
 from ..model import Hamiltonian, Holstein
 from ..model.units import Units
@@ -31,7 +32,10 @@ class Origin:
 
 @dataclass(frozen=True, kw_only=True)
 class SpectralFunction:
-    """A(k,ω) of one spin, averaged over the orbitals. It obeys the sum rule ∫A dω = 1 at each k."""
+    """A(k,ω) of one spin, averaged over the orbitals. It obeys the sum rule ∫A dω = 1 at each k.
+
+    ω ascends, but need not be even: `greens.uneven` has the integrals and blurs for any grid.
+    """
 
     label: str  # of the method, in a legend
     origin: Origin = Origin()
@@ -69,11 +73,37 @@ class SpectralFunction:
     expansion: Callable[[float], Expansion] | None = None  # its Chebyshev moments, as far as a broadening needs them
     addition_and_removal: tuple[Expansion, Expansion] | None = None  # those of A⁺ and A⁻, without the q = 0 phonons
     self_energy: NDArray[np.complex128] | None = None  # Σ(k, ω + iη) with its static part
+    static_self_energy: Array | None = None  # that part, at each k
     elsewhere: "Callable[[Array], SpectralFunction] | None" = None  # gives A at any other momenta
+    default_model: Array | None = None  # the A(k,ω) from which a continuation has started, if a theory gave it
+
+    # An impurity solver gives its local Σ on the real axis itself, so that A = −Im 1/(ω + iη + μ − ε − Σ(ω))/π.
+    self_energy_resolution: Array | None = None  # a standard deviation at each ω
+    matsubara_self_energy: NDArray[np.complex128] | None = None  # at the lowest ω_n, free of that blur
+    dos: Array | None = None  # without η
 
     @property
     def step(self) -> float:
-        return float(self.omega[1] - self.omega[0])
+        """The largest step of ω."""
+        return float(np.diff(self.omega).max())
+
+    @property
+    def widths(self) -> Array:
+        """The dω of each frequency, so that ∫A dω = a @ widths."""
+        return uneven.widths(self.omega)
+
+    def step_at(self, energy: float) -> float:
+        return float(np.interp(energy, self.omega, self.widths))
+
+    @property
+    def is_of_impurity(self) -> bool:
+        """Whether it has the local Σ of an impurity solver, on the real axis."""
+        return self.self_energy_resolution is not None
+
+    @property
+    def self_energy_broadening(self) -> float:
+        """The distance from the real axis at which `self_energy` is given."""
+        return 0.0 if self.is_of_impurity else self.broadening
 
     @property
     def is_canonical(self) -> bool:
@@ -118,6 +148,16 @@ class SpectralFunction:
         """Evaluate it at other momenta, which needs `elsewhere`."""
         assert self.elsewhere is not None
         return replace(self.elsewhere(k), origin=self.origin, distances=self.distances)
+
+
+def resolution_in_words(omega: Array, resolution: Array) -> str:
+    """Sum up a resolution that is given at each ω from μ, and that grows with |ω|."""
+    at_mu = float(np.interp(0, omega, resolution))
+    is_relative = (resolution > 2 * at_mu) & (omega != 0)
+    if not is_relative.any():
+        return f"{resolution.max():.2g} or finer, as a standard deviation"
+    ratio = np.median(resolution[is_relative] / np.abs(omega[is_relative]))
+    return f"{at_mu:.2g} at μ, and about {ratio:.2g} |ω − μ| away from it, as a standard deviation"
 
 
 @dataclass(frozen=True)

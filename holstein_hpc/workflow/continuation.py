@@ -10,6 +10,8 @@ from ..ed.spectra.reconstruct import reconstruct
 from ..formats.green_tables import TableOptions
 from ..greens.kpm import METHODS
 from ..maxent import solver, spectra
+from ..maxent.result import MaxentResult
+from ..maxent.settings import MaxentSettings, theory_refusals
 from ..maxent.tables import read_table
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -22,6 +24,7 @@ from ..storage.lock import exclusive
 from ..storage.results import Result
 from . import job as job_file
 from .loading import job_of
+from .solvers import SOLVERS
 
 log = logging.getLogger(__name__)
 
@@ -49,6 +52,14 @@ def _of_table(file: Path, output: Path, table_options: TableOptions, keys: dict[
         log.warning(warning)
 
 
+def continued(job: job_file.Job, settings: MaxentSettings, result: Result, comm: Comm) -> MaxentResult:
+    """Continue the Monte Carlo data of a result, from the spectrum of its theory if the settings say so. Collective."""
+    if settings.default_model == "theory":
+        checks.refuse(theory_refusals(job.settings["qmc"], job.settings.get("theory")))
+    model = job.model.hamiltonian
+    return solver.calculate(model, settings, Session(comm), *SOLVERS["maxent"].inputs(model, settings, result.parts()))
+
+
 def _of_result(stored: Result, file: Path, keys: dict[str, Any], method: str, comm: Comm) -> Result:
     job = job_of(stored)
     has_moments = stored.ed is not None and stored.ed.moments is not None
@@ -62,7 +73,7 @@ def _of_result(stored: Result, file: Path, keys: dict[str, Any], method: str, co
         stored = replace(stored, ed=reconstruct(stored.ed, settings.reconstruction, comm))
     if stored.qmc and has_green:
         settings = job_file.build("maxent", job.tables().get("maxent", {}) | keys)
-        stored = replace(stored, maxent=solver.calculate(job.model.hamiltonian, settings, Session(comm), stored.qmc))
+        stored = replace(stored, maxent=continued(job, settings, stored, comm))
     return stored
 
 

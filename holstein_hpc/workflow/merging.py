@@ -5,15 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from .. import __version__
-from ..maxent import solver as maxent
 from ..qmc.control.evaluation import merge
 from ..qmc.result import QMCResult
 from ..runtime.errors import InputError
 from ..runtime.files import check_writable
 from ..runtime.parallel import Alone
-from ..runtime.session import Session
 from ..storage import results
 from ..storage.results import Result
+from .continuation import continued
 from .job import Job
 from .loading import job_of
 
@@ -57,12 +56,12 @@ def merge_files(paths: list[Path], output: Path, overwrite: bool) -> None:
             owners[seed] = path
     merged = merge(jobs[0].model.hamiltonian, jobs[0].settings["qmc"], runs)
     summed = replace(jobs[0].settings["qmc"], samples=merged.samples, target_error=None, bins=merged.bins.count)
-    job, continued = replace(jobs[0], settings=jobs[0].settings | {"qmc": summed}), None
-    if "maxent" in job.settings:
-        continued = maxent.calculate(job.model.hamiltonian, job.settings["maxent"], Session(Alone()), merged)
+    job = replace(jobs[0], settings=jobs[0].settings | {"qmc": summed})
     result = replace(
-        stored[0], job=job.to_toml(), complete=True, qmc=merged, maxent=continued, version=__version__, checkpoint={}
+        stored[0], job=job.to_toml(), complete=True, qmc=merged, maxent=None, version=__version__, checkpoint={}
     )
+    if "maxent" in job.settings:
+        result = replace(result, maxent=continued(job, job.settings["maxent"], result, Alone()))
     result.save(output)
     for warning in result.warnings:
         log.warning(warning)

@@ -4,7 +4,7 @@ A solver's folder has `solver.calculate(model, settings, session)` and `planning
 They are imported only when a job needs them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from importlib import import_module
 from typing import Any
@@ -31,12 +31,22 @@ class Solver:
     name: str  # of its folder, its table in a job, and its group in a result
     settings: type[Settings]
     result: Any  # a subclass of observables.SolverResult
-    source: str | None = None  # the solver whose result is the last argument of `calculate`
+    source: str | None = None  # the solver whose result it continues
     needs_shared_folder: bool = False  # whether every rank writes to the checkpoint
     progress: Callable[[Any], int] = lambda part: 0  # a stored part is never traded for one that has less
 
     def module(self, name: str) -> Any:
         return import_module(f"...{self.name}.{name}", __name__)
+
+    def inputs(self, model: Hamiltonian, settings: Settings, parts: Mapping[str, Any]) -> list[Any]:
+        """Return the last arguments of `calculate`, from the `parts` of the result so far.
+
+        A continuation takes the result of its source, and the spectrum of any solver that is its default model.
+        """
+        if not self.source:
+            return []
+        default = parts.get(getattr(settings, "default_model", ""))
+        return [parts[self.source], default and default.spectrum(model, None, None)]
 
     def cost(self, model: Hamiltonian, settings: Settings, ranks: int, memory: float) -> Cost:
         return self.module("planning").cost(model, settings, ranks, memory)
@@ -54,7 +64,6 @@ SOLVERS = {
     for solver in (
         Solver("ed", EDSettings, EDResult, needs_shared_folder=True, progress=lambda part: part.moments is not None),
         Solver("qmc", QMCSettings, QMCResult),
-        Solver("maxent", MaxentSettings, MaxentResult, source="qmc"),
         Solver(
             "polaron",
             PolaronSettings,
@@ -64,5 +73,6 @@ SOLVERS = {
         ),
         Solver("mps", MPSSettings, MPSResult, needs_shared_folder=True, progress=lambda part: part.a_plus is not None),
         Solver("theory", TheorySettings, TheoryResult),
+        Solver("maxent", MaxentSettings, MaxentResult, source="qmc"),  # last, since it may start from the theory
     )
 }

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from holstein_hpc import Holstein, analysis, ed, maxent, mps, plot, polaron, qmc, theory
 from holstein_hpc.views.plots.figure import KINDS
+from tests.analysis.local_theory import local_result
 
 CHECKS = {}
 BAND = -2 * np.cos(np.pi * np.arange(4) / 3)  # of six sites, from 0 to π
@@ -206,6 +207,45 @@ def _(kind):
 @checks("green")
 def _(kind):
     assert_allclose(drawn(kind, sampled(), k=[9]).lines[0].get_data(), [sampled().tau, sampled().green.mean[9]])
+
+
+@cache
+def impurity(softened=0.8):
+    return local_result(softened=softened)
+
+
+@checks("local-phonon", "displacement")
+def _(kind):
+    lines = drawn(kind, impurity(), impurity(0.5)).lines[:2]
+    assert_allclose([peak(line) for line in lines], [0.8, 0.5] if kind == "local-phonon" else [1, 1], atol=0.01)
+    assert_allclose(lines[1].get_ydata().max(), 1 if kind == "local-phonon" else np.sqrt(0.25 / np.pi), rtol=0.01)
+
+
+@cache
+def started_from_theory():
+    model, state = Holstein(4, 1.0, g=0.3), {"beta": 1.0, "mu": -0.5}
+    data = qmc.solve(model, samples=64, warmup=8, sampler="hmc", seed=1, **state)
+    approximate = theory.solve(model, broadening=0.2, k=[0.0], **state)
+    return maxent.from_qmc(model, data, approximate, default_model="theory", mock_runs=0, points=60)
+
+
+@checks("imaginary-time")
+def _(kind):
+    found = analysis.against_monte_carlo(started_from_theory())
+    green, apart, imaginary, real = plot(started_from_theory(), kind=kind, k=[1]).axes
+    assert_allclose([green.lines[0].get_ydata(), points(green)], [found.green[1], found.exact_green[1]])
+    assert_allclose(points(apart), found.exact_green[1] - found.green[1])
+    assert_allclose(real.lines[0].get_ydata() + 1j * imaginary.lines[0].get_ydata(), found.self_energy[1])
+    assert_allclose(points(real) + 1j * points(imaginary), found.exact_self_energy[1])
+
+
+@checks("default-model")
+def _(kind):
+    fitted, axes = started_from_theory(), drawn(kind, started_from_theory(), k=[1])
+    for line, values in zip(axes.lines, (fitted.a[1], fitted.default_model[1]), strict=False):
+        is_uncut = line.get_ydata() < 0.9
+        assert np.corrcoef(line.get_ydata()[is_uncut], values[is_uncut])[0, 1] == pytest.approx(1, abs=1e-9)
+    assert axes.texts[-1].get_text() == f"{fitted.default_model_distance[1]:.2f}"
 
 
 @checks("residuals")

@@ -14,7 +14,7 @@ from ...analysis.comparison import UNEQUAL, compared
 from ...observables import SpectralFunction
 from ...runtime.errors import InputError, Lacking
 from . import style
-from .entries import SYMBOLS, Entry, View, as_curves, labels, varying
+from .entries import SYMBOLS, Curves, Entry, View, as_curves, labels, varying
 from .spectra import draw_overlay, resolution_text
 
 Panel = tuple[str, Callable[[Axes], None]]  # a title, and what draws it
@@ -37,13 +37,17 @@ def _named(entries: list[Entry]) -> list[Named]:
     return sorted(found, key=lambda named: named[2].is_approximate)
 
 
+def with_distances(axes: Axes, entry: Entry, view: View, both: list[Curves], names: list[str], distances: Any) -> None:
+    """Draw two spectra over each other, with their distance beside each momentum."""
+    for lane, row in enumerate(draw_overlay(axes, entry, view, both, names, _MOST_LANES).momenta):
+        place = axes.get_yaxis_transform()
+        axes.text(0.99, lane + 0.25, f"{distances[row]:.2f}", transform=place, ha="right", fontsize=8)
+
+
 def _side_by_side(axes: Axes, first: Named, second: Named, view: View) -> None:
     found, entry = compared(first[2], second[2], view.resolution), first[1]
     curves = [as_curves(spectrum, spectrum.a) for spectrum in (found.first, found.second)]
-    frame = draw_overlay(axes, entry, view, curves, [first[0], second[0]], _MOST_LANES)
-    for lane, row in enumerate(frame.momenta):
-        place = axes.get_yaxis_transform()
-        axes.text(0.99, lane + 0.25, f"{found.distance[row]:.2f}", transform=place, ha="right", fontsize=8)
+    with_distances(axes, entry, view, curves, [first[0], second[0]], found.distance)
     remark = f"numbers: ∫|ΔA|dω under a Gaussian of {entry.with_unit(f'{found.resolution:.2g}')}"
     style.explain(axes, f"{remark}; not blurred alike" if any(map(UNEQUAL.marks, found.warnings)) else remark)
 

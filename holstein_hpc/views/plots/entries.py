@@ -13,7 +13,8 @@ import numpy as np
 from ...analysis.fermi import referred
 from ...analysis.slices import ends_of, on_line
 from ...analysis.spectra import BROADENING, Kind, chosen, observables_of, spectra_of
-from ...model import Hamiltonian, Holstein
+from ...greens.uneven import widths
+from ...model import Hamiltonian, Holstein, carriers
 from ...model.units import Units
 from ...observables import Legend, Response, SpectralFunction
 from ...runtime import checks
@@ -46,6 +47,12 @@ _MODEL_SYMBOLS = {
 }
 LEGENDS: dict[str, Legend] = {name: solver.result.legend for name, solver in SOLVERS.items()}
 _SOLVER_SYMBOLS = {f"{name}.{key}": symbol for name in sorted(LEGENDS) for key, symbol in LEGENDS[name].symbols.items()}
+_SOLVER_SYMBOLS |= {
+    f"{name}.{key}": symbol
+    for name in sorted(SOLVERS)
+    for key, symbol in carriers.SYMBOLS.items()
+    if key in SOLVERS[name].settings.keys
+}
 # The physical keys in the order of a title, which begins with the method.
 SYMBOLS = {key: symbol for key, symbol in _SOLVER_SYMBOLS.items() if key.endswith(".method")}
 SYMBOLS |= _MODEL_SYMBOLS | _SOLVER_SYMBOLS
@@ -82,6 +89,9 @@ class Entry:
     @property
     def hamiltonian(self) -> Hamiltonian:
         return style.needed(self.model, "a model").hamiltonian
+
+    def unit_of(self, key: str) -> str:
+        return unit_of_key(key, self.units.energy, self.model.dimensions if self.model else None)
 
     def with_unit(self, energy: str) -> str:
         """Append the job's unit of energy, if it has one."""
@@ -202,7 +212,7 @@ def describe(entry: Entry, keys: Iterable[str]) -> str:
             size = "×".join(map(str, supercell.shape)) if supercell.is_upright else f"{supercell.cells}, tilted"
             texts["cells"] = size
             continue
-        texts[SYMBOLS.get(key, name)] = f"{number} {unit_of_key(key, entry.units.energy)}".rstrip()
+        texts[SYMBOLS.get(key, name)] = f"{number} {entry.unit_of(key)}".rstrip()
     return ", ".join(f"{symbol} = {text}" for symbol, text in texts.items())
 
 
@@ -243,7 +253,7 @@ class Curves:
         return replace(self, omega=self.omega + self.mu, mu=None, shift=self.mu)
 
     def integrated(self, k: int) -> Array:
-        return np.cumsum(self.rows[k]) * (self.omega[1] - self.omega[0])
+        return np.cumsum(self.rows[k] * widths(self.omega))
 
 
 def as_curves(spectrum: SpectralFunction, rows: Any, label: str | None = None) -> Curves:

@@ -22,9 +22,11 @@ from ...observables import (
     UNTRUSTED,
     Band,
     Conductivity,
+    DensityOfStates,
     EliashbergFunction,
     Fit,
     ImaginaryTimeGreen,
+    LocalResponse,
     PairDistribution,
     PhononDistribution,
     Response,
@@ -34,7 +36,7 @@ from ...runtime import checks
 from ...runtime.errors import InputError, Lacking
 from ...runtime.files import atomic_write, check_writable
 from ...workflow.solvers import SOLVERS
-from . import comparison, curves, spectra, style, zone
+from . import comparison, curves, exact, local, spectra, style, zone
 from .comparison import MOST_PANELS, Panel
 from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, has_spectra, is_scan, labels, varying
 from .observable import Observable
@@ -50,6 +52,7 @@ _OF_ONE: dict[str, Any] = {
     "current": curves.current_in_time,
     "pair-distance": curves.pair_distance,
     "residuals": curves.residuals,
+    "default-model": exact.default_model,
     "green": curves.green,
     "band": curves.band,
     "eliashberg": curves.eliashberg,
@@ -68,8 +71,17 @@ for _name, _axis in _PROFILES.items():
 for _name in ("charge", "phonon"):
     _OF_ONE[f"{_name}-spectrum"] = functools.partial(spectra.stack, quantity=_name)
     _OF_ONE[f"{_name}-map"] = functools.partial(spectra.colour_map, quantity=_name)
-_OF_SEVERAL = {"dos": curves.density_of_states, "overlay": spectra.overlay}
-_COMPARISONS = {"compare": comparison.side_by_side, "compare-map": comparison.over_a_scan}
+_OF_SEVERAL = {
+    "dos": local.density_of_states,
+    "local-phonon": local.phonon,
+    "displacement": local.displacement,
+    "overlay": spectra.overlay,
+}
+_COMPARISONS = {
+    "compare": comparison.side_by_side,
+    "compare-map": comparison.over_a_scan,
+    "imaginary-time": exact.in_imaginary_time,
+}
 KINDS = ("auto", "observable", *_OF_ONE, *_OF_SEVERAL, *_COMPARISONS)
 _LETTERS = 11  # of a title in an inch
 
@@ -80,7 +92,20 @@ def _kinds_of_dynamics(entry: Entry) -> dict[str, object]:
     if any(spectrum.is_approximate for spectrum in every.values()):
         is_alone, coupling = len(every) == 1, entry.observables(EliashbergFunction).values()
         is_coupled = any(function.values.any() for function in coupling)
-        return {"map": True, "compare": not is_alone, "self-energy": is_alone, "eliashberg": is_coupled}
+        is_started = any(spectrum.default_model is not None for spectrum in every.values())
+        is_sampled, oscillators = bool(exact.pairs_of([entry])), entry.observables(LocalResponse)
+        return {
+            "map": True,
+            "compare": not (is_alone or is_started),
+            "default-model": is_started,
+            "self-energy": is_alone,
+            "imaginary-time": is_sampled,
+            "dos": is_alone and not is_sampled and entry.observables(DensityOfStates),
+            "eliashberg": is_coupled and not is_sampled,
+            "conductivity": optics,
+            "local-phonon": oscillators,
+            "displacement": oscillators,
+        }
     fits = entry.observables(Fit)
     continued_optics = any(optical.is_continued for optical in optics.values())
     continued_response = any(response.is_continued for response in responses.values())
@@ -168,6 +193,8 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
         kind = _natural_kinds(finished[0])[0]
     elif kind == "auto":
         kind = "observable" if entries[0].model else "dos"
+    if kind == "phonon-spectrum" and not entries[0].observables(Response) and entries[0].observables(LocalResponse):
+        kind = "local-phonon"
     if kind in _COMPARISONS:
         return _COMPARISONS[kind](entries, view)
     if kind in _OF_ONE:

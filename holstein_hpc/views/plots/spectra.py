@@ -9,18 +9,21 @@ from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, PowerNorm
 from matplotlib.ticker import MaxNLocator
 
-from ...analysis import instrument, peaks, spectra
+from ...analysis import instrument, off_axis, peaks, spectra
+from ...greens import uneven
 from ...model import Holstein
 from ...model.phonons import zone_samples
 from ...observables import Band, SpectralFunction
 from ...runtime import checks
 from ...runtime.errors import InputError
+from ...runtime.records import Array
 from . import style
 from .entries import NAMES, Curves, Entry, View, as_curves, frequency_label, labels, removal_and_addition, totals
 from .momenta import allowed, label_axis, label_line, label_vectors, named_vector, own_lanes
 
 _LANE_FILL = 0.92  # of the distance between two baselines
 _MOST_LANES = 21  # more would be a blur
+_PIXELS = 700  # along the frequency of a map whose grid is uneven
 
 
 @dataclass(frozen=True)
@@ -111,10 +114,17 @@ def frame_of(
     return frame
 
 
+def _usual_height(values: Array, omega: Array) -> float:
+    """Return the height above which the curves [row, ω] have half of their weight."""
+    order = np.argsort(values, axis=None)
+    below = np.cumsum((values * uneven.widths(omega)).ravel()[order])
+    return float(values.ravel()[order[np.searchsorted(below, below[-1] / 2)]])
+
+
 def _lane_height(frame: Frame, curves: list[Curves]) -> float:
     """Return a height that fits the peaks which hold most of the weight. Sharper ones are cut off."""
-    values = np.sort(frame.visible(curves[0]).ravel())
-    height = min(4 * values[np.searchsorted(np.cumsum(values), values.sum() / 2)], values[-1])
+    values = frame.visible(curves[0])
+    height = min(4 * _usual_height(values, curves[0].omega), values.max())
     limits = [1.8 * frame.visible(other).max() for other in curves[1:] if other.is_envelope]
     return float(min([height, *limits])) / _LANE_FILL or 1.0
 
@@ -194,18 +204,26 @@ def draw_overlay(axes: Axes, entry: Entry, view: View, every: list[Curves], name
 
 
 def colour_map(axes: Axes, entry: Entry, view: View, quantity: str = "electron", branch: int = 0) -> None:
-    draw_map(frame_of(axes, entry, view, totals(entry, quantity, branch), quantity))
+    frame = frame_of(axes, entry, view, totals(entry, quantity, branch), quantity)
+    spectrum = entry.spectra.get(frame.curves[-1].solver)
+    pieces = spectrum and off_axis.along_path(spectrum, frame.momenta)
+    draw_map(frame, pieces.a if pieces else None)
 
 
-def draw_map(frame: Frame) -> None:
+def draw_map(frame: Frame, pieces: Array | None = None) -> None:
+    """Draw the last curves of a frame, or in their place the `pieces` of the path from its first lane to its last."""
     axes, view, quantity, curves = frame.axes, frame.view, frame.quantity, frame.curves[-1]
-    values = np.sort(frame.visible(curves).ravel())
+    omega, limits, rim = curves.omega, axes.get_xlim(), 0.5 if pieces is None else 0.0
+    rows = np.array([curves.rows[k] for k in frame.momenta]) if pieces is None else pieces
+    if not uneven.is_even(omega):
+        omega = np.linspace(limits[0], limits[1], _PIXELS)
+        rows = uneven.rebinned(curves.omega, rows, omega)
+    values = rows * ((omega >= limits[0]) & (omega <= limits[1]))
     # One sharp line must not leave the rest in the dark, and a root shows weak features.
-    top = min(values[-1], 6 * values[np.searchsorted(np.cumsum(values), values.sum() / 2)]) or 1
+    top = min(values.max(), 6 * _usual_height(values, omega)) or 1
     norm = LogNorm(1e-4 * top, top, clip=True) if view.log else PowerNorm(0.5, 0, top)
-    rows, limits = np.array([curves.rows[k] for k in frame.momenta]).clip(1e-300), axes.get_xlim()
-    extent = (curves.omega[0], curves.omega[-1], -0.5, len(rows) - 0.5)
-    rows = np.repeat(rows, max(400 // len(rows), 1), axis=0)  # smoothing in ω must not blur the momenta
+    extent = (omega[0], omega[-1], -rim, len(frame.momenta) - 1 + rim)
+    rows = np.repeat(rows.clip(1e-300), max(400 // len(rows), 1), axis=0)  # smoothing in ω must not blur the momenta
     if view.is_vertical:
         rows, extent = rows.T, (*extent[2:], *extent[:2])
     image = axes.imshow(rows, cmap="magma", norm=norm, aspect="auto", origin="lower", extent=extent)
@@ -215,7 +233,7 @@ def draw_map(frame: Frame) -> None:
         label=NAMES[quantity],
         pad=0.02,
         ticks=None if view.log else MaxNLocator(5, steps=[1, 2, 5, 10]),
-        extend="max" if top < values[-1] else "neither",
+        extend="max" if top < values.max() else "neither",
     )
     if frame.from_mu:
         (axes.axhline if view.is_vertical else axes.axvline)(0, color="white", linewidth=0.6, linestyle=":")
@@ -266,8 +284,10 @@ def resolution_text(spectrum: SpectralFunction, view: View) -> str:
 def photoemission(axes: Axes, entry: Entry, view: View) -> None:
     spectrum = entry.spectrum(view.solver)
     in_energy = view.instrument_width(spectrum.hamiltonian_for("This picture"))
-    signal = instrument.photoemission(spectrum, in_energy, np.pi * view.momentum_resolution)
-    draw_map(frame_of(axes, entry, view, [as_curves(spectrum, signal)], "signal"))
+    widths = in_energy, np.pi * view.momentum_resolution
+    frame = frame_of(axes, entry, view, [as_curves(spectrum, instrument.photoemission(spectrum, *widths))], "signal")
+    pieces = off_axis.along_path(spectrum, frame.momenta)
+    draw_map(frame, instrument.photoemission(pieces, *widths) if pieces else None)
     style.explain(axes, resolution_text(spectrum, view))
 
 
@@ -288,21 +308,22 @@ def _fermi_lane(spectrum: SpectralFunction, lanes: list[int]) -> int:
 def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     spectrum = entry.spectrum(view.solver)
     spectrum.hamiltonian_for("This picture")
-    broadening = view.broadening or max(spectra.usual_broadening(spectrum), spectra.least_broadening(spectrum))
+    broadening = view.broadening or max(spectra.self_energy_broadening(spectrum), spectra.least_broadening(spectrum))
     values, warnings = spectra.self_energy(spectrum, broadening)
     frame, rows = frame_of(axes, entry, view, [as_curves(spectrum, spectrum.a)]), as_curves(spectrum, values).rows
     lanes = range(len(frame.momenta)) if view.k else sorted({0, _fermi_lane(spectrum, frame.momenta)})
     low, high = axes.get_xlim()
     shown = (spectrum.omega >= low) & (spectrum.omega <= high)
-    for index, lane in enumerate(lanes):
+    for index, lane in enumerate([0] if spectrum.is_of_impurity else lanes):
+        where = "at every k" if spectrum.is_of_impurity else named_vector(frame.vectors()[lane], entry.units)
         row, colour = rows[frame.momenta[lane]][shown], style.line(index)["color"]
         for name, part, dashes in (("Re", row.real, "-"), ("Im", row.imag, "--")):
-            label = f"{name} Σ, {named_vector(frame.vectors()[lane], entry.units)}"
-            axes.plot(spectrum.omega[shown], part, dashes, color=colour, linewidth=1.1, label=label)
+            axes.plot(spectrum.omega[shown], part, dashes, color=colour, linewidth=1.1, label=f"{name} Σ, {where}")
     axes.axhline(0, color="grey", linewidth=0.5)
     axes.set_ylabel("Σ(k,ω)" + entry.unit)
     axes.legend()
-    remark = f"at ω + {broadening:.2g}i" + (", with Hartree's shift" if spectrum.hartree_shift else "")
+    remark = f"at ω + {broadening:.2g}i" if broadening else "on the real axis"
+    remark += ", with Hartree's shift" if spectrum.hartree_shift else ""
     if spectrum.resolution:
         remark += "; blurred like the spectrum"
     elif spectrum.is_envelope:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 from matplotlib.axes import Axes
 
+from ...greens.uneven import widths
 from ...runtime.errors import Lacking
 
 Part = TypeVar("Part")
@@ -42,11 +43,12 @@ def literal(text: str) -> str:
 
 def occupied_range(curves: Sequence[tuple[Any, Any]], tail: float = 0.004) -> tuple[float, float]:
     """Return the range of frequencies that holds all but the tails of each (ω, spectra)."""
-    ends = []
+    ends, step = [], 0.0
     for omega, spectra in curves:
-        below = np.cumsum(np.atleast_2d(spectra).sum(axis=0)) + 1e-300
+        below = np.cumsum(np.atleast_2d(spectra).sum(axis=0) * widths(omega)) + 1e-300
         ends += list(np.interp([tail, 1 - tail], below / below[-1], omega))
-    margin = 0.08 * (max(ends) - min(ends)) + 5 * max(omega[1] - omega[0] for omega, _ in curves)
+        step = max(step, np.interp(ends[-2:], omega, widths(omega)).min())
+    margin = 0.08 * (max(ends) - min(ends)) + 5 * step
     return min(ends) - margin, max(ends) + margin
 
 
@@ -60,6 +62,17 @@ def needed(part: Part | None, what: str) -> Part:
 def first_of(parts: Mapping[str, Part], what: str) -> Part:
     """Return the observable of the first solver that has one."""
     return needed(next(iter(parts.values()), None), what)
+
+
+def with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
+    axes.plot(x, y, **look)
+    axes.fill_between(x, np.maximum(y - error, 0), y + error, color=look["color"], alpha=0.2, linewidth=0)
+
+
+def with_mock_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
+    with_band(axes, x, y, error, **look)
+    if np.nan_to_num(np.asarray(error, float)).any():
+        explain(axes, "shaded: change under fresh noise, not the resolution")
 
 
 def trotter_bars(axes: Axes, x: Any, value: Any, error: Any, trotter: Any, colour: str) -> None:

@@ -70,5 +70,5 @@ def fermi_surface(axes: Axes, entry: Entry, view: View) -> None:
             _draw(axes, entry, green.weight_at_mu, "weight at μ", "k")
             return
     energy = view.energy or 0.0
-    found, values = at_energy(entry.spectrum(view.solver), energy, view.energy_resolution)
+    found, values = at_energy(entry.spectrum(view.solver), energy, view.energy_resolution, is_picture=True)
     _draw(axes, entry, values, entry.with_unit(f"A(k,ω) at ω = {energy:g}"), "k", found.vectors)

@@ -11,13 +11,14 @@ from rich.console import Console
 from rich.padding import Padding
 from rich.table import Table
 
-from ...analysis import imaginary
+from ...analysis import exact, imaginary
 from ...analysis.rows import KELVIN, numbers, physical_units, scan_rows
-from ...runtime.formatting import unit_text
+from ...runtime.formatting import unit_text, value_text
 from ...runtime.records import Quantity
 from ...storage.results import Result, load
 from ...workflow.job import chosen_keys, unit_of_key
 from ...workflow.scan_folder import load_scan
+from .density import density_rows
 
 _WIDTH, _NAME_WIDTH = 110, 32
 _LONGEST_LIST = 24
@@ -39,6 +40,8 @@ _SCAN_COLUMNS = (
     "effective_mass",
     "weight",
     "eliashberg_lambda",
+    "green_distance",
+    "self_energy_distance",
 )
 
 
@@ -59,10 +62,19 @@ def _details(result: Result) -> dict[str, dict[str, Quantity]]:
     for solver in imaginary.at_fermi_surface(result):
         notes = ["The weight is Z at the Fermi surface, from Σ(iπT).", *imaginary.temperature_warnings(result)]
         found[solver]["notes"] = Quantity(notes)
+    for solver, both in exact.within(result).items():
+        found[solver]["against_monte_carlo"] = Quantity(both.note)
     for column, value in physical_units(result).items():
         if (solver := column.removesuffix(f"/{KELVIN}")) in found:
             found[solver][KELVIN] = Quantity(value, unit="K")
+    for solver, rows in density_rows(result).items():
+        found[solver] |= rows
     return found
+
+
+def _warnings(result: Result) -> list[str]:
+    """Return those of the solvers, and those about a comparison between them."""
+    return result.warnings + [warning for both in exact.within(result).values() for warning in both.warnings]
 
 
 def _as_entry(number: Quantity) -> Any:
@@ -74,7 +86,7 @@ def _record(result: Result) -> dict[str, Any]:
     details = _details(result)
     for solver, own in numbers(result, tabulated=False).items():
         record[solver] = {name: _as_entry(quantity) for name, quantity in (own | details[solver]).items()}
-    return record | {"warnings": result.warnings}
+    return record | {"warnings": _warnings(result)}
 
 
 def as_json(path: Path) -> Any:
@@ -139,9 +151,8 @@ def _print_result(console: Console, path: Path) -> None:
             elif isinstance(value, list) and len(value) > _LONGEST_LIST:
                 _print_row(console, key, f"{len(value)} in all; see --json")
             else:
-                text = (
-                    str(value).lower() if isinstance(value, bool) else f"{value} {unit_of_key(f'{name}.{key}', unit)}"
-                )
+                own_unit = unit_of_key(f"{name}.{key}", unit, job["model"].get("dimensions"))
+                text = str(value).lower() if isinstance(value, bool) else f"{value_text(value)} {own_unit}"
                 _print_row(console, key, text.rstrip())
     for solver, own in numbers(result, tabulated=False).items():
         console.print(f"\n{solver.upper()}", style="bold")
@@ -150,7 +161,7 @@ def _print_result(console: Console, path: Path) -> None:
         for name, detail in details[solver].items():
             if (value := _plain(detail.value)) and name != "settings" and (text := _listed(value, detail.digits)):
                 _print_row(console, name, f"{text} {unit_text(detail.unit, unit)}".rstrip())
-    for warning in result.warnings:
+    for warning in _warnings(result):
         _print_warning(console, warning)
 
 
@@ -164,11 +175,12 @@ def _print_scan(console: Console, path: Path) -> None:
         own = numbers(point.result) if point.result else {}
         known = {f"{solver}/{name}": number for solver in own for name, number in own[solver].items()}
         texts = ["" if row[k] is None else known.get(k, Quantity(row[k])).text() for k in results]
-        table.add_row(*("" if row[k] is None else str(row[k]) for k in names), *texts)
+        table.add_row(*("" if row[k] is None else value_text(row[k]) for k in names), *texts)
     console.print(table)
     for point in points:
-        for warning in point.result.warnings if point.result else ():
-            _print_warning(console, f"{', '.join(f'{k} = {v}' for k, v in point.values.items())}: {warning}")
+        for warning in _warnings(point.result) if point.result else ():
+            where = ", ".join(f"{key} = {value_text(value)}" for key, value in point.values.items())
+            _print_warning(console, f"{where}: {warning}")
 
 
 def print_text(path: Path) -> None:
