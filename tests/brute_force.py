@@ -1,7 +1,7 @@
 """Dense matrices with electrons on sites and no symmetry.
 
-It takes a `Holstein`. From the package it uses only the parameters, the cell, and the order of the sites.
-It finds all else by geometry.
+It takes a `Holstein`. From the package it uses only the parameters, the cell, the order of the sites, and the zone mean
+of a coupling that is given in q. It finds all else by geometry.
 """
 
 import functools
@@ -29,8 +29,23 @@ class Branch(NamedTuple):
     kinds: np.ndarray
 
 
+def squared_vertex(model, branch, length):
+    """Return |M_q/gω0|² of "froehlich" or "forward", for |q| within the first zone."""
+    mean = model.hamiltonian.oscillators[model.branches.index(branch)].mean_profile
+    if branch.coupling == "forward":
+        return np.exp(-2 * length * branch.coupling_length) / mean
+    return np.where(length > 1e-9, length, np.inf) ** (1.0 - model.dimensions) / mean
+
+
+def lattice_points(vectors, reach):
+    """Return the points of the lattice that is reciprocal to these vectors."""
+    steps = list(itertools.product(range(-reach, reach + 1), repeat=len(vectors)))
+    return 2 * np.pi * np.array(steps) @ np.linalg.inv(vectors).T
+
+
 class Geometry:
     def __init__(self, model, flux=0.0):
+        self.model = model
         self.cell = cell = model.hamiltonian.unit_cell
         supercell = model.hamiltonian.supercell
         self.twist, self.flux, self.sides = supercell.twist, flux, np.diag(supercell.vectors)
@@ -113,6 +128,25 @@ class Geometry:
             first.setdefault(min(map(tuple, np.round(ends, 6))), number)
         return list(first.values())
 
+    def _given_in_q(self, branch):
+        """Return the first site of each atom, and shares [atom, site] that mediate Σ_q |M_q|² e^{iq·(r_i − r_j)}/cells.
+
+        The q are the waves that fit the supercell and have no shorter equivalent. Equally short ones share a weight.
+        """
+        longest = np.linalg.norm(self.periods, axis=1).max() * np.linalg.norm(np.linalg.inv(self.cell.vectors))
+        waves = lattice_points(self.periods, math.ceil(longest) + 1)
+        distances = np.linalg.norm(waves[:, None] - lattice_points(self.cell.vectors, 2), axis=-1)
+        lengths = np.linalg.norm(waves, axis=1)
+        inside = lengths < distances.min(axis=1) + 1e-9
+        equals = (distances[inside] < lengths[inside, None] + 1e-9).sum(axis=1)
+        assert np.isclose((1 / equals).sum(), len(self.origins))
+        weights = squared_vertex(self.model, branch, lengths[inside]) / equals / len(self.origins)
+        turns = (self.places[:, None] - self.places) @ np.linalg.inv(self.periods)
+        leaders, atoms = np.unique((np.abs(turns - np.rint(turns)).sum(axis=2) < 1e-6).argmax(1), return_inverse=True)
+        apart = self.places[leaders, None] - self.places[leaders]
+        squares, modes = np.linalg.eigh(np.cos(apart @ waves[inside].T) @ weights)
+        return leaders, (modes * np.sqrt(np.where(squares > 1e-14 * weights.sum(), squares, 0)) @ modes.T)[:, atoms]
+
     def oscillators(self, branch):
         """Build a branch. Between open ends an oscillator stays if any of its terms does, even if those cancel."""
         matrix, axes, touched = None, 1, True
@@ -128,6 +162,10 @@ class Geometry:
             matrix = branch.omega0 * np.eye(self.volume) + branch.phonon_hopping * self.shell(1)
             terms = [[-np.diag(row), 0 * np.diag(row)] for row in shares]
             places, kinds = self.places, np.arange(self.volume) % self.orbitals
+        elif branch.coupling in ("froehlich", "forward"):
+            leaders, shares = self._given_in_q(branch)
+            terms = [[-np.diag(row), 0 * np.diag(row)] for row in shares]
+            places, kinds = self.places[leaders], leaders % self.orbitals
         else:
             (places, kinds, stretches, touched), axes = self._atoms(branch), len(self.periods)
             terms = [self.of_hops(self.nearest, row) for row in stretches]

@@ -93,6 +93,9 @@ MORE_KEYS = {
     "mixed": {"sites": 5, "coupling": MIXED},
     "acoustic": {"sites": 5, "coupling": "acoustic", "g": 0.2},
     "acoustic square": {"lattice": "square", "sites": [3, 2], "coupling": "acoustic", "g": 0.2, "twist": [0, 1]},
+    "froehlich": {"lattice": "square", "sites": [[2, 1], [-1, 2]], "coupling": "froehlich", "twist": [0.2, 1]},
+    "froehlich on the honeycomb": {"lattice": "honeycomb", "sites": [2, 1], "coupling": "froehlich"},
+    "forward": {"sites": 4, "coupling": "forward", "coupling_length": 0.3},
 }
 EVERY_KEYS = KEYS | MORE_KEYS
 

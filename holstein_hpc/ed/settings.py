@@ -17,7 +17,7 @@ from ..runtime.records import INVERSE_ENERGY
 MOST_PHONONS = 10_000
 TERMS = frozenset({
     Term.SPIN, Term.HUBBARD_U, Term.HUBBARD_V, Term.OPEN_ENDS, Term.TWIST, Term.PHASE, Term.DISPERSION,
-    Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS,
+    Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS, Term.LONG_RANGE,
 })  # fmt: skip
 _MOST_SITES, _MOST_OPEN_SITES = 100_000, 256
 # The default tolerances of energies, in units of the model's energy scale.

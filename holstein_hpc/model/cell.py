@@ -261,8 +261,8 @@ class Cell:
         tie_break = 1e-7 * np.abs(self.reciprocal).max() * 0.3 ** np.arange(self.dimensions)
         neighbours = self.zone_neighbours
         while True:
-            distances = np.linalg.norm((k - tie_break)[..., None, :] + neighbours, axis=-1)
-            step = neighbours[distances.argmin(axis=-1)]
+            growth = 2 * (k - tie_break) @ neighbours.T + (neighbours**2).sum(axis=1)  # of the squared length
+            step = neighbours[growth.argmin(axis=-1)]
             if not step.any():
                 return k
             k = k + step

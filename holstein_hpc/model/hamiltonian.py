@@ -108,6 +108,12 @@ class Hamiltonian(EnergyScales):
         }
         return frozenset(term for term in Term if present[term])
 
+    @cached_property
+    def infinite(self) -> "Hamiltonian":
+        """The same terms on the infinite lattice. With a long-range coupling, its energy scales are others."""
+        infinite: Any = None
+        return replace(self.bulk, supercell=infinite)
+
     def parts(self) -> dict[str, Any]:
         """Return the fields by name, from which a solver can build a subclass with further terms."""
         return {part.name: getattr(self, part.name) for part in fields(Hamiltonian)}

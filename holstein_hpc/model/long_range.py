@@ -9,6 +9,7 @@ Each atom has an oscillator. Within the zone only their wave in phase with ρ_q 
 zone's surface several q are equivalent, whose ρ_q differ if the cell has several atoms. They then share |M_q|² equally.
 """
 
+import functools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -70,16 +71,20 @@ class LongRange(Oscillators, ABC):
     def is_long_range(self) -> bool:
         return True
 
-    @cached_property
+    @property
     def on_sites(self) -> bool:
         return True
 
-    @cached_property
+    @property
     def is_local(self) -> bool:
         return False
 
-    def mode_sum(self, weight: Callable[[Array], Array], on_bonds: bool) -> float:
-        return 0.0 if on_bonds else (self.g * self.omega0) ** 2 * float(weight(np.array(self.omega0)))
+    def mode_sum(self, weight: Callable[[Array], Array], on_bonds: bool, supercell: Supercell | None) -> float:
+        """The peak at q = 0 makes the sum over a supercell's wavevectors differ much from that over the zone."""
+        if on_bonds:
+            return 0.0
+        mean = _mean_square(self, supercell) if supercell else (self.g * self.omega0) ** 2
+        return mean * float(weight(np.array(self.omega0)))
 
     @cached_property
     def _atoms(self) -> tuple[Indices, Array]:
@@ -130,6 +135,11 @@ class LongRange(Oscillators, ABC):
         if of_cell and np.allclose(2 * of_cell.centre - places, places[of_cell.image] + of_cell.shift, 0, 1e-9):
             return inversion_about(of_cell.centre, self.places, [0] * self.count), 1
         return None, 1
+
+
+@functools.lru_cache(maxsize=16)
+def _mean_square(branch: LongRange, supercell: Supercell) -> float:
+    return float(branch.squared_coupling(supercell.wavevectors).mean())
 
 
 @dataclass(frozen=True)

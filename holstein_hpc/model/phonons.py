@@ -177,8 +177,11 @@ class Oscillators:
         """The wavevectors over which to average. One is enough for a local branch."""
         return np.zeros((1, self.cell.dimensions)) if self.is_local else zone_samples(self.cell)
 
-    def mode_sum(self, weight: Callable[[Array], Array], on_bonds: bool) -> float:
-        """Return (1/N) Σ_qν |g_qν|² weight(ω_qν) for one site, from the couplings to its density or to its bonds."""
+    def mode_sum(self, weight: Callable[[Array], Array], on_bonds: bool, supercell: Supercell | None) -> float:
+        """Return (1/N) Σ_qν |g_qν|² weight(ω_qν) for one site, from the couplings to its density or to its bonds.
+
+        A coupling of short range is smooth in q, so the infinite lattice stands for every `supercell`.
+        """
         if not (self.on_bonds if on_bonds else self.on_sites):
             return 0.0
         operators, sites_touched = (slice(self.cell.size, None), 2) if on_bonds else (slice(self.cell.size), 1)

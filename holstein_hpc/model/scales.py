@@ -15,6 +15,7 @@ from ..runtime.records import Array
 from .band_bottom import BandBottom, band_bottom
 from .cell import Cell, Indices
 from .interaction import Interaction
+from .long_range import LongRange
 from .phonons import Oscillators, bose_function, zone_samples
 from .supercell import Supercell
 
@@ -137,7 +138,7 @@ class EnergyScales:
         return self.frequency_range[1]
 
     def _mode_sum(self, weight: Callable[[Array], Array], on_bonds: bool) -> float:
-        return sum(branch.mode_sum(weight, on_bonds) for branch in self.bulk.oscillators)
+        return sum(branch.mode_sum(weight, on_bonds, self.bulk.supercell) for branch in self.bulk.oscillators)
 
     @cached_property
     def site_polaron_shift(self) -> float:
@@ -163,6 +164,20 @@ class EnergyScales:
         (Lang and Firsov, Sov. Phys. JETP 16, 1301 (1963)).
         """
         return self._mode_sum(lambda omega: omega**-2.0, on_bonds=False)
+
+    @cached_property
+    def distant_attraction(self) -> float:
+        """The sum Σ_{j≠i} W_ij of the interaction −Σ_ij W_ij n_i n_j that the long-range couplings mediate.
+
+        It is the whole strength at q = 0 less the polaron shift, and so negative for Fröhlich's coupling.
+        """
+        zero = np.zeros(self.dimensions)
+        return sum(
+            self.orbitals * float(branch.squared_coupling(zero)) / branch.omega0
+            - branch.mode_sum(np.reciprocal, False, self.supercell)
+            for branch in self.oscillators
+            if isinstance(branch, LongRange)
+        )
 
     @property
     def coupling_ratio(self) -> float:

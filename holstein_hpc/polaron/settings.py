@@ -70,7 +70,8 @@ class PolaronSettings(Settings, table="polaron"):
     def refusals(self, model: Hamiltonian, others: object = None) -> Iterator[InputError]:
         yield from model.position_refusals("polaron", electrons=self.electrons == 2)  # for the radius of the pair
         if lacking := model.terms - TERMS:
-            yield InputError(f"[polaron] does not take {listed(lacking)}; [ed] takes them all.")
+            infinite = ", and [theory] on the infinite lattice" if lacking == {Term.LONG_RANGE} else ""
+            yield InputError(f"[polaron] does not take {listed(lacking)}; [ed] takes them all{infinite}.")
         bonds = model.unit_cell.bonds
         is_far = max(abs(step) for bond in bonds for step in bond.cell) > LONGEST_BOND
         if len(bonds) > (most := _MOST_FAR_BONDS if is_far else MOST_BONDS):

@@ -12,15 +12,20 @@ principal components are from Hohenadler, Evertz and von der Linden, arXiv:cond-
 
 import itertools
 from dataclasses import replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...model import Hamiltonian
+from ...model.long_range import LongRange
 from ...model.phonons import Oscillators
 from ...model.supercell import Supercell
 from ...runtime.records import Array
 from ..settings import QMCSettings
+
+_FFT_FROM = 400  # sites, from which a long-range coupling is applied faster by FFT than as a dense matrix
 
 
 def _variances(omega: float | Array, beta: float, slices: int) -> Array:
@@ -53,6 +58,32 @@ def principal_components(omega0: float, beta: float, slices: int) -> Array:
     return _waves(slices) * np.sqrt(_variances(omega0, beta, slices))
 
 
+class _Convolution:
+    """This is a real matrix between the objects of all cells that commutes with the translations."""
+
+    def __init__(self, supercell: Supercell, by_q: NDArray[np.complex128]) -> None:
+        """`by_q` is the matrix between the waves e^{iq·R}, as [q, row in a cell, column in a cell]."""
+        self._supercell, self._by_q = supercell, by_q
+        self.shape = supercell.cells * by_q.shape[1], supercell.cells * by_q.shape[2]
+
+    def __matmul__(self, columns: Array) -> Array:
+        supercell = self._supercell
+        waves = supercell.fourier(columns.T.reshape(-1, supercell.cells, self._by_q.shape[2]).swapaxes(1, 2))
+        product = supercell.fourier(np.einsum("qap,tpq->taq", self._by_q, waves), 1).real / supercell.cells
+        return product.swapaxes(1, 2).reshape(*columns.shape[1:], -1).T
+
+
+def _coupling_matrices(oscillators: Oscillators, supercell: Supercell, operators: slice) -> tuple[Any, Any]:
+    """Return the strengths as a matrix [operator, oscillator], and its transpose."""
+    if isinstance(oscillators, LongRange) and supercell.sites >= _FFT_FROM:
+        by_q = oscillators.periodic_coupling(supercell.wavevectors)
+        return _Convolution(supercell, by_q), _Convolution(supercell, by_q.conj().swapaxes(1, 2))
+    strengths = oscillators.strengths_on(supercell)[operators]
+    if oscillators.is_long_range:
+        return strengths.toarray(), strengths.T.toarray()
+    return strengths, strengths.T.tocsr()
+
+
 class BranchPaths:
     """This holds the linear maps from the principal components u [Fourier mode, oscillator] of one phonon branch.
 
@@ -77,10 +108,11 @@ class BranchPaths:
         self._zero_point = self.count * float(frequencies.mean()) / 2
         half_step = present * step / 2
         self._field_spread = self._coupled_spread * step * np.sqrt(2 * np.tanh(half_step) / half_step)
-        self._waves, self._strength, self._strengths = _waves(slices), oscillators.vertices[0].strength, None
-        if not replace(oscillators, links=()).is_local:
-            self._strength, self._strengths = 1.0, oscillators.strengths_on(supercell)[self.operators]
-            self._adjoint = self._strengths.T.tocsr()
+        self._waves, self._strength, self._strengths = _waves(slices), 1.0, None
+        if replace(oscillators, links=()).is_local:
+            self._strength = oscillators.vertices[0].strength
+        else:
+            self._strengths, self._adjoint = _coupling_matrices(oscillators, supercell, self.operators)
         self._to_field = self._strength * self._waves * (1 if oscillators.disperses else self._field_spread.T)
         # A site's field of slice l acts on the density at the start of slice l + 1.
         self._from_slopes = np.roll(self._to_field, 0 if self.on_bonds else 1, axis=0).T.copy()
@@ -202,6 +234,13 @@ class BosonicAction:
     def well(self, site: int) -> Array:
         """Return how far one electron at rest on a site displaces the static mode u[0]."""
         return np.concatenate([branch.well(site) for branch in self.branches])
+
+    @cached_property
+    def uniform_well(self) -> Array:
+        """How far one electron that is spread over all sites displaces the static mode u[0]."""
+        spread = np.zeros((self.shape[0], len(self.reference_densities)))
+        spread[:, : self.model.volume] = 1 / self.model.volume
+        return self.force(spread)[0]
 
     def potentials(self, u: Array, slices: slice = slice(None)) -> Array:
         """Return Σ strength·X at some slices, laid out like a field."""

@@ -93,6 +93,7 @@ def _determinant_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     overhead = 15e-6 + 10e-9 * settings.slices * volume
     forces = _forces(model)
     updates = 2 + min(volume, 32) * (0.35 * min(model.coupling_ratio, 1) + 0.5 * (model.hubbard_u > 0))
+    updates += min(volume, 32) / 4 * (model.distant_attraction > 0)
     force, weight = overhead + 3.5 * sweep + 9 * chunks * product, overhead + sweep + 3 * chunks * product
     rough = force if volume < LARGE else overhead + 3.5 * sweep + (12 * math.ceil(chunks / 3) - 8) * product
     seconds = 1.3 * (2 * force + (forces - 1) * rough + updates * weight) + current

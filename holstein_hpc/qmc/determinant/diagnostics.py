@@ -11,6 +11,7 @@ from ...runtime.diagnostics import WarningKind
 from ...runtime.records import Estimate
 from ..result import QMCResult
 from ..settings import QMCSettings
+from ..walkers.chemical_potential import density_distribution
 from ..walkers.diagnostics import dominated_by_few, longer_warmup, more_samples, other_sampler
 
 HEAVY_TAILS, _DOMINATED = WarningKind("A few trajectories dominate G(τ)"), WarningKind("A few trajectories dominate")
@@ -19,6 +20,8 @@ _SELDOM_ACCEPTED, _UNCONVERGED = (
     WarningKind("Conjugate gradients did not converge"),
 )
 _INVERTED, _ONE_DIRECTION = WarningKind("turn the sign of the hopping"), WarningKind("keeps to one direction")
+_MISSED_PHASE = WarningKind("may have missed a phase")
+_BARRIER, _RARE_PHASE = 3.0, 5.0  # in the logarithm of a weight: what parts two phases, and what makes one negligible
 _HEAVY_VARIANCE = 2.5  # from here on, nearly every run of benchmarks/coverage.py warns
 _FEWEST_ACCEPTED = 0.3
 _MOST_INVERTED = 0.01  # of the hoppings
@@ -42,6 +45,20 @@ def _keeps_one_direction(model: Hamiltonian, factor: Estimate) -> bool:
         abs(height[a] - height[b]) > max(5 * np.hypot(error[a], error[b]), (height[a] + height[b]) / 8)
         for a, b in symmetry.like_bonds(model.supercell)
     )
+
+
+def _missed_density(model: Hamiltonian, beta: float, result: QMCResult) -> float | None:
+    """Return the density of a likely phase of the mean field that lies behind a barrier, if the chains avoid it."""
+    densities, logarithms = density_distribution(model, beta, result.mu)
+    mean = float(result.density.mean)
+    spread = math.sqrt(max(float(np.mean(result.density_correlation.mean)) - mean**2, 0))
+    here = int(np.abs(densities - mean).argmin())
+    below, above = np.minimum.accumulate(logarithms[here::-1]), np.minimum.accumulate(logarithms[here:])
+    is_parted = logarithms - np.r_[below[:0:-1], above] > _BARRIER
+    # A phase of the weight p at the distance d alone gives a spread of d √p.
+    is_unseen = np.abs(densities - mean) * np.exp(logarithms / 2) > 4 * spread
+    missed = is_parted & is_unseen & (logarithms > -_RARE_PHASE)
+    return float(densities[missed][logarithms[missed].argmax()]) if missed.any() else None
 
 
 def hybrid_warnings(model: Hamiltonian, settings: QMCSettings, result: QMCResult) -> list[str]:
@@ -68,6 +85,12 @@ def hybrid_warnings(model: Hamiltonian, settings: QMCSettings, result: QMCResult
         warnings.append(
             _UNCONVERGED(finding, f"To check them, {advice.rerun({'qmc.fermions': 'dense'}, afresh=True)}.")
         )
+    if model.distant_attraction > 0 and (other := _missed_density(model, settings.beta, result)) is not None:
+        finding = (
+            f"The chains may have missed a phase: they keep near n = {result.density.mean:.2f}, but at this μ the "
+            f"attraction by the phonon of q = 0 makes n = {other:.2f} at least about as likely, in the mean field."
+        )
+        warnings.append(_MISSED_PHASE(finding, "Weaken the coupling or shorten it, or fix the electrons with [ed]."))
     if result.inverted_hoppings and result.inverted_hoppings.mean > _MOST_INVERTED:
         finding = (
             f"The phonons turn the sign of the hopping in {result.inverted_hoppings.mean:.1%} of the cases. The "

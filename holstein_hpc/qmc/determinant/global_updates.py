@@ -84,7 +84,18 @@ class GlobalUpdates:
         if self._bond_columns:
             depth = min(model.spins * (model.polaron_shift - model.site_polaron_shift) / scale, 1)
             kinds.append(GlobalUpdate("bond_rate", sites / 8 * depth, self._reflect_bond))
+        if model.distant_attraction > 0:
+            kinds.append(GlobalUpdate("uniform_rate", sites / 4, self._change_density))
         return kinds
+
+    def _change_density(self, u: Array, s: Array, size: float, choice: float) -> tuple[Array, Array]:
+        """Shift the mode of q = 0 to the well of any other number of electrons.
+
+        Where all electrons attract each other through that mode, a barrier parts the dilute from the dense phase.
+        """
+        u, electrons = u.copy(), 1 + int(size * self.model.spins * self.model.volume)
+        u[0] += self._phonons.uniform_well * (electrons if choice < 0.5 else -electrons)
+        return u, s
 
     def _reflect_site(self, u: Array, s: Array, where: float, choice: float) -> tuple[Array, Array]:
         """Take a site's path to the well of another occupation. With a repulsion, single occupancy has one too.

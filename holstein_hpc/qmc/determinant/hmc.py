@@ -139,6 +139,7 @@ class Chain(TunedLength):
     swap_rate: float = 0.1
     flip_rate: float = 0.1
     bond_rate: float = 0.1
+    uniform_rate: float = 0.1
 
     def _trajectory(self, action: Action, generator: np.random.Generator, tuning: bool) -> _Trajectory:
         """Run one trajectory, and accept or reject it.

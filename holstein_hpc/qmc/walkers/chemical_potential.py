@@ -9,7 +9,7 @@ from scipy.special import expit, logit
 from ...greens.dyson import find_mu
 from ...model import Hamiltonian
 from ...runtime.diagnostics import WarningKind
-from ...runtime.records import Estimate
+from ...runtime.records import Array, Estimate
 from ..settings import QMCSettings
 from ..statistics.bins import Bins, estimate, regrouped, resampled
 
@@ -20,6 +20,7 @@ _STEEPER = 3  # the density rises across a jump by that many times what the slop
 _NARROW = 2.0  # β·Δμ. A single-particle state fills over a wider range.
 _CLOSE_ENOUGH = 0.002  # of the density of the electrons or the holes, whichever are fewer
 _FAR, _WIDEST_SHIFT = 0.04, 0.5  # β·Δμ, within which the averages are linear in μ; and that of a very noisy run
+_MOST_LEVELS, _TRIAL_DENSITIES = 512, 801  # of the mean field
 _NOISY = 0.04  # an error, as a fraction of the jump, which means that the chains seldom cross it
 
 
@@ -29,9 +30,29 @@ def _rough_filling(model: Hamiltonian, beta: float, energy: float) -> float:
     return float(expit(beta * (energy - (energies - energies.mean()) / (1 + coupling + coupling**2))).mean())
 
 
+def density_distribution(model: Hamiltonian, beta: float, mu: float) -> tuple[Array, Array]:
+    """Return densities n, and the logarithms −βV f(n) of their weights in the mean field, of which the largest is 0.
+
+    With the free energy f₀ of the bare bands, and with n and μ measured from half filling,
+    f = f₀(n) − μn + (U_eff/4 − Σ_{j≠i} W_ij) n². An attraction of long range can give it several minima.
+    """
+    levels = model.levels - model.levels.mean()
+    levels = levels[np.linspace(0, len(levels) - 1, min(len(levels), _MOST_LEVELS)).round().astype(int)]
+    fermi_levels = np.linspace(levels[0] - 12 / beta, levels[-1] + 12 / beta, _TRIAL_DENSITIES)
+    exponents = beta * (fermi_levels[:, None] - levels)
+    densities = model.spins * expit(exponents).mean(axis=1)
+    energies = fermi_levels * densities - model.spins * np.logaddexp(0, exponents).mean(axis=1) / beta
+    excess = densities - model.spins / 2
+    energies += (model.effective_u / 4 - model.distant_attraction) * excess**2 - (mu - model.half_filling_mu) * excess
+    return densities, -beta * model.volume * (energies - energies.min())
+
+
 def guess_density(model: Hamiltonian, settings: QMCSettings) -> float:
     if settings.electrons is not None:
         return float(np.clip(settings.electrons, 0.5, model.volume - 0.5)) / model.volume
+    if model.distant_attraction and settings.mu is not None:
+        densities, logarithms = density_distribution(model, settings.beta, settings.mu)
+        return float(densities[logarithms.argmax()])
     return settings.density or model.spins * _rough_filling(
         model, settings.beta, (settings.mu or 0.0) - model.half_filling_mu
     )
@@ -51,7 +72,7 @@ def guess_mu(model: Hamiltonian, settings: QMCSettings) -> float:
     # Repelling electrons feel the mean of the other spin, and attracting ones come in pairs.
     centre = model.half_filling_mu + max(model.effective_u, 0) * (filling - 0.5)
     neighbours = 2 * model.spins * sum(pair.hopping for pair in model.interaction.pairs) / model.orbitals
-    centre += max(neighbours, 0) * (filling - 0.5)
+    centre += (max(neighbours, 0) - 2 * model.spins * model.distant_attraction) * (filling - 0.5)
 
     def filling_at(mu: float) -> float:
         return _rough_filling(model, settings.beta, mu - centre)

@@ -8,15 +8,23 @@ from typing import Any
 import numpy as np
 
 from ...model import Holstein
-from ...model.branches import Branch, Share
+from ...model.band_bottom import electron_mass
+from ...model.branches import LONG_RANGE, Branch, Share
 from ...model.cell import Bond, Cell
 from ...model.cell_table import table_of_cell
+from ...model.long_range import Forward, Froehlich, LongRange
 from ...model.phonons import Oscillators, zone_samples
 from ...model.wannier import WannierCell
 from ...runtime import checks
 
 _MOST_OPEN_SITES = 2000  # whose levels come from one dense matrix
 _MOST_MOMENTA, _MOST_SHELLS, _MOST_HOPPINGS = 64, 24, 20
+_OPERATORS = {
+    "site": "Σ X_i n_i",
+    "bond": "Σ_<ij> X_ij K_ij",
+    **dict.fromkeys(("peierls", "acoustic"), "Σ_<ij> e_ij·(X_j − X_i) K_ij"),
+    **dict.fromkeys(LONG_RANGE, "Σ_q f_q ρ_q X_q/√cells"),
+}
 
 
 def _number(value: float) -> str:
@@ -63,6 +71,49 @@ def _own_term(strength: float, term: Share) -> str:
     return _term(strength * term.share, "Σ X n_i" if term.is_density else "Σ X K_ij", sites)
 
 
+def _shape_in_q(oscillators: LongRange) -> Iterator[str]:
+    if isinstance(oscillators, Forward):
+        profile = f" exp(−2qh), with h = {_number(oscillators.coupling_length)}"
+    else:
+        profile = f"/q{'²' if oscillators.cell.dimensions == 3 else ''}, and 0 at q = 0"
+    yield f"      where f_q² = {_number(1 / oscillators.mean_profile)}{profile}; its mean over the first zone is 1,"
+    yield "      ρ_q = Σ_j e^{iq·r_j} n_j, and X_q = b_q + b†_−q"
+
+
+def _long_range_numbers(model: Holstein, oscillators: LongRange) -> Iterator[str]:
+    if isinstance(oscillators, Froehlich):
+        if oscillators.alpha is None:
+            yield "  Fröhlich's α is not defined, since the band has no mass"
+        else:
+            yield f"  α = {_number(oscillators.alpha)}, Fröhlich's constant"
+        if oscillators.permittivities:
+            high, static = map(_number, oscillators.permittivities)
+            yield f"  ε∞ = {high} and ε0 = {static}, by which the carriers of [theory] screen it"
+            if model.unit and model.lattice_constant:
+                implied = replace(oscillators, g=replace(oscillators, g=1.0).g_of_permittivities(model.units))
+                if implied.alpha and not np.isclose(implied.g, oscillators.g):
+                    yield f"  by themselves they would give α = {_number(implied.alpha)}"
+    polaron_energy, zt = oscillators.g**2 * oscillators.omega0, oscillators.cell.coordination * model.hopping
+    yield f"  E_p = g²ω0 = {_number(polaron_energy)}, the mean of |M_q|²/ω0 over the zone, with M_q = gω0 f_q"
+    if model.sites:
+        shift = replace(model.hamiltonian, oscillators=(oscillators,)).polaron_shift
+        yield f"  the mean over the supercell's wavevectors is {_number(shift)}"
+    if zt:
+        yield f"  λ = E_p/zt = {_number(polaron_energy / zt)}"
+
+
+def _band_mass(model: Holstein) -> Iterator[str]:
+    bottom = model.hamiltonian.band_bottom
+    if bottom.mass is None or bottom.inverse_mass is None:
+        yield "  the lowest band has no mass, since it is flat or degenerate at its bottom"
+        return
+    physical = model.unit and model.lattice_constant
+    also = f", or {_number(bottom.mass / electron_mass(model.units))} electron masses" if physical else ""
+    yield f"  band mass m = {_number(bottom.mass)}{also}, at k / π = {_vector((bottom.k / np.pi).round(6))}"
+    if np.ptp(masses := 1 / np.linalg.eigvalsh(bottom.inverse_mass)) > 1e-5 * bottom.mass:
+        yield f"  that is the geometric mean of the principal masses {_vector(masses)}"
+
+
 def _phonon_terms(branch: Branch, oscillators: Oscillators, name: str) -> Iterator[str]:
     strength, remark = -branch.g * branch.omega0, f"{name}: {oscillators.count} oscillator(s) in each cell"
     if oscillators.springs:
@@ -75,8 +126,9 @@ def _phonon_terms(branch: Branch, oscillators: Oscillators, name: str) -> Iterat
     if not isinstance(branch.coupling, str):
         yield from (_own_term(strength, term) for term in branch.coupling)
         return
-    operator = {"site": "Σ X_i n_i", "bond": "Σ_<ij> X_ij K_ij"}.get(branch.coupling, "Σ_<ij> e_ij·(X_j − X_i) K_ij")
-    yield _term(strength, operator, f'its coupling, "{branch.coupling}"')
+    yield _term(strength, _OPERATORS[branch.coupling], f'its coupling, "{branch.coupling}"')
+    if isinstance(oscillators, LongRange):
+        yield from _shape_in_q(oscillators)
     for shell, factor in enumerate(branch.coupling_range, 1):
         if factor:
             yield _term(strength * factor, "Σ X_i n_j", f"j in shell {shell} of i")
@@ -86,6 +138,9 @@ def _branch_numbers(model: Holstein, branch: Branch, oscillators: Oscillators, n
     frequencies = oscillators.frequencies(oscillators.samples)
     spring, width = 2 * branch.polaron_energy, model.hamiltonian.band_edges[1] - model.hamiltonian.band_edges[0]
     yield f"{name.capitalize()}: ω0 = {_number(branch.omega0)}, g = {_number(branch.g)}"
+    if isinstance(oscillators, LongRange):
+        yield from _long_range_numbers(model, oscillators)
+        return
     yield f"  α = gω0√(2ω0) = {_number(branch.unit_mass_coupling)}, the coupling to the displacement of a unit mass"
     if oscillators.disperses:
         yield f"  ω_q runs from {_number(frequencies.min())} to {_number(frequencies.max())}"
@@ -176,6 +231,7 @@ def model_text(model: Holstein) -> str:
             f"Lattice: {model.lattice_name}, in {cell.dimensions} dimension(s), with {cell.size} orbital(s) in a cell",
             f"  z = {_number(cell.coordination)}, t = {_number(model.hopping)}",
             f"  bandwidth W = {_number(highest - lowest)}, from {_number(lowest)} to {_number(highest)}",
+            *_band_mass(model),
             f"  special points / π: {', '.join(f'{name} {_vector(k / np.pi)}' for name, k in cell.points.items())}",
             f"  path in pictures: {'–'.join(cell.path)}",
             *([f"  energies are in {model.unit}"] if model.unit else []),
