@@ -15,6 +15,7 @@ from ..model import Hamiltonian
 from .settings import MOST_PHONON_STATES, MPSSettings
 
 LAST_STAGE = 7
+SHORT_CHAIN = 8  # cells, up to which every site or bond is an origin of the current correlation
 _FIRST_BOND_DIMENSION = 16
 _SUZUKI = 1 / (4 - 4 ** (1 / 3))  # Five steps of second order make one of the fourth (Suzuki's formula).
 _FOURTH_ORDER = (_SUZUKI, _SUZUKI, 1 - 4 * _SUZUKI, _SUZUKI, _SUZUKI)
@@ -83,6 +84,8 @@ def likely_stage(settings: MPSSettings, model: Hamiltonian) -> int:
     assert settings.tolerance is not None
     if settings.resolution:
         wanted = 2 + math.log(0.03 / settings.tolerance, 5)
+        if settings.conductivity and not settings.beta and model.supercell.shape[0] <= SHORT_CHAIN:
+            wanted += 1  # ⟨J(t)J⟩ itself must converge
     else:
         wanted = 2 + math.log(1e-4 * model.energy_scale / settings.tolerance, 20)
     return min(max(math.ceil(wanted - 0.5), 1 if settings.resolution else 2), LAST_STAGE)
@@ -91,7 +94,7 @@ def likely_stage(settings: MPSSettings, model: Hamiltonian) -> int:
 def schedule_for(settings: MPSSettings, model: Hamiltonian) -> list[Accuracy]:
     """Return the accuracy of each stage. A bond dimension that the user gives is that of the last."""
     most = MOST_PHONON_STATES if settings.phonon_states == "auto" else int(settings.phonon_states)
-    is_dilute = sum(settings.filling(model)) <= 1 and not settings.conductivity
+    is_dilute = sum(settings.filling(model)) <= 1 and not settings.wants_mobility
     if settings.bond_dimension == "auto":
         first = _FIRST_BOND_DIMENSION * (2 if is_dilute else 1)
         return [Accuracy(stage, first << stage, most, is_dilute) for stage in range(LAST_STAGE + 1)]

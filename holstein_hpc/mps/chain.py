@@ -10,6 +10,7 @@ then the vacuum of both (de Vega and Bañuls, Phys. Rev. A 92, 052116 (2015)).
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -104,6 +105,19 @@ def _entries(matrix: Array) -> list[tuple[int, int, float]]:
     return [entry for entry in every if abs(entry[2]) > _ROUNDING * np.abs(found.data).max()]
 
 
+class Hop(NamedTuple):
+    """A term of H with c†_start c_end between two places, and how far the end lies from the start along x."""
+
+    term: Term
+    start: int
+    end: int
+    span: float
+
+    def of_current(self, weight: float = 1.0) -> Term:
+        """Return its term of the real K, where J = iK is the current along x."""
+        return self.term._replace(strength=self.term.strength * self.span * weight)
+
+
 class Chain:
     """H = offset + site_energy·N + Σ terms. A *place* is the number of a site along the line."""
 
@@ -162,6 +176,22 @@ class Chain:
             ends = int(bonds.start.flat[bond]), int(bonds.end.flat[bond])
             terms += [term for way in (ends, ends[::-1]) for term in self.hops(*way, -strength, ("X", places[p]))]
         return terms
+
+    @cached_property
+    def moving_hops(self) -> list[Hop]:
+        """These terms of H carry a current along x. Bonds that meet around a tube stay apart, as their spans differ."""
+        bonds, cell, on_bonds = self.model.supercell.bonds, self.model.unit_cell, self.phonons.on_bonds
+        amplitudes = (cell.hoppings[:, None] * bonds.phase).ravel() + on_bonds @ (2 * self.displacements)
+        spans, found = np.repeat(cell.spans[:, 0], bonds.phase.shape[1]), []
+        for bond in np.flatnonzero(np.abs(spans * bonds.phase.ravel()) > 1e-12):
+            first, second, span = int(bonds.start.flat[bond]), int(bonds.end.flat[bond]), float(spans[bond])
+            parts: list[tuple[float, tuple[tuple[str, int], ...]]]
+            parts = [(-amplitudes[bond], ())] if amplitudes[bond] else []
+            parts += [(-on_bonds[bond, p], (("X", self.oscillators[p]),)) for p in np.flatnonzero(on_bonds[bond])]
+            for start, end, way in ((first, second, span), (second, first, -span)):
+                terms = [term for strength, more in parts for term in self.hops(start, end, float(strength), *more)]
+                found += [Hop(term, self.orbitals[start], self.orbitals[end], way) for term in terms]
+        return found
 
     @cached_property
     def families(self) -> list[int]:

@@ -1,12 +1,16 @@
 """The warnings of a result from matrix-product states, and what it says of its ends."""
 
 from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
 
 from ..model import Hamiltonian
 from ..runtime import advice
 from ..runtime.diagnostics import Diagnostic, WarningKind
 from ..runtime.refinement import Stop
 from .result import MPSResult
+from .settings import MPSSettings
 
 _UNCONVERGED = WarningKind("is beyond the tolerance of the matrix-product states")
 _COMPETING_STATES = WarningKind("Two patterns of charges have the same energy")
@@ -15,6 +19,8 @@ _ABOVE_BOUND = WarningKind("above that of a simple trial state")
 _NEGATIVE_GAP = WarningKind("The charge gap is negative although nothing attracts")
 _SHORT = WarningKind("The ends of the chain")
 _SUM_RULE = WarningKind("The spectrum in real time misses its sum rules")
+_F_SUM = WarningKind("The conductivity in real time misses the f-sum rule")
+_NO_DRUDE = WarningKind("too short to have a Drude weight")
 _LARGE_FINITE_SIZE_ERROR = 0.15
 ORDER = "The charges order and break the mirror symmetry of the chain. Their mirror image has the same energy."
 BINDING = "The charge gap is negative: the electrons bind into pairs or clusters, or separate into two phases."
@@ -67,10 +73,14 @@ def negative_gap(result: MPSResult) -> Diagnostic:
 
 def of_spectra(result: MPSResult, model: Hamiltonian, tolerance: float) -> Iterator[Diagnostic]:
     """Warn of large finite-size errors, and of sum rules that the spectral function misses."""
-    errors = {"A(k,ω)": result.finite_size_error, "a response": getattr(result.response, "finite_size_error", None)}
+    errors: dict[str, Any] = {
+        "A(k,ω)": result.finite_size_error,
+        "a response": result.response and result.response.finite_size_error,
+        "σ(ω)": result.conductivity and result.conductivity.finite_size_error,
+    }
     for what, error in errors.items():
-        if error is not None and error.max() > max(_LARGE_FINITE_SIZE_ERROR, tolerance):
-            finding = f"The ends of the chain cause an L1 error of up to {error.max():.0%} in {what}."
+        if error is not None and np.max(error) > max(_LARGE_FINITE_SIZE_ERROR, tolerance):
+            finding = f"The ends of the chain cause an L1 error of up to {np.max(error):.0%} in {what}."
             yield _SHORT(finding, "A longer chain helps, and so does a larger mps.resolution.")
     if result.spectrum_error is None or result.omega is None:
         return
@@ -80,4 +90,22 @@ def of_spectra(result: MPSResult, model: Hamiltonian, tolerance: float) -> Itera
             f"The spectrum in real time misses its sum rules by more than its error explains: the norm by "
             f"{result.norm_miss:.2g}, and the first moment by {result.first_moment_miss:.2g}.",
             advice.change("Lower", "mps.tolerance", float(f"{tolerance / 4:.1g}")),
+        )
+
+
+def of_conductivity(result: MPSResult, model: Hamiltonian, settings: MPSSettings) -> Iterator[Diagnostic]:
+    """Warn of a missed f-sum rule at T = 0, and of a short ring that was cut open. The model is as the user gave it."""
+    optical, tolerance = result.conductivity, settings.tolerance or 0.0
+    if optical is None or result.beta:
+        return
+    if abs(optical.sum_rule_miss or 0) > max(optical.spectrum_error or 0, tolerance):
+        yield _F_SUM(
+            f"The conductivity in real time misses the f-sum rule by {optical.sum_rule_miss:.2g}, which is more than "
+            "its error explains.",
+            advice.change("Lower", "mps.tolerance", float(f"{tolerance / 4:.1g}")),
+        )
+    if optical.finite_size_error is None and not model.supercell.open_vectors[0]:
+        yield _NO_DRUDE(
+            "This ring was cut open, and is too short to have a Drude weight: that lies in the lowest peaks of σ(ω).",
+            "Take more than eight cells, or [ed] for the ring.",
         )

@@ -31,7 +31,7 @@ from .dynamics.fourier import FourierTransform
 from .result import MPSResult
 from .settings import MPSSettings
 from .tensors import tenpy_bridge
-from .tensors.state import CREATE, State, Term, elements
+from .tensors.state import State, Term, elements
 from .tensors.tebd import AdaptiveTEBDStep, Pause
 
 _RESOLVED = 3.3  # over the resolution, this is a little less than the time that is followed
@@ -56,15 +56,6 @@ class Averages(NamedTuple):
         return cls(*(row.sum(axis=0) / np.sum(norm[:, 0] ** 2) for row in rows))
 
 
-def _hops(chain: Chain) -> tuple[list[Term], Array]:
-    """Return the terms of H that move the electron along x, and by how far."""
-    x = dict(zip(chain.orbitals, chain.model.supercell.positions[:, 0], strict=True))
-    hops = [term for term in chain.terms if term.factors[0][0] in CREATE]
-    to, start = (np.array([x[term.factors[which][1]] for term in hops]) for which in (0, 1))
-    moving = np.flatnonzero(np.abs(start - to) > 1e-12)
-    return [hops[index] for index in moving], (start - to)[moving]
-
-
 def _start(propagator: Propagator, beta: float, origin: int, pause: Pause) -> list[State]:
     """Return ψ = e^{−βH̄/2} c†_o|0⟩ and Kψ."""
     chain, accuracy, steps = propagator.chain, propagator.accuracy, math.ceil(beta / 2 / propagator.interval)
@@ -75,14 +66,13 @@ def _start(propagator: Propagator, beta: float, origin: int, pause: Pause) -> li
     for _ in range(steps):
         state = step(state, pause)
         pause()
-    hops, spans = _hops(chain)
-    current = [term._replace(strength=term.strength * span) for term, span in zip(hops, spans, strict=True)]
-    return [state, tenpy_bridge.applied(current, state)]
+    return [state, tenpy_bridge.applied([hop.of_current() for hop in chain.moving_hops], state)]
 
 
 def _measured(chain: Chain, origin: int, state: State, driven: State) -> list[complex]:
     """Return the norms of ψ(t) and of the `driven` e^{−iH̄t}Kψ, and then the terms of this origin in `Averages`."""
-    (hops, spans), supercell = _hops(chain), chain.model.supercell
+    hops, spans = [hop.term for hop in chain.moving_hops], np.array([hop.span for hop in chain.moving_hops])
+    supercell = chain.model.supercell
     own = elements(state, [*hops, *(Term(1.0, (("N", place),)) for place in chain.orbitals)], state)
     cells = own[len(hops) :].real.reshape(supercell.shape[0], -1).sum(axis=1)
     home = origin * supercell.shape[0] // supercell.sites

@@ -11,6 +11,7 @@ from .accuracy import Accuracy, likely_stage, schedule_for
 from .chain import Chain, chain_of, opened
 from .dynamics import fourier
 from .dynamics.correlations import Sizes, electron_correlators, response_correlators, thermal_origins
+from .dynamics.current import Current
 from .ground import initial_states
 from .settings import MPSSettings
 from .tensors.state import Kind
@@ -62,7 +63,7 @@ def next_accuracy(
 
 def _evolutions(chain: Chain, settings: MPSSettings) -> list[float]:
     """Return the work of each task of a stage, in evolutions of an added electron."""
-    if settings.conductivity:
+    if settings.wants_mobility:
         return [2.0] * len(thermal_origins(chain))
     filling = settings.filling(chain.model)[: chain.model.spins]
     correlators = [
@@ -71,7 +72,14 @@ def _evolutions(chain: Chain, settings: MPSSettings) -> list[float]:
     if settings.response:
         correlators += response_correlators(chain, filling)
     reference = 0.3 if any(filling) else 0.0
-    return [1.0 for correlator in correlators for _ in correlator.origins] + [reference]
+    work = [*(1.0 for correlator in correlators for _ in correlator.origins), reference]
+    work = work if settings.wants_photoemission else []
+    if settings.conductivity:  # it ends when a wave reaches the ends, and has samples of its own
+        own, usual = (fourier.FourierTransform.of(chain.model, settings, 0.0, flag).time for flag in (True, False))
+        reach = math.inf if Current(chain, filling).is_whole else chain.model.supercell.shape[0] / 2
+        fraction = min(reach / (fourier.fastest_speed(chain.model) * own[-1] + 1e-300), 1) * len(own) / len(usual)
+        work += [fraction, reference * fraction]
+    return work
 
 
 def _search_effort(chain: Chain, settings: MPSSettings) -> float:

@@ -93,7 +93,12 @@ class MPSResult(SolverResult):
     def numbers(self) -> dict[str, Quantity]:
         found = with_errors(self, "energy", "charge_gap", "chemical_potential", "luttinger_parameter")
         if self.conductivity:
-            found |= self.conductivity.mobilities() | quantities(self.conductivity, "sum_rule_miss")
+            optical = self.conductivity
+            if not self.beta:
+                found |= with_errors(optical, "drude_weight") | quantities(optical, "regular_weight", "sum_rule")
+            errors = quantities(optical, "spectrum_error", "finite_size_error")
+            found |= optical.mobilities() | quantities(optical, "sum_rule_miss")
+            found |= {f"conductivity_{name}": error for name, error in errors.items()}
         found |= largest(self, "spectrum_error", "finite_size_error")
         found |= quantities(self, "norm_miss", "first_moment_miss", "momentum_resolution")
         return found | quantities(self, "bond_dimension", "phonon_states", "time_step")

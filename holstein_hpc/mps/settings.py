@@ -52,21 +52,20 @@ class MPSSettings(ThermalSettings, table="mps"):
     )
     conductivity: bool = key(
         checks.flag, default=False,
-        help="With `beta` and 1 electron, compute ⟨J(t)J⟩, σ(ω) and the mobility in place of A. `tolerance` is then "
-        "the relative error of the mobility, which is NaN without a plateau.",
+        help="Compute ⟨J(t)J⟩ and σ(ω), in place of A unless `response` is set. At T = 0 that gives the Drude weight, "
+        "and `tolerance` is the L1 error over the f-sum. With `beta` and 1 electron it gives the mobility, which is "
+        "NaN without a plateau, and `tolerance` is its relative error.",
     )
     # fmt: on
 
     def _conflicts(self) -> Iterator[InputError]:
         count = self.electrons if isinstance(self.electrons, int) else sum(self.electrons)
-        if self.resolution == 0 and (self.response or self.beta):
-            yield checks.reject("mps.resolution", 0, "mps.response or a temperature needs one above 0")
+        if self.resolution == 0 and (self.response or self.conductivity or self.beta):
+            hint = "mps.response, mps.conductivity or a temperature needs one above 0"
+            yield checks.reject("mps.resolution", 0, hint)
         if not self.beta:
-            if self.conductivity:
-                yield checks.reject(
-                    "mps.conductivity", True, "it needs a temperature and one electron; at T = 0 use [ed]"
-                )
-        elif count > 1:
+            return
+        if count > 1:
             others = "thermal ED ([ed] with beta) or Monte Carlo ([qmc])"
             hint = f"at a temperature [mps] takes one carrier; for more use {others}"
             yield checks.reject("mps.electrons", checks.as_lists(self.electrons), hint)
@@ -75,6 +74,15 @@ class MPSSettings(ThermalSettings, table="mps"):
             yield checks.reject("mps.electrons", checks.as_lists(self.electrons), hint)
         elif self.response:
             yield checks.reject("mps.response", True, "at a temperature, use qmc.response and [maxent]")
+
+    @property
+    def wants_mobility(self) -> bool:
+        return self.conductivity and bool(self.beta)
+
+    @property
+    def wants_photoemission(self) -> bool:
+        """The settings must be completed."""
+        return bool(self.resolution) and (self.response or not self.conductivity)
 
     def filling(self, model: Hamiltonian) -> tuple[int, ...]:
         return electrons.by_spin(self.electrons, model)

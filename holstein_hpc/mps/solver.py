@@ -1,7 +1,7 @@
 """A whole calculation with matrix-product states: the ground state and the spectra, refined to the tolerance."""
 
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,8 @@ from .accuracy import Accuracy, first_for_spectra, likely_stage, schedule_for
 from .chain import Chain, chain_of, opened
 from .dynamics import fourier, spectra
 from .dynamics.correlations import Sizes, electron_correlators, response_correlators
-from .dynamics.spectra import Component
+from .dynamics.current import Current, Optical
+from .dynamics.spectra import Component, Refinable, Wanted
 from .ground import initial_states, observables, search
 from .ground.search import Search
 from .result import MPSResult
@@ -29,8 +30,6 @@ from .tensors.state import State
 from .tensors.tebd import Pause
 
 log = logging.getLogger(__name__)
-
-Wanted = list[tuple[Component, Accuracy]]  # the components to compute next, each with its accuracy
 
 
 def has_negative_gap(result: MPSResult) -> bool:
@@ -62,7 +61,13 @@ class Calculation:
         self.neighbours: list[Search] = []  # with one electron of each spin more, and fewer
         self.thresholds: list[Search] = []  # with one electron more, and one fewer
         self.is_fixed = settings.bond_dimension != "auto"
-        self.spectra = self._components() if settings.resolution else []  # first A, and then each response
+        self.spectra = self._components() if settings.wants_photoemission else []  # first A, and then each response
+        self.optical = None
+        if settings.conductivity:
+            transform = fourier.FourierTransform.of(model, settings, 0.0, is_optical=True)
+            self.optical = Optical(Current(self.chain, self.filling), transform)
+        # The errors within each of these groups add up, and must meet the tolerance.
+        self.groups: list[Sequence[Refinable[Any]]] = [*self.spectra, *([[self.optical]] if self.optical else [])]
 
     def _components(self) -> list[list[Component]]:
         """Return the components of A(k,ω), and then those of each response."""
@@ -90,7 +95,7 @@ class Calculation:
             [Search(self.chain, filling, self.schedule, checks_symmetry=is_short) for filling in group]
             for group in (fillings, self._threshold_fillings())
         )
-        own, theirs = (min(likely_stage(self.settings, self.model), 2), 1) if self.spectra else (2, 2)
+        own, theirs = (min(likely_stage(self.settings, self.model), 2), 1) if self.groups else (2, 2)
         search.advance(self.session, [(self.search, 0)])  # so that the costlier stages of our own run beside theirs
         search.advance(self.session, [(self.search, own), *((other, theirs) for other in others + singles)])
         self.neighbours, self.thresholds = others, singles if len(self.filling) > 1 else others
@@ -151,14 +156,15 @@ class Calculation:
         """Refine the components of the spectra until the L1 error of each meets the tolerance. Collective."""
         stops: set[Stop] = set()  # why single components could not go on
 
-        def unconverged_after(wanted: Wanted) -> list[Component]:
+        def unconverged_after(wanted: Wanted) -> list[Refinable[Any]]:
             spectra.evolve(self.session, self.ground_at, wanted)
             self.session.publish(self.result())
             if self.session.comm.rank == 0:
-                log.info("MPS: the L1 error of A(k,ω) is %.2g", spectra.error_of(self.spectra[0]).max())
-            return [component for group in self.spectra for component in spectra.to_refine(group, self.tolerance)]
+                what = "A(k,ω)" if self.spectra else "σ(ω)"
+                log.info("MPS: the L1 error of %s is %.2g", what, spectra.error_of(self.groups[0]).max())
+            return [component for group in self.groups for component in spectra.to_refine(group, self.tolerance)]
 
-        def finer(_: Wanted, unconverged: list[Component]) -> Wanted | Stop:
+        def finer(_: Wanted, unconverged: list[Refinable[Any]]) -> Wanted | Stop:
             wanted = []
             for component in unconverged:
                 following = self._following(component.accuracies[-1].stage, component.sizes)
@@ -170,12 +176,14 @@ class Calculation:
 
         first = first_for_spectra(self.settings, self.model)
         begun = self.schedule[first : None if self.is_fixed else first + 2]
-        wanted = [(component, accuracy) for accuracy in begun for group in self.spectra for component in group]
+        wanted = [(component, accuracy) for accuracy in begun for group in self.groups for component in group]
+        if self.optical and not self.optical.correlator.is_whole:  # Its first stage tells the others when to end.
+            spectra.evolve(self.session, self.ground_at, [wanted.pop(len(wanted) // len(begun) - 1)])
         return refine(wanted, unconverged_after, is_met=lambda unconverged: not unconverged, finer=finer).stop
 
     def changes_from(self, other: "Calculation") -> list[Array]:
         """Return the L1 distance of each spectrum from that of a finished calculation, at its stages. Collective."""
-        pairs = [list(zip(*groups, strict=True)) for groups in zip(self.spectra, other.spectra, strict=True)]
+        pairs = [list(zip(*groups, strict=True)) for groups in zip(self.groups, other.groups, strict=True)]
         if wanted := [(own, self.schedule[theirs.accuracies[-1].stage]) for group in pairs for own, theirs in group]:
             spectra.evolve(self.session, self.ground_at, wanted)
         return [
@@ -186,22 +194,27 @@ class Calculation:
     def _photoemission(self) -> dict[str, Any]:
         components = self.spectra[0]
         transform, correlator = components[0].transform, components[0].correlator
-        every = [component for group in self.spectra for component in group]
-        finest = self.schedule[max(component.accuracies[-1].stage for component in every)]
-        sizes = Sizes.largest(component.sizes for component in every)
         return {
             "k": as_stored(components[0].k),
             "omega": transform.omega,
             "a_plus": np.sum([component.spectrum for component in components[0::2]], axis=0),
             "a_minus": np.sum([component.spectrum for component in components[1::2]], axis=0),
             "spectrum_error": spectra.error_of(components),
-            "resolution": transform.resolution,
             "momentum_resolution": transform.momentum_resolution,
             "origins": np.array(correlator.origins),
             "time": transform.time,
             "green_plus": components[0].correlations[-1],
             "green_minus": components[1].correlations[-1],
-            "time_step": float(transform.time[1] / len(finest.trotter_fractions)),
+        }
+
+    def _used(self) -> dict[str, Any]:
+        """Return what the finest evolutions used."""
+        every = [component for group in self.groups for component in group]
+        steps = [part.transform.time[1] / len(part.accuracies[-1].trotter_fractions) for part in every]
+        sizes = Sizes.largest(component.sizes for component in every)
+        return {
+            "resolution": every[0].transform.resolution,
+            "time_step": float(min(steps)),
             "bond_dimension": sizes.bond_dimension,
             "phonon_states": sizes.phonon_states,
         }
@@ -230,7 +243,10 @@ class Calculation:
             **self._gap(),
         )
         result = MPSResult(beta=self.settings.beta) if self.settings.beta else result
-        if not (self.spectra and self.spectra[0][0].accuracies):
+        if not (self.groups and self.groups[0][0].accuracies):
+            return result
+        result = replace(result, **self._used(), conductivity=self.optical.conductivity() if self.optical else None)
+        if not self.spectra:
             return result
         return replace(result, **self._photoemission(), response=self._response() if self.spectra[1:] else None)
 
@@ -278,20 +294,22 @@ def _with_cap_error(run: Calculation, result: MPSResult) -> MPSResult:
     if changes and result.spectrum_error is not None:
         result = replace(result, spectrum_error=result.spectrum_error + changes[0])
     if result.response:
-        error = result.response.spectrum_error + np.max(changes[1:], axis=0)
+        error = result.response.spectrum_error + np.max(changes[1 : len(run.spectra)], axis=0)
         result = replace(result, response=replace(result.response, spectrum_error=error))
+    if run.optical and lower.optical:
+        result = replace(result, conductivity=run.optical.conductivity(lower.optical))
     return result
 
 
 def _warnings(run: Calculation, result: MPSResult, stop: Stop, cap: str) -> Iterator[str]:
-    errors: dict[str, Any] = {"the energy": result.energy_error}
-    if run.spectra:
-        errors = {
-            "A(k,ω)": result.spectrum_error,
-            "a response": result.response.spectrum_error if result.response else 0,
-        }
+    errors: dict[str, Any] = {
+        "the energy": None if run.groups else result.energy_error,
+        "A(k,ω)": result.spectrum_error,
+        "a response": result.response and result.response.spectrum_error,
+        "σ(ω)": result.conductivity and result.conductivity.spectrum_error,
+    }
     for what, error in errors.items():
-        if not np.max(error) <= run.tolerance:
+        if error is not None and not np.max(error) <= run.tolerance:
             yield diagnostics.unconverged(what, float(np.max(error)), stop, cap)
     if len(run.search.competing) > 1:
         yield diagnostics.competing_states(run.search.undecided)
@@ -309,7 +327,7 @@ def _ground_and_spectra(model: Hamiltonian, settings: MPSSettings, session: Sess
     run = Calculation(model, settings, session)
     run.first_ground_states()
     session.publish(run.result())
-    stop = run.converge_spectra() if run.spectra else run.converge_energy()
+    stop = run.converge_spectra() if run.groups else run.converge_energy()
     result, cap = _measured(run, run.result()), "bond_dimension"
     if (result.phonon_states or 0) >= run.schedule[0].phonon_states:
         result, stop, cap = _with_cap_error(run, result), Stop.CAP, "phonon_states"
@@ -325,9 +343,14 @@ def calculate(model: Hamiltonian, settings: MPSSettings, session: Session) -> MP
     """Collective."""
     model = with_counterterm(model, electrons=sum(settings.filling(model)))
     settings.require_fit(model, planning.cost, session.comm.size, session.memory)
-    notes, method = diagnostics.notes(model), mobility.calculate if settings.conductivity else _ground_and_spectra
+    notes, method = diagnostics.notes(model), mobility.calculate if settings.wants_mobility else _ground_and_spectra
     for note in notes if session.comm.rank == 0 else ():
         log.info(note)
+    settings = settings.completed(model)
     with threadpool_limits(1):
-        result = method(opened(model), settings.completed(model), session)
-    return replace(result, notes=notes + result.notes, warnings=model.warnings + result.warnings)
+        result = method(opened(model), settings, session)
+    return replace(
+        result,
+        notes=notes + result.notes,
+        warnings=[*model.warnings, *result.warnings, *diagnostics.of_conductivity(result, model, settings)],
+    )

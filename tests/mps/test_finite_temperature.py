@@ -96,7 +96,6 @@ def test_sigma_holds_the_f_sum_and_a_cap_has_its_error(monkeypatch):
         ({"electrons": 2, "beta": 1}, "ED .* or Monte Carlo"),
         ({"electrons": 1, "beta": 1}, "1 with conductivity"),
         ({"electrons": 0, "beta": 1, "conductivity": True}, "1 with conductivity"),
-        ({"electrons": 1, "conductivity": True}, "needs a temperature"),
         ({"electrons": 0, "beta": 1, "response": True}, "qmc.response"),
         ({"electrons": 0, "beta": 1, "resolution": 0}, "above 0"),
         ({"electrons": 1, "beta": 100, "conductivity": True}, "Raise T"),

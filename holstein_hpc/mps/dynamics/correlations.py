@@ -8,7 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from ...model import Hamiltonian
 from ...runtime.records import Array
 from ...runtime.tasks import Entry, Task
-from ..accuracy import Accuracy
+from ..accuracy import SHORT_CHAIN, Accuracy
 from ..chain import Chain
 from ..ground.dmrg import means
 from ..tensors.state import ANNIHILATE, CHARGE_OF, CREATE, State, Term, Truncation, elements
@@ -28,14 +28,16 @@ Measure = Callable[..., ArrayLike]  # It takes the evolved states.
 
 _SAMPLES_PER_CANONICAL_FORM = 4  # after which the similarity transformation has spoilt that form
 _LONGEST_INTERVAL = 0.25  # in units of the inverse energy scale
-_LONGEST_TRACE = 8  # cells of a chain on which every site is an origin of the thermal trace
 
 
-def interval_of(model: Hamiltonian, beta: float = np.inf) -> float:
+def interval_of(model: Hamiltonian, beta: float = np.inf, is_optical: bool = False) -> float:
     """Return the time between two samples. It is at most π over the reach of a spectrum, so no weight is aliased."""
     low, high = model.band_edges
     phonons = 3 * math.sqrt(model.potential_variance(beta)) + (2 * model.highest_frequency if model.is_coupled else 0)
-    reach = max((high - low) / 2 + abs(model.hubbard_u) + model.interaction.neighbour_scale + phonons, 1e-300)
+    electrons = (high - low) / 2 + abs(model.hubbard_u) + model.interaction.neighbour_scale
+    if is_optical:  # Light makes an electron and a hole, and lifts each out of its well.
+        electrons = 2 * (electrons + model.polaron_shift)
+    reach = max(electrons + phonons, 1e-300)
     longest = _LONGEST_INTERVAL / model.energy_scale
     return longest / math.ceil(longest * reach / np.pi)
 
@@ -153,6 +155,29 @@ class Propagator:
         return Sampled(record["series"], sizes)
 
 
+class Probe(Protocol):
+    """A probe excites the ground state at each of its origins, and measures what becomes of that."""
+
+    @property
+    def name(self) -> str: ...
+
+    @property
+    def reference(self) -> str:
+        """Probes whose samples are equally far apart share the evolution of the ground state, under this name."""
+
+    @property
+    def gain(self) -> int:
+        """It adds this many electrons: 1, 0 or −1."""
+
+    @property
+    def origins(self) -> Sequence[int]: ...
+
+    def excited(self, ground: State, origin: int) -> State: ...
+
+    def measure(self, ground: State, bra: State) -> Measure:
+        """Return what is measured of an evolved state. The bra is the ground state in the precision of that."""
+
+
 @dataclass(frozen=True)
 class Correlator:
     """The operators and the places of one correlation function ⟨0|O_x(t) P_o|0⟩."""
@@ -166,10 +191,23 @@ class Correlator:
     kinds: NDArray[np.int64]  # a place is correlated only with those of its own kind
     origins: list[int]  # among the places
 
+    reference = "reference"
+
     @property
     def gain(self) -> int:
-        """P adds this many electrons: 1, 0 or −1."""
         return int(np.sign(CHARGE_OF.get(self.source, 0)))
+
+    def excited(self, ground: State, origin: int) -> State:
+        return _excited(ground, self, origin, _means(ground, self)[origin])
+
+    def measure(self, ground: State, bra: State) -> Measure:
+        return functools.partial(_measured, bra, self, _means(ground, self))
+
+
+def friedel_period(chain: Chain, filling: tuple[int, ...]) -> float:
+    """Return the wavelength in cells of the oscillation that the ends cause, or 2 for full and empty bands."""
+    density = max(filling) / chain.model.supercell.shape[0] % 1
+    return 1 / min(density, 1 - density) if density else 2.0
 
 
 def origin_cells(chain: Chain, filling: tuple[int, ...]) -> list[int]:
@@ -178,8 +216,7 @@ def origin_cells(chain: Chain, filling: tuple[int, ...]) -> list[int]:
     length, middle = supercell.shape[0], supercell.sites // 2 // supercell.cell.size
     if not any(filling) or length < 4:
         return [middle]
-    density = max(filling) / length % 1
-    apart = min(round(1 / (2 * min(density, 1 - density))) if density else 1, max(length // 8, 1))
+    apart = min(round(friedel_period(chain, filling) / 2), max(length // 8, 1))
     return [middle, middle + apart * supercell.cells // length]
 
 
@@ -187,7 +224,7 @@ def thermal_origins(chain: Chain) -> range:
     """Return the sites of the thermal trace over one carrier. On a long chain the middle cell stands for all."""
     supercell = chain.model.supercell
     length, first = supercell.shape[0], supercell.sites // 2 // supercell.cell.size * supercell.cell.size
-    return range(supercell.sites) if length <= _LONGEST_TRACE else range(first, first + supercell.cell.size)
+    return range(supercell.sites) if length <= SHORT_CHAIN else range(first, first + supercell.cell.size)
 
 
 def _on_orbitals(chain: Chain, filling: tuple[int, ...], name: str, source: str, sink: str) -> Correlator:
@@ -256,24 +293,23 @@ def at_equal_times(ground: State, correlator: Correlator, pause: Pause) -> Array
 
 
 class Evolution(NamedTuple):
-    """One state to evolve: P_o|0⟩ for C(x,t), or without a correlator |0⟩ itself, for its survival amplitude."""
+    """One state to evolve: that which a probe excites at an origin, or else |0⟩ itself, for its survival amplitude."""
 
     propagator: Propagator
     ground: State
-    correlator: Correlator | None = None
-    origin: int = 0
+    probe: Probe
+    origin: int | None = None
 
     @property
     def work(self) -> float:
-        return self.propagator.work / (1 if self.correlator else 3)
+        return self.propagator.work / (3 if self.origin is None else 1)
 
     def run(self, task: Task) -> Sampled:
         """The series lacks the phases of E0 and of the chain's site energy."""
-        propagator, ground, correlator, origin = self
+        propagator, ground, probe, origin = self
         bra = ground.copy(propagator.accuracy.dtype)
-        if correlator is None:
+        if origin is None:
             overlap = functools.partial(elements, bra, [Term(1.0, ())])
-            return propagator.run(task, f"reference_{ground.checksum}", lambda: [ground], overlap)
-        name, static = f"{correlator.name}_{origin}_{ground.checksum}", _means(ground, correlator)
-        measure = functools.partial(_measured, bra, correlator, static)
-        return propagator.run(task, name, lambda: [_excited(ground, correlator, origin, static[origin])], measure)
+            return propagator.run(task, f"{probe.reference}_{ground.checksum}", lambda: [ground], overlap)
+        name = f"{probe.name}_{origin}_{ground.checksum}"
+        return propagator.run(task, name, lambda: [probe.excited(ground, origin)], probe.measure(ground, bra))

@@ -69,10 +69,12 @@ class FourierTransform:
     blur: float  # 1/w, in inverse cells
 
     @classmethod
-    def of(cls, model: Hamiltonian, settings: MPSSettings, centre: float) -> "FourierTransform":
+    def of(
+        cls, model: Hamiltonian, settings: MPSSettings, centre: float, is_optical: bool = False
+    ) -> "FourierTransform":
         """The settings must be completed."""
         assert settings.resolution and settings.tolerance
-        interval = interval_of(model, settings.beta or np.inf)
+        interval = interval_of(model, settings.beta or np.inf, is_optical)
         time = interval * np.arange(samples_for(settings.resolution, settings.tolerance, interval))
         blur = _blur(model, settings.resolution, is_empty=not any(settings.filling(model)))
         return cls(model, settings.resolution, time, centre, blur)
@@ -89,15 +91,13 @@ class FourierTransform:
         return self.centre + span * (np.arange(points) / points - 0.5)
 
     @property
-    def _last_gaussian(self) -> float:
+    def last_gaussian(self) -> float:
         return math.exp(-((self.resolution * self.time[-1]) ** 2) / 2)
 
     @cached_property
     def gaussian(self) -> Array:
         """The Gaussian in time is bent to end at 0, since a step would ripple through the whole spectrum."""
-        return (
-            np.exp(-((self.resolution * self.time) ** 2) / 2) - self._last_gaussian * (self.time / self.time[-1]) ** 8
-        )
+        return np.exp(-((self.resolution * self.time) ** 2) / 2) - self.last_gaussian * (self.time / self.time[-1]) ** 8
 
     def _apart(self, correlator: Correlator) -> Array:
         """Return x − o as [origin, x], in cells along the chain."""
@@ -124,7 +124,7 @@ class FourierTransform:
 
     def cut_error(self, correlator: Correlator, k: Array, correlation: Series) -> Array:
         """Return the L1 error from the end in time, if nothing has decayed by then."""
-        return _CUT * self._last_gaussian * np.abs(np.tensordot(self.waves(correlator, k), correlation[..., 0]))
+        return _CUT * self.last_gaussian * np.abs(np.tensordot(self.waves(correlator, k), correlation[..., 0]))
 
     def echo_error(self, correlator: Correlator, k: Array, correlation: Series) -> Array:
         """Return the L1 error from the ends of the chain.

@@ -1,7 +1,9 @@
 """Spectral functions with their errors and sum rules. Each correlator is refined only as far as the tolerance needs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
@@ -13,9 +15,10 @@ from ..chain import Chain
 from ..ground.dmrg import means
 from ..tensors.state import State
 from ..tensors.tebd import Pause, SimilarityTransform
-from .correlations import Correlator, Evolution, Propagator, Sampled, Series, Sizes, at_equal_times
+from .correlations import Correlator, Evolution, Probe, Propagator, Sampled, Series, Sizes, at_equal_times
 from .fourier import FourierTransform, middle_width
 
+P = TypeVar("P", bound=Probe)
 GroundAt = Callable[[Accuracy], tuple[Chain, State]]  # It gives the chain and its ground state. Collective.
 
 _HOPED_FALL = 0.4  # of an error with one more stage
@@ -23,16 +26,48 @@ _LATE = 2.2  # σt, at which the Gaussian has fallen to a tenth
 
 
 @dataclass
-class Component:
-    """The part of a spectrum that one correlator gives, such as A⁺ of spin ↑, at successive stages."""
+class Refinable(ABC, Generic[P]):
+    """What one probe gives at successive stages."""
 
-    correlator: Correlator
+    correlator: P
     transform: FourierTransform
+    _: KW_ONLY
+    accuracies: list[Accuracy] = field(default_factory=list)
+    correlations: list[Series] = field(default_factory=list)  # each with the time along its last axis
+    sizes: Sizes = field(default=Sizes(0, 0, 0))  # at the last stage
+
+    def add(self, accuracy: Accuracy, correlation: Series, sizes: Sizes, ground: State) -> None:
+        """Add a stage, with the ground state from which it began."""
+        self.accuracies.append(accuracy)
+        self.correlations.append(correlation)
+        self.sizes = sizes
+
+    @abstractmethod
+    def distance(self, first: Series, second: Series) -> Array:
+        """Return the L1 distance at each k between the spectra of two correlations."""
+
+    @property
+    @abstractmethod
+    def cut_error(self) -> Array:
+        """The end in time gives this L1 error at each k."""
+
+    @property
+    def remaining_fraction(self) -> float:
+        """The changes between the last stages go on as a geometric series, whose sum is this many times the last."""
+        changes = map(self.distance, self.correlations[-3:], self.correlations[-3:][1:])
+        return remaining_fraction([change.max() for change in changes])
+
+    @property
+    def truncation_error(self) -> Array:
+        return self.remaining_fraction * self.distance(*self.correlations[-2:])
+
+
+@dataclass
+class Component(Refinable[Correlator]):
+    """The part of a spectrum that one correlator gives, such as A⁺ of spin ↑. Its correlations are [origin, x, t]."""
+
     k: Array
     weight: float = 1.0  # with which it enters its spectrum
-    accuracies: list[Accuracy] = field(default_factory=list)
-    correlations: list[Series] = field(default_factory=list)  # each as [origin, x, t]
-    sizes: Sizes = field(default=Sizes(0, 0, 0))  # at the last stage
 
     @property
     def spectrum(self) -> Array:
@@ -47,12 +82,6 @@ class Component:
 
     def distance(self, first: Series, second: Series) -> Array:
         return self._normalised(self.transform.l1_change(self.correlator, self.k, first - second))
-
-    @property
-    def truncation_error(self) -> Array:
-        """The L1 error at each k continues the changes between the last stages as a geometric series."""
-        changes = list(map(self.distance, self.correlations[-3:], self.correlations[-3:][1:]))
-        return remaining_fraction([change.max() for change in changes]) * changes[-1]
 
     @property
     def cut_error(self) -> Array:
@@ -72,12 +101,15 @@ class Component:
         return self._normalised(np.abs(static) + transform.echo_error(correlator, self.k, self.correlations[-1]))
 
 
-def error_of(components: list[Component]) -> Array:
+Wanted = list[tuple[Refinable[Any], Accuracy]]  # the components to compute next, each with its accuracy
+
+
+def error_of(components: Sequence[Refinable[Any]]) -> Array:
     """Return the L1 error at each k of the spectrum that these add up to."""
     return np.sum([component.truncation_error + component.cut_error for component in components], axis=0)
 
 
-def to_refine(components: list[Component], tolerance: float) -> list[Component]:
+def to_refine(components: Sequence[Refinable[Any]], tolerance: float) -> list[Refinable[Any]]:
     """Return the fewest components whose next stage may bring their spectrum within the tolerance."""
     hoped, chosen = error_of(components), []
     for component in sorted(components, key=lambda component: -component.truncation_error.max()):
@@ -87,37 +119,39 @@ def to_refine(components: list[Component], tolerance: float) -> list[Component]:
     return chosen
 
 
-def evolve(session: Session, ground_at: GroundAt, wanted: list[tuple[Component, Accuracy]]) -> None:
+def evolve(session: Session, ground_at: GroundAt, wanted: Wanted) -> None:
     """Compute each of these components at that accuracy. Collective.
 
     Each C(x,t) is divided by ⟨0|e^{−i(H − E0)t}|0⟩ from the same gates. That would be 1, but it cancels all errors
     that are made far from the origin, and which would else grow with the length.
     """
-    time, late = wanted[0][0].transform.time, _LATE / wanted[0][0].transform.resolution
-    references: dict[Accuracy, Evolution] = {}
-    for accuracy in dict.fromkeys(accuracy for _, accuracy in wanted):
-        chain, ground = ground_at(accuracy)
-        similarity = (
-            SimilarityTransform.of_ground_state(ground, chain.families, accuracy.similarity_strength)
-            if chain.oscillators
-            else None
-        )
-        references[accuracy] = Evolution(Propagator(chain, accuracy, time[1], len(time), similarity, late), ground)
+    references: dict[tuple[str, Accuracy], Evolution] = {}
+    for component, accuracy in wanted:
+        if (key := (component.correlator.reference, accuracy)) not in references:
+            chain, ground = ground_at(accuracy)
+            similarity = (
+                SimilarityTransform.of_ground_state(ground, chain.families, accuracy.similarity_strength)
+                if chain.oscillators
+                else None
+            )
+            time, late = component.transform.time, _LATE / component.transform.resolution
+            propagator = Propagator(chain, accuracy, time[1], len(time), similarity, late)
+            references[key] = Evolution(propagator, ground, component.correlator)
     excited = [
-        references[accuracy]._replace(correlator=component.correlator, origin=origin)
+        references[component.correlator.reference, accuracy]._replace(probe=component.correlator, origin=origin)
         for component, accuracy in wanted
         for origin in component.correlator.origins
     ]
-    label = f"MPS: real time at the bond dimension {max(accuracy.bond_dimension for accuracy in references)}"
+    label = f"MPS: real time at the bond dimension {max(accuracy.bond_dimension for _, accuracy in wanted)}"
     tasks = TaskMap[Evolution, Sampled](session, [*references.values(), *excited])
     found = iter(tasks.run(label, Evolution.run, cost=lambda evolution: evolution.work))
-    survivals = {accuracy: next(found).series for accuracy in references}
+    survivals = {key: next(found).series for key in references}
     for component, accuracy in wanted:
         series, sizes = zip(*(next(found) for _ in component.correlator.origins), strict=True)
-        phase = np.exp(-1j * component.correlator.gain * references[accuracy].propagator.chain.site_energy * time)
-        component.accuracies.append(accuracy)
-        component.correlations.append(np.array(series) * phase / survivals[accuracy])
-        component.sizes = Sizes.largest(sizes)
+        propagator, ground, *_ = references[key := (component.correlator.reference, accuracy)]
+        time = propagator.interval * np.arange(propagator.samples)
+        phase = np.exp(-1j * component.correlator.gain * propagator.chain.site_energy * time)
+        component.add(accuracy, np.array(series) * phase / survivals[key], Sizes.largest(sizes), ground)
 
 
 def _first_moment(chain: Chain, ground: State, removal: Component, pause: Pause) -> Array:

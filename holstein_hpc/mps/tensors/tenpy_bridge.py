@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import tenpy
@@ -53,7 +54,7 @@ def to_tenpy(state: State, is_real: bool = False) -> tenpy.MPS:
 
 
 def from_tenpy(psi: tenpy.MPS, sites: Sequence[Site]) -> State:
-    """Return our form of one of TeNPy's states, which must be canonical."""
+    """Return our form of one of TeNPy's states. It is canonical if that is."""
     tensors, schmidt, charges = [], [], np.zeros(1, np.int64)
     for place, site in enumerate(sites):
         array = psi.get_B(place, "B").transpose(["vL", "p", "vR"])
@@ -67,10 +68,9 @@ def from_tenpy(psi: tenpy.MPS, sites: Sequence[Site]) -> State:
 
 
 def applied(terms: Sequence[Term], state: State) -> State:
-    """Apply the sum of the terms to a real state."""
+    """Apply the sum of the terms to a real state. The result is not canonical."""
+    if not terms:
+        return replace(state, norm=0.0)
     psi = to_tenpy(state, is_real=True)
     operator_of(terms, state.sites).apply_naively(psi)
-    psi.canonical_form(renormalize=False)
-    found = from_tenpy(psi, state.sites)
-    found.norm *= state.norm
-    return found
+    return replace(from_tenpy(psi, state.sites), norm=state.norm)
