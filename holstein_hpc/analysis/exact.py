@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _OTHER_STATE = WarningKind("The theory and Monte Carlo describe different states")
-_HIGHEST = 20.0  # the last ω_n of a sum, over the span of the spectrum. The rest falls as 1/ω_n³.
+_HIGHEST = 10.0  # the last ω_n of a sum, over the span of the spectrum. The rest falls as 1/ω_n³.
 _NODES = 1.12  # the ratio of the frequencies at which Σ is found; a spline gives it in between
 _SAME_DENSITY = 0.005  # relative, beyond three errors, where only one of the two was given a density
 
@@ -64,12 +64,14 @@ class Confrontation:
     def note(self) -> str:
         own, exact = self.self_energy[:, 0].mean(), self.exact_local_self_energy
         sampled = Quantity(exact.mean[0].imag, (exact.error[0].imag,), digits=ROUGH).text()
+        on_momenta = self.spectrum.hamiltonian_for("A comparison").spins * self.green[:, -1].mean()
         return (
             "The distances are root mean squares against Monte Carlo, of G(k,τ) and of Σ(k,iπT). The local one is that "
             f"of the mean Σ over k, whose imaginary part is {own.imag:.4g} here and {sampled} there. Noise alone gives "
             f"a distance of about its error, and the finite lattice is in no error. Each counts from its own μ: "
             f"{self.spectrum.mu:.4g} at n = {self.density:.4g} here, {self.exact.mu:.4g} at n = "
-            f"{self.exact.density:.4g} there."
+            f"{self.exact.density:.4g} there. On Monte Carlo's momenta alone the theory has n = {on_momenta:.4g}; any "
+            "difference from its own n is an effect of the finite lattice, which shows in G."
         )
 
 

@@ -15,6 +15,7 @@ from . import fermi, off_axis, slices
 from .spectra import FULL_WIDTH
 
 _NEGLIGIBLE = 1e-4  # the fraction of a blur that may come from momenta which were not computed
+_PIECES = 2000  # into which a theory cuts a measured line, so that sharp peaks leave no holes
 _MARGIN = 1.5  # full widths of the blur in k, by which the calculated line is longer
 
 
@@ -106,7 +107,7 @@ def as_measured(
     along = np.linspace(k[0] - _MARGIN * blur, k[-1] + _MARGIN * blur, max(slices.POINTS, len(k)))
     ends = start + np.outer(along[[0, -1]], (end - start) / np.linalg.norm(end - start))
     found = slices.on_line(fermi.from_fermi_level(spectrum), ends, len(along), interpolate=True)
-    if pieces := off_axis.along_path(found, list(range(len(along)))):
+    if pieces := off_axis.along_path(found, list(range(len(along))), _PIECES):
         found, along = pieces, np.linspace(along[0], along[-1], 2 * len(pieces.k) + 1)[1::2]
         k = np.clip(k, along[0], along[-1])
     signal = photoemission(found, energy_resolution, 0.0)

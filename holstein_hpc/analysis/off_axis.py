@@ -55,8 +55,8 @@ def on_even_grid(spectrum: SpectralFunction, broadening: float, omega: Array) ->
     return replace(spectrum, omega=omega, a=a, broadening=broadening, elsewhere=elsewhere and moved, **lost)
 
 
-def along_path(spectrum: SpectralFunction, rows: list[int]) -> SpectralFunction | None:
-    """Cut the path through these rows into short pieces, and return the mean of A over each.
+def along_path(spectrum: SpectralFunction, rows: list[int], pieces: int = _PIECES) -> SpectralFunction | None:
+    """Cut the path through these rows into about that many pieces, and return the mean of A over each.
 
     So a band stays continuous, however much narrower its peaks are than v·Δk. Σ is interpolated, and a piece that runs
     from ε₁ to ε₂ has A = [arg(ζ − ε₂) − arg(ζ − ε₁)]/π(ε₂ − ε₁), with ζ = ω + iη + μ − Σ. The result is None if the
@@ -67,7 +67,7 @@ def along_path(spectrum: SpectralFunction, rows: list[int]) -> SpectralFunction 
     k = spectrum.vectors[rows]
     if np.linalg.norm(np.diff(k, axis=0), axis=1).max() > _FINE_PATH or beyond_dyson(spectrum) is not None:
         return None
-    parts = max(_PIECES // (len(k) - 1), 1)
+    parts = max(pieces // (len(k) - 1), 1)
     places = np.arange(parts * (len(k) - 1) + 1) / parts
     ends = np.transpose([np.interp(places, np.arange(len(k)), component) for component in k.T])
     bands, zeta = _bands(spectrum, ends), spectrum.omega + 1j * spectrum.broadening - spectrum.self_energy[rows]

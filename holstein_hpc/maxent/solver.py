@@ -73,15 +73,17 @@ class _Problem:
     first_moment: float | None = None
     sum_rule: tuple[int, float] | None = None
     expected: Array | None = None
+    has_sharp_line: bool = False  # as a phonon has, whose data can then be more precise than the grid
 
     def data(self, omega: Array) -> Data:
         """Return the mean with its errors and their correlation, for a fit on that grid."""
         samples, beta, unit = self.samples, float(self.tau[-1]), self.unit
         tau, mean = self.tau[: samples.shape[1]], samples[0]
         error = np.sqrt(len(samples) - 2) * samples[1:].std(axis=0)
-        if error.max() < 1e-9 * unit:  # free electrons: what is left is the error of putting a pole on the grid
-            error = np.abs(mean) * ((omega[1] - omega[0]) * np.minimum(tau, beta - tau)) ** 2 / 8 + 1e-6 * unit
-            correlation = np.eye(len(tau))
+        of_grid = np.abs(mean) * ((omega[1] - omega[0]) * np.minimum(tau, beta - tau)) ** 2 / 8 + 1e-6 * unit
+        if error.max() < (of_grid.max() if self.has_sharp_line else 1e-9 * unit):
+            # A free electron or phonon: what is left is the error of putting its pole on the grid.
+            error, correlation = np.hypot(of_grid, error), np.eye(len(tau))
         else:
             # The floor is for entries that a symmetry fixes. It must not drown a G that is known over ten decades.
             floor = np.minimum(1e-4 * error.max() + 1e-9 * unit, 1e-3 * np.abs(mean)) + 1e-30 * unit
@@ -120,6 +122,7 @@ def _electron_window(
         reach = max(reach, 1.1 * highest + 3 / beta)
     centres = model.levels[[0, -1]] + np.mean(model.first_moment(model.spins * filling, mu) - model.dispersion())
     atomic = np.array([0, model.hubbard_u - 2 * model.spins * model.site_polaron_shift]) - mu
+    atomic -= 2 * model.distant_attraction * model.spins * filling  # the Hartree shift by the other sites
     ends = [*(centres - reach), *(centres + reach), -reach / 2, reach / 2]
     ends += [*(atomic - 3.5 * math.sqrt(variance)), *(atomic + 3.5 * math.sqrt(variance))]
     if green is not None:
@@ -276,9 +279,9 @@ def calculate(
         correlators = response.correlators(model, tau, samples, bond_energies)
         above_phonons = 1.5 * model.highest_frequency + 3 / beta
         response_window = _boson_window(window, tau, [chi.samples for chi in correlators.values()], above_phonons)
-        for chi in correlators.values():
-            sum_rule = 2, np.pi * chi.sum_rule
-            problems[chi.name] = _Problem(tau, chi.samples[half], response_window, bosonic=True, sum_rule=sum_rule)
+        for (branch, _), chi in correlators.items():
+            problem = _Problem(tau, chi.samples[half], response_window, bosonic=True, has_sharp_line=branch > 0)
+            problems[chi.name] = replace(problem, sum_rule=(2, np.pi * chi.sum_rule))
 
     with threadpool_limits(1):
         label = f"Maximum entropy: {len(problems)} spectra"

@@ -121,6 +121,18 @@ def test_the_default_picture_shows_both(path):
     assert {"G(k,τ)", "Im Σ(k,iωₙ)  [t]"} < {axes.get_ylabel() for axes in plot(path).axes}
 
 
+@pytest.mark.long
+def test_each_of_several_theories_has_a_row_and_its_warning(path):
+    other = theory.solve(Holstein(omega0=1.0, g=0.4), beta=3.0, mu=-0.6, broadening=0.2, k=[0.0])
+    panels = plot(path, other, kind="imaginary-time").axes
+    assert [len(axes.texts) for axes in panels] == [0, 0, 0, 1, 0, 0] and "β = 3" in panels[3].texts[0].get_text()
+
+
+def test_a_map_shows_the_solver_that_is_named(path):
+    rows = plot(path, kind="map", solver="theory").axes[0].images[0].get_array()
+    assert rows.shape[1] == len(load(path).theory.omega) != len(load(path).maxent.omega)
+
+
 def test_the_default_model_is_the_theory_on_a_floor(path):
     result = load(path)
     part, spectrum = result.maxent, spectrum_of(result, result.qmc.k)
@@ -139,6 +151,16 @@ def test_the_data_add_what_the_theory_lacks():
     assert found.max() == pytest.approx(0.8 * main_peak.max(), rel=0.1)
 
 
+@pytest.mark.long
+def test_a_resumed_and_a_merged_run_start_from_the_theory(path, tmp_path):
+    replace(load(path), theory=None, maxent=None, complete=False).save(resumed := tmp_path / "resumed.h5")
+    assert_allclose(run_job(JOB, resumed).maxent.a, load(path).maxent.a)
+    run_job(JOB | {"qmc": JOB["qmc"] | {"seed": 2}}, other := tmp_path / "other.h5")
+    main(["merge", str(path), str(other), "-o", str(merged := tmp_path / "merged.h5")])
+    assert_allclose(load(merged).maxent.default_model, load(path).maxent.default_model, atol=0.1)
+
+
+@pytest.mark.long
 def test_a_finished_result_is_continued_anew(path, tmp_path):
     result = load(path)
     main(["maxent", str(path), "--set", "default_model=flat", "-o", str(flat := tmp_path / "flat.h5")])

@@ -1,5 +1,6 @@
 """All cuts, fits and pictures hold on an uneven grid of frequencies, against closed forms and against an even grid."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -50,6 +51,7 @@ def test_a_narrow_peak_on_a_random_grid(seed):
     assert (low + high) / 2 == pytest.approx(centre + 1, abs=0.03)
 
 
+@pytest.mark.long
 def test_the_signal_is_that_of_an_even_grid():
     found, even = (analysis.photoemission(chain(is_even), 0.1) for is_even in (False, True))
     assert_allclose(found.integrate("omega"), even.integrate("omega"), atol=3e-3)
@@ -89,6 +91,7 @@ def test_momentum_fits_give_the_self_energy():
     assert_allclose(analysis.momentum_fits(line).self_energy, STATIC + dynamic(line.omega.values), atol=1e-4)
 
 
+@pytest.mark.long
 def test_a_comparison_is_free_of_eta():
     """Free electrons at the same μ are a δ at ε − μ, and the true A is the Lorentzian-free one of the closed form."""
     free = local_result(EVEN, sigma=lambda z: 0 * z)
@@ -128,6 +131,18 @@ def test_peaks_narrower_than_a_pixel_keep_their_weight():
     assert_allclose(rows.sum(axis=1) * (high - low) / (rows.shape[1] - 1), 1, atol=0.01)
     for line in plot(chain(), kind="weights").axes[0].lines:
         assert line.get_ydata()[-1] == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.long
+def test_a_measured_cut_meets_a_band_without_holes():
+    """The measured cut has the closed form, and its pixels resolve the peaks."""
+    import xarray
+
+    result = replace(chain(), job=chain().job.replace("[model]", '[model]\nunit = "eV"\nlattice_constant = 1.0'))
+    k, omega = np.linspace(0.1, 3.0, 150), np.linspace(-0.5, 0.1, 200)
+    values = -green(omega, -2 * np.cos(k), ETA).imag * scipy.special.expit(-20 * omega)
+    measured = xarray.DataArray(values, {"kx": k, "eV": omega})
+    assert analysis.compare(measured, result, energy_resolution=0.0).mean() < 0.04
 
 
 def test_a_sharp_fermi_surface_is_a_closed_line():

@@ -16,7 +16,7 @@ from .comparison import MOST_PANELS, Panel, with_distances
 from .entries import Entry, View, as_curves, labels
 from .momenta import allowed, named_vector
 
-_FREQUENCIES, _CURVES, _MARKERS = 12, 4, 24  # the most that a panel shows
+_FREQUENCIES, _CURVES, _MARKERS = 12, 4, 21  # the most that a panel shows
 
 
 class _Both:
@@ -38,7 +38,7 @@ class _Both:
             yield k, named_vector(allowed(self.entry.hamiltonian, "k")[k], self.entry.units), look
 
     def _draw(self, axes: Axes, x: Array, lines: Array, points: Estimate, remark: str) -> None:
-        shown = slice(None, None, -(-len(x) // _MARKERS))
+        shown = np.linspace(0, len(x) - 1, min(len(x), _MARKERS)).round().astype(int)
         for k, label, look in self._rows():
             axes.plot(x, lines[k], color=look["color"], linewidth=1)
             mean, error = points.mean[k, shown], points.error[k, shown]
@@ -53,7 +53,8 @@ class _Both:
 
     def green(self, axes: Axes) -> None:
         found, name = self.found, self.found.spectrum.label
-        self._draw(axes, found.exact.tau, found.green, found.exact.values, f"lines: {name}; points: Monte Carlo")
+        remark = f"lines: {name}; points: Monte Carlo; {self._distance('green_distance')}"
+        self._draw(axes, found.exact.tau, found.green, found.exact.values, remark)
         axes.set(xlabel="τ" + self.entry.time_unit, ylabel="G(k,τ)", yscale="log" if self.view.log else "linear")
         axes.legend()
         for warning in found.warnings:
@@ -61,7 +62,7 @@ class _Both:
             axes.text(0.5, 0.5, text, transform=axes.transAxes, ha="center", fontsize=8, color=style.RED)
 
     def difference(self, axes: Axes) -> None:
-        values, remark = self.found.exact.values, self._distance("green_distance") + "; pale: with the Trotter error"
+        values, remark = self.found.exact.values, "pale: with the Trotter error added"
         apart = Estimate(values.mean - self.found.green, values.error, values.trotter_error)
         self._draw(axes, self.found.exact.tau, 0 * self.found.green, apart, remark)
         axes.set(xlabel="τ" + self.entry.time_unit, ylabel=f"G(k,τ) of Monte Carlo less {self.found.spectrum.label}")
@@ -75,12 +76,14 @@ class _Both:
         axes.errorbar(found.frequencies, part(local.mean), part(local.error), fmt="x", color=style.BLACK, zorder=3)
         axes.set(xlabel="ωₙ" + self.entry.unit, ylabel=f"{name} Σ(k,iωₙ){self.entry.unit}", xlim=(0, None))
 
-    def panels(self, title: str) -> list[Panel]:
-        parts = (
+    def panels(self, title: str, is_alone: bool) -> list[Panel]:
+        """One of several theories leaves out the difference, so that each has one row."""
+        of_green: list[Any] = [self.green, self.difference] if is_alone else [self.green]
+        parts = [
             functools.partial(self.self_energy, part=np.imag, name="Im"),
             functools.partial(self.self_energy, part=np.real, name="Re"),
-        )
-        return [(title, draw) for draw in (self.green, self.difference, *parts)]
+        ]
+        return [("" if is_alone else title, draw) for draw in (*of_green, *parts)]
 
 
 def pairs_of(entries: list[Entry]) -> list[tuple[str, Entry, Entry]]:
@@ -96,15 +99,15 @@ def pairs_of(entries: list[Entry]) -> list[tuple[str, Entry, Entry]]:
 def in_imaginary_time(entries: list[Entry], view: View) -> list[Panel]:
     """Return for each theory the panels of G(k,τ), of its difference from Monte Carlo, and of Σ(k,iω_n)."""
     pairs = style.needed(pairs_of(entries) or None, "[theory] with a density or mu, and [qmc] with dynamic = true")
-    if len(pairs) > MOST_PANELS // 4:
+    if len(pairs) > MOST_PANELS // 3:
         raise InputError(
-            f"--kind imaginary-time draws at most {MOST_PANELS // 4} theories. For a scan, use --observable "
+            f"--kind imaginary-time draws at most {MOST_PANELS // 3} theories. For a scan, use --observable "
             "green_distance."
         )
     return [
         panel
         for label, approximate, sampled in pairs
-        for panel in _Both(approximate, sampled, view).panels(label if len(pairs) > 1 else "")
+        for panel in _Both(approximate, sampled, view).panels(label, len(pairs) == 1)
     ]
 
 

@@ -114,6 +114,13 @@ def frame_of(
     return frame
 
 
+def _chosen(entry: Entry, view: View, quantity: str = "electron", branch: int = 0) -> list[Curves]:
+    """Return a quantity by each method that has it, or A(k,ω) of just the solver that the user names."""
+    if view.solver is None or quantity != "electron":
+        return totals(entry, quantity, branch)
+    return [as_curves(spectrum := entry.spectrum(view.solver), spectrum.a)]
+
+
 def _usual_height(values: Array, omega: Array) -> float:
     """Return the height above which the curves [row, ω] have half of their weight."""
     order = np.argsort(values, axis=None)
@@ -152,7 +159,7 @@ def _finish_lanes(frame: Frame, height: float, top: float, cut: bool) -> None:
 
 
 def stack(axes: Axes, entry: Entry, view: View, quantity: str = "electron", branch: int = 0) -> None:
-    frame = frame_of(axes, entry, view, totals(entry, quantity, branch), quantity, _MOST_LANES)
+    frame = frame_of(axes, entry, view, _chosen(entry, view, quantity, branch), quantity, _MOST_LANES)
     first, lanes = frame.curves[0], np.arange(len(frame.momenta))
     if first.is_envelope:  # smooth curves may run into each other's lanes
         height = frame.visible(first).max() / min(len(lanes), 4) or 1
@@ -165,7 +172,8 @@ def stack(axes: Axes, entry: Entry, view: View, quantity: str = "electron", bran
         axes.axvline(0, color="grey", linewidth=0.5)
         _finish_lanes(frame, height, (lanes[:, None] + frame.visible(first) / height).max(), cut=False)
         return
-    height, sides = _lane_height(frame, frame.curves), removal_and_addition(entry) if quantity == "electron" else []
+    is_canonical = first.solver in entry.spectra and entry.spectra[first.solver].is_canonical
+    height, sides = _lane_height(frame, frame.curves), removal_and_addition(entry) if is_canonical else []
     drawn = (sides or [first]) + frame.curves[1:]
     for curves in drawn:
         colour = style.BLACK if curves.is_envelope else style.RED if curves.label == "A⁻" else style.BLUE
@@ -204,7 +212,7 @@ def draw_overlay(axes: Axes, entry: Entry, view: View, every: list[Curves], name
 
 
 def colour_map(axes: Axes, entry: Entry, view: View, quantity: str = "electron", branch: int = 0) -> None:
-    frame = frame_of(axes, entry, view, totals(entry, quantity, branch), quantity)
+    frame = frame_of(axes, entry, view, _chosen(entry, view, quantity, branch), quantity)
     spectrum = entry.spectra.get(frame.curves[-1].solver)
     pieces = spectrum and off_axis.along_path(spectrum, frame.momenta)
     draw_map(frame, pieces.a if pieces else None)
@@ -249,7 +257,7 @@ def draw_map(frame: Frame, pieces: Array | None = None) -> None:
 
 def weights(axes: Axes, entry: Entry, view: View) -> None:
     """Draw ∫^ω A dω′. On a logarithmic scale it starts at the left edge, so that a faint band shows as a step."""
-    frame = frame_of(axes, entry, view, totals(entry))
+    frame = frame_of(axes, entry, view, _chosen(entry, view))
     momenta, start = frame.momenta, axes.get_xlim()[0]
     if view.k is None:
         momenta = list(dict.fromkeys([momenta[0], momenta[(len(momenta) - 1) // 2], momenta[-1]]))
