@@ -10,9 +10,10 @@ import scipy.special
 
 from holstein_hpc import Holstein, InputError, run_job
 
+from ..brute_force import squared_vertex
 from .finite import Cluster, remaining_error
 from .infinite import Lattice, Variational
-from .random_jobs import BOLTZMANN
+from .random_jobs import BOLTZMANN, KINETIC, PER_EV, cell_volume
 from .verdicts import Comparison, Outcome, Verdict, verdict_of
 
 MEMORY = 2 * 2**30
@@ -64,11 +65,27 @@ class Case:
             return tuple(count)
         return (count - count // 2, count // 2) if self.model.spinful else count
 
+    @property
+    def density(self):
+        """That of a site, in whichever way the job gives it, or None."""
+        per_cell = self.keys.get("electrons_per_cell")
+        if "carriers" in self.keys:
+            per_cell = self.keys["carriers"] * cell_volume(self.job["model"], self.model.dimensions)
+        return self.keys.get("density", per_cell and per_cell / self.model.hamiltonian.orbitals)
+
     def strengths(self):
-        """The references take each g from the package, so this holds it against E_p = g²ω0 = λzt."""
+        """The references take t and each g from the package, so this holds them against the mass, E_p, λ and α."""
         lattice, table = Lattice(self.model), self.job["model"]
         half_width = 2 * sum(abs(bond.hopping) for bond in lattice.nearest) / len(lattice.places)
+        if "effective_mass" in table:
+            mass = table["effective_mass"] * table["lattice_constant"] ** 2 / (KINETIC * PER_EV[table["unit"]])
+            yield Comparison("band mass", lattice.mass_at_gamma() / mass, 1.0, 1e-5)
         for keys, branch in zip([table, *table.get("phonons", [])], self.model.branches, strict=True):
+            if "alpha" in keys:  # |M_q|² at q = 1
+                exact = (self.model.dimensions - 1) * math.sqrt(2 / lattice.mass_at_gamma()) * math.pi * keys["alpha"]
+                exact /= math.sqrt(keys["omega0"]) * abs(np.linalg.det(lattice.vectors))
+                yield Comparison("α", branch.g**2 * squared_vertex(self.model, branch, 1.0), exact, 1e-5 * exact)
+                continue
             energy = keys.get("polaron_energy", keys.get("lambda", 0) * half_width)
             yield Comparison("g", branch.g, keys.get("g", math.sqrt(energy / keys["omega0"])), 1e-9)
 
@@ -300,7 +317,12 @@ def qmc_thermal(case):
 def qmc_against_another_sampler(case):
     """At the same μ, on lattices and at temperatures that brute force cannot reach."""
     sampler, factor = ("hmc", 1) if case.result.sampler == "worm" else ("worm", 8)
-    keys = {"sampler": sampler, "samples": factor * case.keys["samples"], "mu": float(case.result.mu), "density": None}
+    keys = {
+        "sampler": sampler,
+        "samples": factor * case.keys["samples"],
+        "mu": float(case.result.mu),
+    }
+    keys |= dict.fromkeys(("density", "carriers", "electrons_per_cell"))
     try:
         other = case.run(**keys)
     except InputError:
@@ -332,7 +354,7 @@ def polaron(case):
 
 def _luttinger(case, lattice):
     """The Fermi surface of a local Σ encloses the density, and Hartree's shift is −2E_p n."""
-    result, density = case.result, case.keys["density"]
+    result, density = case.result, case.density
     shift = -2 * density * sum(branch.g**2 * branch.omega0 for branch in case.model.branches)
     yield Comparison("Hartree's shift", result.hartree, shift, 1e-3 * abs(shift) + _ROUNDING * case.scale)
     level = result.mu - shift - np.interp(0.0, result.omega, result.self_energy[0].real)
@@ -346,7 +368,7 @@ def _luttinger(case, lattice):
 def theory(case):
     """One carrier's A against second order, which is all of "migdal", and the limit of the others at weak coupling."""
     result, lattice = case.result, Lattice(case.model)
-    if "density" in case.keys:
+    if case.density:
         yield from _luttinger(case, lattice)
         return
     stride = max(1, int(result.broadening / (result.omega[1] - result.omega[0])))

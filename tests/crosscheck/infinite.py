@@ -8,6 +8,7 @@ import operator
 import numpy as np
 import scipy.sparse as sparse
 
+from ..brute_force import lattice_points, squared_vertex
 from .finite import lowest_level, remaining_error
 
 
@@ -28,6 +29,7 @@ class Lattice:
         self.bonds = self.cell.bonds[: len(self.cell.bonds) - self.cell.coupling_only_bonds]
         lengths = np.array([np.linalg.norm(self.span(*bond[:3])) for bond in self.bonds])
         self.nearest = list(itertools.compress(self.bonds, np.isclose(lengths, lengths[lengths > 1e-6].min())))
+        self.given_in_q = []
         self.hops = [entry for bond in self.bonds for entry in self._both_ways(self.here, *bond[:3], -bond.hopping)]
         self.hops += [((self.here, a), (self.here, a), energy) for a, energy in enumerate(self.cell.energies)]
         self.frequencies = []  # of each kind
@@ -68,6 +70,9 @@ class Lattice:
         elif branch.coupling == "bond":
             for kind, bond in enumerate(self.nearest):
                 terms += [(kind, *entry) for entry in self._both_ways(here, *bond[:3], strength)]
+        elif branch.coupling in ("froehlich", "forward"):
+            self.given_in_q.append(branch)
+            return
         elif isinstance(branch.coupling, str):
             terms = self._of_atoms(branch, first, strength)
         else:
@@ -109,6 +114,12 @@ class Lattice:
             matrices[:, a, b] += amplitude * self._phases(momenta, _minus(start, to))
         return matrices
 
+    def mass_at_gamma(self):
+        """That of the lowest band along x."""
+        step = 1e-3
+        lowest = np.linalg.eigvalsh(self.bloch(np.outer([0, step], np.eye(len(self.here))[0])))[:, 0]
+        return step**2 / (2 * (lowest[1] - lowest[0]))
+
     def zone(self, points):
         """A grid with so many points along each vector, which avoids q = 0."""
         grid = np.array(list(itertools.product((np.arange(points) + 0.5) / points, repeat=len(self.here))))
@@ -134,7 +145,25 @@ class Lattice:
             modes[:, first:last, first:last] = vectors * ((squares > 1e-12) / np.sqrt(roots))[:, None]
         return frequencies, modes
 
+    def _long_range_self_energy(self, branch, k, z, beta, points):
+        """The weight that the grid misses of the peak of |M_q|² goes to q = 0."""
+        images = self.zone(points)[:, None] - lattice_points(self.vectors, 2)
+        q = images[np.arange(len(images)), np.linalg.norm(images, axis=-1).argmin(axis=1)]
+        weights = squared_vertex(self.model, branch, np.linalg.norm(q, axis=1)) / len(q)
+        q, weights = np.vstack([q, self.here]), (branch.g * branch.omega0) ** 2 * np.r_[weights, 1 - weights.sum()]
+        bands, states = np.linalg.eigh(self.bloch(k - q))
+        states = states * np.exp(1j * q @ (self.places @ self.vectors).T)[:, :, None]
+        residues = np.einsum("q,qan,qbn->qnab", weights, states, states.conj()).reshape(bands.size, -1)
+        bose, omega0, poles = 1 / np.expm1(beta * branch.omega0), branch.omega0, bands.ravel()
+        found = [((1 + bose) / (point - poles - omega0) + bose / (point - poles + omega0)) @ residues for point in z]
+        return np.reshape(found, (len(z), *states.shape[1:]))
+
     def fan_migdal(self, k, z, beta, points):
+        """The second order of all branches, as [z, orbital, orbital]."""
+        parts = [self._long_range_self_energy(branch, k, z, beta, points) for branch in self.given_in_q]
+        return sum(parts) + (self._short_range_self_energy(k, z, beta, points) if self.vertices else 0)
+
+    def _short_range_self_energy(self, k, z, beta, points):
         """Σ(k,z) = Σ_q g†[(1 + n) G₀(k − q, z − ω_q) + n G₀(k − q, z + ω_q)] g, as [z, orbital, orbital]."""
         q, size = self.zone(points), len(self.places)
         frequencies, modes = self._normal_modes(q)

@@ -5,11 +5,15 @@ import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import scipy.constants
 
-from .random_models import FEATURES, Dice, draw_model, restate_strengths, short
+from .random_models import FEATURES, LONG_RANGE, Dice, draw_model, has_plain_band, restate_strengths, short
 
 BOLTZMANN = {"eV": scipy.constants.k / scipy.constants.e, "meV": 1e3 * scipy.constants.k / scipy.constants.e}
+KINETIC = scipy.constants.hbar**2 / scipy.constants.m_e / scipy.constants.e * 1e20  # ħ²/mₑ in eV·Å²
+NAMED_CURVATURES = {"triangular": 1.5, "honeycomb": 0.25, "kagome": 0.25}  # 1/m at Γ over 2t, where it is not 1
+PER_EV = {"eV": 1.0, "meV": 1e3}
 _ENERGIES = {
     "hopping", "next_hopping", "energies", "omega0", "polaron_energy", "phonon_hopping", "hubbard_u", "hubbard_v", "mu",
     "resolution", "broadening",
@@ -144,7 +148,10 @@ def _polaron(electrons):
 def _theory(dice, draft, size):
     is_local = not any({"coupling", "coupling_range", "phonon_hopping"} & branch.keys() for branch in draft.branches)
     is_plain = is_local and draft.orbitals == 1
-    methods = ["migdal", "migdal", "self-consistent"] + ["cumulant"] * (draft.orbitals == 1)
+    is_long_range = any(branch.get("coupling") in LONG_RANGE for branch in draft.branches)
+    methods = ["migdal", "migdal", "migdal" if is_long_range else "self-consistent"] + ["cumulant"] * (
+        draft.orbitals == 1
+    )
     table = {"method": dice.pick(methods + ["dmft", "dmft"] * (is_plain and len(draft.branches) == 1))}
     table["broadening"] = short(dice.uniform(0.15, 0.4) * draft.dimensions)
     table["k"] = [[dice.uniform(-1, 1) for _ in range(draft.dimensions)] for _ in range(2)]
@@ -173,8 +180,8 @@ class Solver:
 
 _LOCAL = frozenset({"tilt", "branches", "orbitals"})
 _HYBRID = FEATURES - {"twist", "open", "phase", "V"}
-_CHAINS = FEATURES - {"phase", "acoustic"}
-_INFINITE = FEATURES - {"acoustic"}
+_CHAINS = FEATURES - {"phase", "acoustic", "long range"}
+_INFINITE = FEATURES - {"acoustic", "long range"}
 _THERMAL = Size((2, 5), 600), (0.5, 5.0)
 SOLVERS = {
     "ed": Solver(_ed, FEATURES, Size((2, 6), 2e4)),
@@ -219,6 +226,30 @@ def _in_any_unit(dice, job):
     return job
 
 
+def _as_measured(dice, draft, job):
+    """Gives the hopping as a mass, and the density in the units of an experiment, where the job has its units."""
+    model = job["model"]
+    if "unit" in model and has_plain_band(model) and dice.chance(0.4):
+        spacing = model.setdefault("lattice_constant", dice.uniform(2, 8))
+        curvature = 2 * model.pop("hopping") * NAMED_CURVATURES.get(model.get("lattice"), 1.0)
+        model["effective_mass"] = short(KINETIC * PER_EV[model["unit"]] / (curvature * spacing**2))
+    for table in job.values():
+        if "density" in table and dice.chance(0.5):
+            per_cell = table.pop("density") * draft.orbitals
+            if "lattice_constant" in model:
+                table["carriers"] = float(f"{per_cell / cell_volume(model, draft.dimensions):.6g}")
+            else:
+                table["electrons_per_cell"] = float(f"{per_cell:.6g}")
+    return job
+
+
+def cell_volume(model, dimensions):
+    """In cm³, cm² or cm."""
+    is_hexagonal = model.get("lattice") in NAMED_CURVATURES
+    size = abs(np.linalg.det(model["cell"]["vectors"])) if "cell" in model else math.sqrt(3) / 2 if is_hexagonal else 1
+    return float(size) * (1e-8 * model["lattice_constant"]) ** dimensions
+
+
 def draw_job(solver, seed, size=None):
     """The job of this solver, seed and size. One in twenty ignores what the solver takes, to try its refusals."""
     dice, recipe = Dice(seed, zlib.crc32(solver.encode())), SOLVERS[solver]
@@ -232,5 +263,5 @@ def draw_job(solver, seed, size=None):
             continue
         if tables := recipe.tables(dice, draft, size):
             restate_strengths(dice, draft)
-            return _in_any_unit(dice, {"model": draft.table, **tables})
+            return _as_measured(dice.aside(), draft, _in_any_unit(dice, {"model": draft.table, **tables}))
     raise ValueError(f"No job of {solver} has the size {size}.")

@@ -11,8 +11,9 @@ from ..models import bond, term
 EXEMPT = dict.fromkeys(["wannier", "hopping_cutoff"], "They read files into a `cell`, which is drawn directly.")
 FEATURES = frozenset({
     "twist", "open", "tilt", "phase", "spin", "U", "V", "dispersion", "range", "bond", "peierls", "acoustic", "own",
-    "branches", "orbitals",
+    "branches", "orbitals", "long range",
 })  # fmt: skip
+LONG_RANGE = ("froehlich", "forward")
 # The dimensions, the orbitals and the nearest bonds of a cell.
 NAMED = {
     "chain": (1, 1, 1),
@@ -28,7 +29,11 @@ class Dice:
     """Random plain numbers with few digits, so that a job is easy to read."""
 
     def __init__(self, *seed):
-        self.generator = np.random.default_rng(seed)
+        self.generator, self._seed, self._asides = np.random.default_rng(seed), seed, itertools.count(1)
+
+    def aside(self):
+        """Other dice, whose throws leave those of these as they are."""
+        return Dice(*self._seed, next(self._asides))
 
     def chance(self, probability):
         return bool(self.generator.random() < probability)
@@ -78,6 +83,7 @@ class Draft:
         """About as many as a basis needs, which leaves out the uniform ones."""
         moving = self.dimensions * (self.sites - 1)
         counts = {"site": self.sites - 1, "bond": self.cells * self.nearest, "peierls": moving, "acoustic": moving}
+        counts |= dict.fromkeys(LONG_RANGE, self.sites - 1)
         return sum(counts.get(str(branch.get("coupling", "site")), self.cells) for branch in self.branches)
 
     @property
@@ -88,6 +94,8 @@ class Draft:
             coupling, neighbours = branch.get("coupling", "site"), 2 * self.nearest / self.orbitals
             if coupling == "site":
                 weight = 1 + neighbours * sum(share**2 for share in branch.get("coupling_range", []))
+            elif coupling in LONG_RANGE:
+                weight = 1
             elif isinstance(coupling, str):
                 weight = neighbours * (1 if coupling == "bond" else 2)
             else:
@@ -230,6 +238,24 @@ def _branch(dice, draft, features, frequencies):
     return branch | {"g": short(math.sqrt(polaron_energy / branch["omega0"]))}
 
 
+def _give_in_q(dice, draft):
+    """Turns some of the local branches into those of long range."""
+    for branch in draft.branches:
+        if {"coupling", "coupling_range", "phonon_hopping"} & branch.keys() or dice.chance(0.7):
+            continue
+        if draft.dimensions == 1 or dice.chance(0.3):
+            branch |= {"coupling": "forward", "coupling_length": dice.logarithmic(0.05, 0.8)}
+        else:
+            branch["coupling"] = "froehlich"
+            if dice.chance(0.4):
+                branch["permittivities"] = [dice.uniform(2, 6), dice.uniform(8, 40)]
+
+
+def has_plain_band(table):
+    """Whether the band is that of a named lattice with t alone, and so is lowest at Γ."""
+    return bool(table.get("hopping")) and "next_hopping" not in table
+
+
 def draw_model(dice, features=FEATURES, sites=None, frequencies=(0.1, 5.0), is_ladder=False):
     """A `Draft` with those features at most, and about that many sites. Without `sites` its lattice is infinite."""
     draft = _lattice(dice, dice.pick([1, 1, 1, 2] if is_ladder else [1, 1, 1, 2, 2, 3]), features)
@@ -239,6 +265,8 @@ def draw_model(dice, features=FEATURES, sites=None, frequencies=(0.1, 5.0), is_l
     table |= _branch(dice, draft, features, frequencies)
     if "branches" in features and dice.chance(0.25):
         table["phonons"] = [_branch(dice, draft, features, frequencies) for _ in range(dice.pick([1, 1, 1, 2]))]
+    if "long range" in features and "open" not in str(table.get("boundary")):
+        _give_in_q(dice.aside(), draft)
     if "spin" in features and dice.chance(0.45):
         table["spinful"] = True
         if "U" in features and dice.chance(0.7):
@@ -249,9 +277,12 @@ def draw_model(dice, features=FEATURES, sites=None, frequencies=(0.1, 5.0), is_l
 
 
 def restate_strengths(dice, draft):
-    """Gives the strength of each "site" branch in any of the three ways."""
+    """Gives the strength of each branch on the sites in any of the ways that it takes. An α gives roughly the same."""
     for branch in draft.branches:
-        if "coupling" not in branch and (way := dice.pick(["g", "lambda", "polaron_energy"])) != "g":
+        coupling = branch.get("coupling", "site")
+        if coupling == "froehlich" and has_plain_band(draft.table) and dice.chance(0.8):
+            branch["alpha"] = short(branch.pop("g") ** 2 * math.sqrt(branch["omega0"]) / 3)
+        elif coupling in ("site", *LONG_RANGE) and (way := dice.pick(["g", "lambda", "polaron_energy"])) != "g":
             energy, half_width = (
                 branch.pop("g") ** 2 * branch["omega0"],
                 2 * draft.nearest / draft.orbitals * draft.hopping,

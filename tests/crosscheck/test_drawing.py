@@ -22,7 +22,7 @@ def keys_of(tables):
 
 
 def test_every_key_of_the_model_is_drawn_or_exempt():
-    models = [draw_job("ed-cutoff", seed)["model"] for seed in range(400)]
+    models = [draw_job(solver, seed)["model"] for solver in ("ed-cutoff", "theory") for seed in range(400)]
     keys = {name.rstrip("_") for name in inspect.signature(Holstein).parameters}
     assert keys_of(models) == keys - EXEMPT.keys()
     assert EXEMPT.keys() <= keys

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from holstein_hpc import Holstein, qmc
+from holstein_hpc import Holstein, maxent, qmc
 from holstein_hpc.qmc.determinant import bosonic_action
 from holstein_hpc.qmc.determinant.diagnostics import hybrid_warnings
 from holstein_hpc.qmc.settings import QMCSettings
@@ -71,3 +71,12 @@ def test_the_chains_cross_between_the_phases_of_the_uniform_mode():
     stuck = replace(result, density=Estimate(0.0, 0.0), density_correlation=Estimate(np.zeros(8), np.zeros(8)))
     warnings = hybrid_warnings(model.hamiltonian, QMCSettings(2 * beta, 64, mu=mu), stuck)
     assert any("missed a phase" in text for text in warnings)
+
+
+@pytest.mark.long
+def test_maximum_entropy_keeps_the_sum_rule_and_fits_modes_that_hardly_couple():
+    model = Holstein(8, 1.0, g=0.25, coupling="forward", coupling_length=1.0)
+    sampled = qmc.solve(model, 4.0, 2000, density=0.3, response=True, trotter="off", seed=1)
+    result = maxent.from_qmc(model, sampled)
+    assert not result.warnings
+    np.testing.assert_allclose(result.fit.first_moment, result.fit.exact_first_moment, atol=0.03)  # Hartree's is −0.24
