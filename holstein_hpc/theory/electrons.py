@@ -23,7 +23,7 @@ _NUDGE = 1e-6  # the share of the electrons or the holes by which a filling is v
 _ROUNDING = 1e-9  # of a filling
 _WIDE_GAP = 24  # temperatures, beyond which a gap has no thermal carriers
 _FAR = 45  # temperatures from μ, beyond which nothing is occupied
-_THERMAL_REACH = 5  # temperatures from μ, beyond which a state is no part of a Fermi surface
+THERMAL_REACH = 5  # temperatures from μ, beyond which a state is no part of a Fermi surface
 
 
 @dataclass(frozen=True)
@@ -246,7 +246,7 @@ class DressedBands:
         broadening of μ or within reach of the temperature.
         """
         settings = self.mesh.settings
-        if not self.has_states(mu, settings.eta + _THERMAL_REACH / (settings.beta or np.inf)):
+        if not self.has_states(mu, settings.eta + THERMAL_REACH / (settings.beta or np.inf)):
             return np.nan
         if operator.size == 1:
             return float(operator.real.item())

@@ -29,6 +29,7 @@ from ..greens.frequencies import Complex, FrequencyGrid, fast_length
 from ..greens.lattice import CellRange, uniform_momenta
 from ..model import Hamiltonian
 from ..model.cell import Cell, Indices
+from ..model.long_range import LongRange
 from ..model.phonons import Oscillators, bose_function, power_of
 from ..runtime.records import Array
 
@@ -55,6 +56,16 @@ class PhononPropagator(NamedTuple):
     weight_of_g: Array  # that of G(z − Ω) in Σ(z)
     weight_of_l: Array  # that of L(z − Ω)
     over_frequency: Array  # W/Ω at Ω > 0
+
+
+def short_ranged(model: Hamiltonian) -> list[Oscillators]:
+    """Return the branches that couple through vertices, and so are summed in real space."""
+    return [branch for branch in model.oscillators if branch.g and not branch.is_long_range]
+
+
+def long_ranged(model: Hamiltonian) -> list[LongRange]:
+    """Return the other branches that couple, which `long_range/rays.py` sums."""
+    return [branch for branch in model.oscillators if branch.g and isinstance(branch, LongRange)]
 
 
 def _vertices(cell: Cell, operator: int) -> list[Vertex]:
@@ -143,7 +154,7 @@ class FanMigdal:
     """
 
     def __init__(self, model: Hamiltonian, step: float, reach: Sequence[int], beta: float | None) -> None:
-        self.model, self.branches = model, [branch for branch in model.oscillators if branch.g]
+        self.model, self.branches = model, short_ranged(model)
         self.phonon_grid = FrequencyGrid.covering(-1.02 * model.highest_frequency, 1.02 * model.highest_frequency, step)
         self.propagators: list[PhononPropagator] = []
         for branch in self.branches:

@@ -1,26 +1,33 @@
 """The grids of one calculation: of frequencies, of momenta, and the range of the phonons."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
 
 from ..greens import lattice
 from ..greens.frequencies import FrequencyGrid
-from ..model import Hamiltonian
+from ..model import Hamiltonian, momenta
+from ..model.cell import Indices
 from ..model.phonons import slowest_phonon
 from ..runtime.records import Array
-from .fan_migdal import bond_reach, vertex_reach
+from .fan_migdal import bond_reach, long_ranged, short_ranged, vertex_reach
+from .long_range import screening, zone
+from .long_range.rays import Rays, counts
 from .settings import TheorySettings
 
 _POINTS_IN_ETA, _MANY_POINTS = (3, 8), 4000  # a short grid gets more, so that a user can interpolate
+_POINTS_OF_RAYS = 4  # in η, since a coupling that peaks at q = 0 gives Σ sharp thresholds
 _FIRST_POINTS = {1: 2.0, 2: 0.7, 3: 0.3}  # momenta along a vector, over v/η
 _GROWTH = {1: 1.7, 2: 1.45, 3: 1.35}
 _FEWEST = 8
 _LEVELS_IN_A_STEP = 4
 _OFF_SYMMETRY = 0.25  # of a step between momenta, which cancels the nearest images of the lattice
 _DOS_MOMENTS = 6  # moments that tell whether two orbitals have one density of states
+_RADII = 4096  # at which a long-range coupling is tabulated
+_FINEST_BANDS = {1: 3, 2: 1, 3: 3}  # the level of `greens.bands` that has the Fermi level within 3e-6 t
+_SIDEBANDS, _COARSENING = 4, 0.02  # phonons around the job's levels; and a step over its distance from those
 
 
 def batches(rows: int, width: float, numbers: int = 2**18) -> list[slice]:
@@ -47,6 +54,21 @@ def has_scalar_self_energy(model: Hamiltonian) -> bool:
     return bool(np.ptp(np.diagonal(powers, axis1=1, axis2=2).real, axis=1).max() < 1e-12)
 
 
+def _coarse_cells(model: Hamiltonian, settings: TheorySettings, omega: Array, level: float) -> Indices | None:
+    """Join the frequencies into cells that widen away from the job's levels. Return the first frequency of each."""
+    if not long_ranged(model) or len(omega) <= _MANY_POINTS:
+        return None
+    levels = model.unit_cell.bands(np.pi * momenta.vectors("theory.k", settings.k or (), model.unit_cell)).ravel()
+    levels = np.append(levels - level, [0.0] * settings.has_fermi_sea)
+    reach = _SIDEBANDS * model.highest_frequency + model.polaron_shift + 20 * settings.eta
+    distances = np.maximum(levels.min() - reach - omega, omega - levels.max() - reach)
+    sizes = np.maximum(_COARSENING * distances / (omega[1] - omega[0]), 1).astype(int).tolist()
+    starts = [0]
+    while (following := starts[-1] + sizes[starts[-1]]) < len(omega):
+        starts.append(following)
+    return np.array(starts)
+
+
 @dataclass(frozen=True)
 class Window:
     """The frequencies of a result, and a margin in which its functions feel their own ends."""
@@ -54,6 +76,7 @@ class Window:
     grid: FrequencyGrid
     margin: int
     level: float  # the Fermi level around which it lies
+    starts: Indices | None = field(default=None, compare=False)  # of the cells, if a result has fewer frequencies
 
     @classmethod
     def of(cls, model: Hamiltonian, settings: TheorySettings, level: float) -> "Window":
@@ -62,14 +85,21 @@ class Window:
         beyond = 2 * phonon + 5 * math.sqrt(model.potential_variance(settings.beta or np.inf)) + 20 * settings.eta
         is_uneven = settings.has_fermi_sea and (model.modulates_hopping or model.orbitals > 1)
         beyond += model.polaron_shift * (1 + 2 * model.spins * is_uneven)
-        low, high = model.band_edges[0] - level - beyond, model.band_edges[1] - level + beyond
+        bottom, top = zone.band_edges(model.unit_cell) if long_ranged(model) else model.band_edges
+        low, high = bottom - level - beyond, top - level + beyond
         if settings.has_fermi_sea:
             low, high = min(low, -beyond), max(high, beyond)
         points = np.clip(math.floor(_MANY_POINTS * settings.eta / (high - low) + 1e-9), *_POINTS_IN_ETA)
+        points = max(points, _POINTS_OF_RAYS * bool(long_ranged(model)))
         omega0 = next((branch for branch in model.oscillators if branch.g), model.oscillators[0]).omega0
         step = omega0 / math.ceil(points * omega0 / settings.eta - 1e-9)
         margin = math.ceil(3 * phonon / step) + 1
-        return cls(FrequencyGrid.covering(low - margin * step, high + margin * step, step), margin, level)
+        grid = FrequencyGrid.covering(low - margin * step, high + margin * step, step)
+        return cls(grid, margin, level, _coarse_cells(model, settings, grid.values[margin:-margin], level))
+
+    def __len__(self) -> int:
+        """A result has at most so many frequencies."""
+        return len(self.grid if self.starts is None else self.starts)
 
 
 @dataclass(frozen=True)
@@ -118,7 +148,7 @@ class Mesh:
     @cached_property
     def reach(self) -> tuple[int, ...]:
         """Σ reaches roughly this many cells along each vector."""
-        own = [vertex_reach(branch) + bond_reach(branch) for branch in self.model.oscillators if branch.g]
+        own = [vertex_reach(branch) + bond_reach(branch) for branch in short_ranged(self.model)]
         return tuple((np.max([0 * np.array(self.phonon_reach), *own], axis=0) + self.phonon_reach).tolist())
 
     @cached_property
@@ -127,9 +157,11 @@ class Mesh:
 
         The bare Fermi level of a chain would stick to a single level, so those must lie closer than T or a step of ω.
         """
+        if long_ranged(self.model) and not short_ranged(self.model):
+            return (1,) * self.model.dimensions
         speeds, reach = _speeds(self.model), np.array(self.reach)
         time = self.nearness / self.settings.eta
-        if self.settings.method == "migdal" and self.settings.has_fermi_sea and np.count_nonzero(speeds) == 1:
+        if self.settings.is_lowest_order and self.settings.has_fermi_sea and np.count_nonzero(speeds) == 1:
             time = max(time, min(_LEVELS_IN_A_STEP * np.pi / self.grid.step, 2 * (self.settings.beta or np.inf)))
         wanted = (_FIRST_POINTS[self.model.dimensions] * speeds * time + _FEWEST) * self._fineness
         return tuple(np.where(speeds + reach > 0, np.ceil(wanted) + 2 * reach, 1).astype(int).tolist())
@@ -143,6 +175,54 @@ class Mesh:
         first, *others = self.momenta
         parts = batches(len(first), math.prod(self.points[1:]) * width, numbers)
         return [[first[part], *others] for part in parts]
+
+    @property
+    def level_of_bands(self) -> int:
+        """A long-range coupling takes the bare Fermi level from the `greens.bands` of this level."""
+        return min(max(self.level, 0), _FINEST_BANDS[self.model.dimensions])
+
+    @cached_property
+    def ray_core(self) -> float:
+        """Within this |q|, neither the curvature of the bands nor a coupling's range shows."""
+        cell = self.model.unit_cell
+        curvature = np.abs(cell.hoppings) @ (cell.spans**2).sum(axis=1) / (cell.dimensions * cell.size)
+        lengths = [getattr(branch, "coupling_length", 0.0) for branch in long_ranged(self.model)]
+        return 1 / max(math.sqrt(curvature / self.settings.eta) / 2, 1.0, *lengths)
+
+    @property
+    def ray_segments(self) -> int:
+        """The long-range branches are summed over so many segments at each k."""
+        return 2 * math.prod(counts(self.model.dimensions, self.level, self.ray_core)) if long_ranged(self.model) else 0
+
+    @property
+    def in_words(self) -> str:
+        momenta, segments = f"{'×'.join(map(str, self.points))} momenta", f"{self.ray_segments} segments of rays"
+        if not long_ranged(self.model):
+            return momenta
+        return f"{segments}, {momenta}" if short_ranged(self.model) else segments
+
+    def rays(self, fermi_level: float, density: float | None) -> Rays | None:
+        """Return the sum over q of the long-range branches, at that bare Fermi level and its density."""
+        model, settings, core = self.model, self.settings, self.ray_core
+        if not (branches := long_ranged(model)):
+            return None
+        longest = np.linalg.norm(model.unit_cell.reciprocal, axis=1).sum() / 2
+        radii = core * np.sinh(np.linspace(1e-4, math.asinh(longest / core), _RADII))
+        carriers = (density or 0.0) * (settings.screening == "carriers")
+        squares = [
+            screening.screened(model, branch, radii, carriers, settings.screening_damping) for branch in branches
+        ]
+        return Rays(
+            level=self.level,
+            core=core,
+            step=self.grid.step,
+            edges=np.array(zone.band_edges(model.unit_cell)),
+            omega0=np.array([branch.omega0 for branch in branches]),
+            radii=radii,
+            coupling=radii ** (model.dimensions - 1) * np.array(squares),
+            beta=settings.beta,
+            fermi_level=fermi_level if settings.has_fermi_sea else None,
+        )
 
     @property
     def impurity_states(self) -> int:

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from ..greens import lattice
-from ..greens.frequencies import Complex, FrequencyGrid, hilbert_transform
+from ..greens.frequencies import STENCIL, Complex, FrequencyGrid, hilbert_transform
 from ..linalg.roots import middle_root
 from ..model.cell import Indices
 from ..runtime.records import Array
@@ -22,9 +22,8 @@ from .solution import Solution, at_fermi_level
 MOST_ITERATIONS = 600
 _CONVERGED = 0.02  # the share of the tolerance below which the change of Σ ends an iteration
 _SLOW, _DAMPED = 0.7, 0.6  # once a change exceeds the first share of the one before, the mixing drops to the second
-_TRIALS = 65  # bare Fermi levels that are tried, to see whether several have one μ
 _HALF_GAP = 4  # temperatures between μ and the bands, from which on the dressed bands place it
-_NO_CARRIERS = 1e-9  # a filling so near to 0 or 1 has no Fermi surface
+NO_CARRIERS = 1e-9  # a filling so near to 0 or 1 has no Fermi surface
 
 
 @dataclass(frozen=True)
@@ -41,6 +40,7 @@ class SelfEnergy:
     iterations: int = 0
     mixing: float = 1.0  # the share of a new Σ that an iteration takes
     residual: float = 0.0  # the last change of Σ, over the width of a peak; it is set to 0 on convergence
+    bare_level: float = 0.0  # the Fermi level of the bare electrons in the lowest order
 
     @property
     def is_finished(self) -> bool:
@@ -59,6 +59,9 @@ class SelfEnergy:
             margin=mesh.window.margin * mesh.parts,
             stride=mesh.parts,
             is_cumulant=mesh.settings.method == "cumulant",
+            bare_level=self.bare_level,
+            rays=mesh.rays(self.bare_level, self.density),
+            starts=mesh.window.starts,
         )
 
 
@@ -76,6 +79,8 @@ class FermiSea:
 class Approximation:
     """The job's method on one mesh. It sums over the zone only for what no checkpoint holds. All is collective."""
 
+    trials = 65  # bare Fermi levels that are tried, to see whether several have one μ
+
     def __init__(self, mesh: Mesh, session: Checkpoints) -> None:
         self.mesh, self.session, self.settings, self.grid = mesh, session, mesh.settings, mesh.grid
 
@@ -90,7 +95,7 @@ class Approximation:
     def solve(self, earlier: SelfEnergy | None) -> SelfEnergy:
         """Return Σ. An iteration starts from that of an `earlier` mesh, if it has the same shape."""
         name, method, eta = self.mesh.name, self.settings.method, self.settings.eta
-        if method in ("migdal", "cumulant") or not any(branch.g for branch in self.mesh.model.oscillators):
+        if self.settings.is_lowest_order or not any(branch.g for branch in self.mesh.model.oscillators):
             return self.session.once(name, SelfEnergy, self._cumulant if method == "cumulant" else self._migdal)
 
         def start() -> SelfEnergy:
@@ -107,18 +112,35 @@ class Approximation:
 
     def fermi_sea(self, sigma: SelfEnergy) -> FermiSea:
         eta, spins, orbitals = self.settings.eta, self.mesh.model.spins, self.mesh.model.orbitals
-        bands = self._dressed_bands(sigma, self.grid)
-        _, slope = at_fermi_level(sigma.dynamic, self.grid.values, eta)
-        mass = 1 - bands.fermi_surface_mean(slope, sigma.level)
+        dynamic = self._dynamic(sigma)
+        bands = self._dressed_bands(replace(sigma, dynamic=dynamic), self.grid)
+        _, slope = at_fermi_level(dynamic, self.grid.values, eta)
+        mass = self._mass_enhancement(bands.fermi_surface_mean(slope, sigma.level))
         filling = (self.settings.density or sigma.density or 0) / spins
         if np.isnan(mass) and self.settings.mu is not None:
             # Luttinger's count is free of the tails of the broadened spectra.
             filling = round(bands.filling(sigma.level) * orbitals, 10) / orbitals
-        is_partly_filled = _NO_CARRIERS < filling < 1 - _NO_CARRIERS
-        level = electrons.level_at(self.bare, filling, self.mesh) if is_partly_filled else sigma.level
-        delta = np.exp(-(((self.bare.grid.values - level) / eta) ** 2) / 2) / (np.sqrt(2 * np.pi) * eta)
-        at_bare_level = np.zeros_like(sigma.static) if np.isnan(mass) else self.bare.weights @ delta
+        is_partly_filled = NO_CARRIERS < filling < 1 - NO_CARRIERS
+        level = self._bare_level_at(filling) if is_partly_filled else sigma.level
+        at_bare_level = np.zeros_like(sigma.static) if np.isnan(mass) else self._at_bare_level(level)
         return FermiSea(spins * filling, level, mass, *self.fan_migdal.eliashberg(at_bare_level))
+
+    def _dynamic(self, sigma: SelfEnergy) -> Complex:
+        """Return Σ(R, ω + iη) of a solution, for which the cumulant has kept the weights of the poles."""
+        if self.settings.method != "cumulant":
+            return sigma.dynamic
+        return hilbert_transform(sigma.dynamic, self.grid, self.grid, 1j * self.settings.eta)
+
+    def _mass_enhancement(self, slope: float) -> float:
+        """Return 1/Z from ∂Re Σ/∂ω."""
+        return float(np.exp(-slope)) if self.settings.method == "cumulant" else 1 - slope
+
+    def _at_bare_level(self, level: float) -> Complex:
+        """Return δ(H − level) as [cell, a, b], with a Gaussian of the width η."""
+        eta = self.settings.eta
+        return (
+            self.bare.weights @ np.exp(-(((self.bare.grid.values - level) / eta) ** 2) / 2) / (np.sqrt(2 * np.pi) * eta)
+        )
 
     # The lowest order: Migdal's approximation and the cumulant
 
@@ -146,7 +168,7 @@ class Approximation:
         if self.settings.has_fermi_sea:
             L = hilbert_transform(A * energies.fermi(level, self.settings.beta), energies, grid, shift)
             sigma = self._filled_to(level, sigma, self.bare)
-        return replace(sigma, dynamic=self.fan_migdal.self_energy(G, L))
+        return replace(sigma, dynamic=self.fan_migdal.self_energy(G, L), bare_level=level)
 
     def _migdal(self) -> SelfEnergy:
         """Σ is that of the bare electrons, and μ holds Re Σ(k_F, 0), so that Luttinger's theorem holds."""
@@ -157,16 +179,43 @@ class Approximation:
             sigma = self._of_bare_electrons(self._bare_level_of(mu), self.grid)
             return replace(sigma, level=mu - sigma.hartree)
         filling = (self.settings.density or 0) / self.mesh.model.spins
-        sigma = self._of_bare_electrons(electrons.level_at(self.bare, filling, self.mesh), self.grid)
-        return replace(sigma, level=float(self._dressed_bands(sigma, self.grid).mu_range(filling).mean()))
+        sigma = self._of_bare_electrons(self._bare_level_at(filling), self.grid)
+        return replace(sigma, level=self._luttinger_level(sigma, filling))
 
     def _cumulant(self) -> SelfEnergy:
-        """Return the weights of the poles of Migdal's self-energy, which `Solution` exponentiates."""
-        sigma, start = self._zero(self.grid), self.bare.grid.first - self.grid.first
-        sigma.dynamic[..., start : start + len(self.bare.grid)] = self.bare.weights
-        return replace(sigma, dynamic=self.fan_migdal.self_energy(sigma.dynamic))
+        """Return the weights of the poles of Migdal's self-energy, which `Solution` exponentiates, with Migdal's μ."""
+        sigma = self._migdal() if self.settings.has_fermi_sea else self._zero(self.grid)
+        A, energies = self.bare.weights, self.bare.grid
+        apart = energies.values - sigma.bare_level
+        is_inside = np.abs(apart - self.grid.values.mean()) < (len(self.grid) / 2 - STENCIL) * self.grid.step
+        onto_grid = self.grid.pole_matrix(apart[is_inside])
+
+        def moved(weights: Complex) -> Complex:
+            rows = weights[..., is_inside].reshape(-1, is_inside.sum())
+            return (onto_grid @ rows.T).T.reshape(*A.shape[:-1], -1)
+
+        occupied = (
+            moved(A * energies.fermi(sigma.bare_level, self.settings.beta)) if self.settings.has_fermi_sea else None
+        )
+        return replace(sigma, dynamic=self.fan_migdal.self_energy(moved(A), occupied))
 
     # The chemical potential
+
+    def _bare_level_at(self, filling: float) -> float:
+        return electrons.level_at(self.bare, filling, self.mesh)
+
+    def _luttinger_level(self, sigma: SelfEnergy, filling: float) -> float:
+        """Return the μ, less Hartree's shift, at which the dressed Fermi surface encloses this filling."""
+        return float(self._dressed_bands(sigma, self.grid).mu_range(filling).mean())
+
+    @property
+    def _near_zero(self) -> FrequencyGrid:
+        """These frequencies are enough for Σ at the Fermi level."""
+        reach = self.fan_migdal.phonon_grid.last + 2
+        return FrequencyGrid(self.grid.step, -reach, reach)
+
+    def _largest_hartree(self) -> float:
+        return float(np.abs(lattice.local_part(self.fan_migdal.hartree(self.bare.weights))).sum())
 
     def _dressed_bands(self, sigma: SelfEnergy, grid: FrequencyGrid) -> DressedBands:
         real_part, _ = at_fermi_level(sigma.dynamic, grid.values, self.settings.eta)
@@ -177,11 +226,10 @@ class Approximation:
 
         A bare gap is mapped linearly onto the dressed one. Beyond empty or full bands, μ moves only to stay there.
         """
-        reach = self.fan_migdal.phonon_grid.last + 2
-        near_zero = FrequencyGrid(self.grid.step, -reach, reach)
+        near_zero = self._near_zero
         sigma, filling = self._of_bare_electrons(level, near_zero), self.bare.filling(level, self.settings.beta)
-        bare = electrons.level_range(self.bare.dos, self.bare.grid, filling, self.mesh, _NO_CARRIERS)
-        dressed = self._dressed_bands(sigma, near_zero).mu_range(filling, _NO_CARRIERS)
+        bare = electrons.level_range(self.bare.dos, self.bare.grid, filling, self.mesh, NO_CARRIERS)
+        dressed = self._dressed_bands(sigma, near_zero).mu_range(filling, NO_CARRIERS)
         if np.isinf([bare, dressed]).any():
             return sigma.hartree + float(np.clip(level, *dressed))
         return sigma.hartree + level + float(np.interp(level, bare, dressed - bare))
@@ -189,15 +237,15 @@ class Approximation:
     def bare_level(self) -> tuple[float, bool]:
         """Return the Fermi level of the bare electrons in Σ, and whether it is the only one with this μ."""
         mu, eta = self.settings.mu, self.settings.eta
-        if mu is None or self.settings.method != "migdal":
+        if mu is None or not self.settings.is_lowest_order:
             return electrons.fermi_level(self.bare, self.fan_migdal, self.mesh)
         excess = functools.cache(lambda level: self._migdal_mu(level) - mu)
-        reach = eta + np.abs(lattice.local_part(self.fan_migdal.hartree(self.bare.weights))).sum()
+        reach = eta + self._largest_hartree()
         while not excess(mu - reach) < 0 < excess(mu + reach):
             reach *= 2
         # μ can fall with the level only within the bands, so the trials go there.
         low, high = np.clip(self.mesh.model.band_edges, mu - reach, mu + reach)
-        return middle_root(excess, np.array([mu - reach, *np.linspace(low, high, _TRIALS), mu + reach]), 1e-3 * eta)
+        return middle_root(excess, np.array([mu - reach, *np.linspace(low, high, self.trials), mu + reach]), 1e-3 * eta)
 
     def _bare_level_of(self, mu: float) -> float:
         """Return the root near the one that `bare_level` has found on a rough mesh."""

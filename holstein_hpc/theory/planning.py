@@ -9,7 +9,7 @@ from ..runtime import threads
 from ..runtime.memory import PROGRAM_BYTES
 from ..runtime.records import Cost
 from . import impurity
-from .fan_migdal import operator_pairs
+from .fan_migdal import long_ranged, operator_pairs, short_ranged
 from .meshes import Mesh, Window, has_scalar_self_energy
 from .settings import TheorySettings
 
@@ -20,6 +20,7 @@ _COARSEST = -12
 _COPIES = {"migdal": 12, "cumulant": 12, "dmft": 18, "self-consistent": 18}  # of Σ in real space
 _COPIES_OF_THE_CUMULANT = 40  # of one band's G, whose times are a finer grid
 _LEAST_PIECE = 2**20  # numbers that a thread holds for any sum over the zone
+_FERMI_SURFACE = {1: 20, 2: 100, 3: 200}  # momenta at which the rays are summed for its means
 
 
 def _elements(mesh: Mesh) -> int:
@@ -31,14 +32,39 @@ def _is_dressed_in_k(mesh: Mesh) -> bool:
     return mesh.settings.method == "self-consistent" and not has_scalar_self_energy(mesh.model)
 
 
+def _seconds_of_rays(mesh: Mesh) -> float:
+    model, settings = mesh.model, mesh.settings
+    if not (branches := len(long_ranged(model))):
+        return 0.0
+    searches = settings.has_fermi_sea * (1 + _SEARCH / 3 * (settings.mu is not None))
+    momenta = 1.3 * len(settings.k or ()) + searches * _FERMI_SURFACE[model.dimensions] * (
+        1 if model.orbitals == 1 else 12
+    )
+    of_segment = 1.5e-8 * branches + 2e-9 * len(model.unit_cell.bonds)
+    if model.orbitals > 1:
+        of_segment = (1e-6 + 2e-8 * branches * model.orbitals) * model.orbitals**2 + 2e-7 * len(model.unit_cell.bonds)
+    of_bands = settings.has_fermi_sea * 0.06 * model.dimensions * model.orbitals**2 * 3**mesh.level_of_bands
+    return of_bands + momenta * (mesh.ray_segments * of_segment + 1e-7 * len(mesh.grid) * model.orbitals**2)
+
+
+def _numbers_of_rays(mesh: Mesh) -> float:
+    """Count the complex numbers of the histograms and of the bare bands."""
+    model, branches = mesh.model, len(long_ranged(mesh.model))
+    of_thread = len(mesh.grid) * (40 * branches + 100) + 2**14 * (
+        24 + len(model.unit_cell.bonds) + 4 * model.orbitals**2
+    )
+    of_bands = mesh.settings.has_fermi_sea * 3e5 * model.dimensions * model.orbitals * 3**mesh.level_of_bands
+    return bool(branches) * (threads.count() * of_thread + 100 * branches * len(mesh.grid) + of_bands)
+
+
 def seconds(mesh: Mesh) -> float:
     """Estimate the time that this mesh takes on one core."""
     model, method, frequencies = mesh.model, mesh.settings.method, len(mesh.grid)
     momenta, orbitals = math.prod(mesh.points), model.orbitals
     total = momenta * orbitals * (6e-8 + 2e-7 * orbitals * (orbitals > 1) + 1.5e-8 * _elements(mesh))
-    total += len(mesh.settings.k or ()) * frequencies * orbitals**2 * (1.5e-6 if method == "cumulant" else 5e-8)
+    total += len(mesh.settings.k or ()) * frequencies * orbitals**2 * (5e-7 if method == "cumulant" else 5e-8)
     if mesh.settings.has_fermi_sea and not has_scalar_self_energy(model):
-        sums = 2 + (_SEARCH if method == "migdal" and mesh.settings.mu is not None else 1)
+        sums = 2 + (_SEARCH if mesh.settings.is_lowest_order and mesh.settings.mu is not None else 1)
         total += sums * momenta * orbitals * (8e-8 + 2e-7 * orbitals * (orbitals > 1))
     step = 3e-7 * _elements(mesh) * frequencies
     if _is_dressed_in_k(mesh):
@@ -50,7 +76,7 @@ def seconds(mesh: Mesh) -> float:
         step += 2e-8 * frequencies * states * impurity.depth(max(branch.g for branch in model.oscillators), states)
     if mesh.nearness > 1:
         step *= 2  # it iterates once more, at η itself
-    return total + step * (_ITERATIONS if method in ("self-consistent", "dmft") else 1)
+    return total + _seconds_of_rays(mesh) + step * (_ITERATIONS if method in ("self-consistent", "dmft") else 1)
 
 
 def needed_bytes(mesh: Mesh) -> float:
@@ -59,18 +85,20 @@ def needed_bytes(mesh: Mesh) -> float:
     orbitals, momenta, elements = model.orbitals, math.prod(mesh.points), _elements(mesh)
     in_space = (_COPIES[method] + 6 * workers) * elements * frequencies
     phonon_frequencies = 2.04 * model.highest_frequency / mesh.grid.step + 2 * STENCIL
-    pairs = sum(operator_pairs(branch) for branch in model.oscillators if branch.g)
+    pairs = sum(operator_pairs(branch) for branch in short_ranged(model))
     of_phonons = 1.5 * pairs * elements / orbitals**2 * phonon_frequencies
     in_slab = momenta / mesh.points[0] * orbitals * (4 * elements + 16)
     in_zone = workers * max(in_slab, 5 * momenta * orbitals**2 * _is_dressed_in_k(mesh), _LEAST_PIECE)
     at_one_k = workers * frequencies * (_COPIES_OF_THE_CUMULANT if method == "cumulant" else 8 * orbitals**2)
-    spectra = 10 * len(mesh.settings.k or ()) * len(mesh.window.grid)
+    spectra = 14 * len(mesh.settings.k or ()) * len(mesh.window)
     of_impurity = 0
     if method == "dmft":
         of_impurity = frequencies * len(
             impurity.shifts(max(branch.g for branch in model.oscillators), mesh.impurity_states)
         )
-    return PROGRAM_BYTES + 16 * (in_space + of_phonons + in_zone + at_one_k + spectra + of_impurity)
+    return PROGRAM_BYTES + 16 * (
+        in_space + of_phonons + in_zone + at_one_k + spectra + of_impurity + _numbers_of_rays(mesh)
+    )
 
 
 def is_affordable(mesh: Mesh, memory: float) -> bool:
@@ -93,7 +121,7 @@ def first_mesh(model: Hamiltonian, settings: TheorySettings, window: Window, mem
 
 def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float) -> Cost:
     """Estimate the first meshes, which every calculation needs."""
-    settings = settings.completed(model)
+    model, settings = model.infinite, settings.completed(model)
     window = Window.of(model, settings, sum(model.band_edges) / 2 if settings.mu is None else settings.mu)
     first = first_mesh(model, settings, window, memory)
     meshes = [first, first.with_more_frequencies(), first.with_more_momenta()]

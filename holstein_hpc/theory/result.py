@@ -65,6 +65,8 @@ class TheoryResult(SolverResult):
     fermi_mass_enhancement: float | None = number(digits=EXPECTATION)  # ⟨1/Z⟩ on the Fermi surface, or NaN
     fermi_weight: float | None = number(digits=EXPECTATION)  # its inverse
     spectrum_error: Array | None = dataset("grid error of A", "k", digits=ROUGH)  # ∫|ΔA|dω
+    # The cumulant's `self_energy` is Migdal's. This is the Σ with which Dyson's equation gives its A.
+    dyson_self_energy: NDArray[np.complex128] | None = dataset("Σ of Dyson's equation", "k", "omega", unit=ENERGY)
     conductivity: Conductivity | None = None
 
     # From DMFT at a density. Its Σ and its density of states are those of the real axis, and only A has η.
@@ -87,12 +89,14 @@ class TheoryResult(SolverResult):
 
     def _elsewhere(self, model: Hamiltonian, k: Array) -> SpectralFunction:
         cell, vectors = model.unit_cell, k if k.ndim > 1 else np.outer(k, np.eye(model.dimensions)[0])
-        green, dynamic = np.concatenate([self.in_space.at(cell, vector[None]) for vector in vectors], axis=1)
+        chosen, index = self.in_space.inequivalent(cell, vectors)
+        batches = np.array_split(chosen, -(-len(chosen) // 12) if self.in_space.rays else len(chosen))
+        green, _, dynamic = np.concatenate([self.in_space.at(cell, batch) for batch in batches], axis=1)[:, index]
         static = self.in_space.static_at(cell, vectors)
-        return self._spectrum(model, k, spectral_function(green), dynamic + static[:, None])
+        return self._spectrum(model, k, spectral_function(green), dynamic, static)
 
     def _spectrum(
-        self, model: Hamiltonian, k: Array, a: Array, self_energy: NDArray[np.complex128]
+        self, model: Hamiltonian, k: Array, a: Array, dynamic: NDArray[np.complex128], static: Array
     ) -> SpectralFunction:
         return SpectralFunction(
             label=self.method,
@@ -108,15 +112,17 @@ class TheoryResult(SolverResult):
             has_own_momenta=True,
             is_path=True,
             broadening=self.broadening,
-            self_energy=self_energy,
+            self_energy=dynamic + static[:, None],
+            static_self_energy=static,
             elsewhere=lambda others: self._elsewhere(model, others),
         )
 
     def spectrum(self, model: Hamiltonian | None, settings: Any, source: None) -> SpectralFunction | None:
         if model is None:
             return None
-        self_energy = self.self_energy + self.static_self_energy[:, None]
-        return replace(self._spectrum(model, self.k, self.a, self_energy), spectrum_error=self.spectrum_error)
+        dynamic = self.self_energy if self.dyson_self_energy is None else self.dyson_self_energy
+        spectrum = self._spectrum(model, self.k, self.a, dynamic, self.static_self_energy)
+        return replace(spectrum, spectrum_error=self.spectrum_error)
 
     def contents(self, source: None) -> Iterator[object]:
         yield from super().contents(source)

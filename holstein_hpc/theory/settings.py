@@ -7,16 +7,19 @@ from typing import Any, Self
 import numpy as np
 
 from ..model import Hamiltonian, momenta
+from ..model.carriers import DensitySettings
 from ..model.hamiltonian import Term, listed
 from ..model.momenta import Momentum
 from ..model.phonons import slowest_phonon
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.keys import ThermalSettings, if_smaller, key
+from ..runtime.keys import if_smaller, key
 from ..runtime.records import ENERGY, INVERSE_ENERGY
+from .long_range import screening, zone
 
 TERMS = frozenset({  # a twist means nothing on the infinite lattice
     Term.SPIN, Term.TWIST, Term.PHASE, Term.DISPERSION, Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS,
+    Term.LONG_RANGE,
 })  # fmt: skip
 METHODS = ("migdal", "self-consistent", "cumulant", "dmft")
 _BROADENING = 0.05  # of the slowest phonon, or of the energy scale if that is less
@@ -37,7 +40,7 @@ def _more_momenta(new: tuple[Momentum, ...] | None, earlier: Any) -> bool:
     return earlier is not None and set(momenta.checked("theory.k", earlier)) <= set(new or ())
 
 
-class TheorySettings(ThermalSettings, table="theory"):
+class TheorySettings(DensitySettings, table="theory"):
     at_most_one = (("density", "mu"),)
 
     # fmt: off
@@ -48,8 +51,7 @@ class TheorySettings(ThermalSettings, table="theory"):
     )
     density: float | None = key(
         checks.number, above=0, default=None,
-        help="The electrons on a site, for the first two methods. With neither this nor `mu`, there is one carrier in "
-        "an empty band.",
+        help="The electrons on a site. With neither this nor `mu`, there is one carrier in an empty band.",
     )
     mu: float | None = key(
         checks.number, default=None, unit=ENERGY, help="The chemical potential, in the place of `density`."
@@ -58,7 +60,8 @@ class TheorySettings(ThermalSettings, table="theory"):
         checks.number, above=0, default=None, unit=INVERSE_ENERGY, help="The inverse temperature. Without it, T = 0."
     )
     k: Any = key(  # a tuple of `Momentum` once it is checked
-        momenta.checked, default=None, default_text="a fine path", extends=_more_momenta,
+        momenta.checked, default=None, extends=_more_momenta,
+        default_text="a fine path, or a line across a small pocket",
         help="Momenta in units of π: numbers along x, Cartesian vectors, or names of points. There are at most "
         f"{_MOST_MOMENTA:,}.",
     )
@@ -69,6 +72,15 @@ class TheorySettings(ThermalSettings, table="theory"):
     tolerance: float = key(
         checks.number, 1e-7, default=0.003, extends=if_smaller,
         help="The L1 error ∫|ΔA|dω that the grids may leave in a spectrum.",
+    )
+    screening: str | None = key(
+        checks.choice, "carriers", "none", default=None,
+        default_text='"carriers" at a density, if the model has `permittivities`',
+        help='Whether the "carriers" screen Fröhlich\'s coupling, or "none" does.',
+    )
+    screening_damping: float | None = key(
+        checks.number, above=0, default=None, default_text="ω0/2", unit=ENERGY,
+        help="The carriers screen at the frequency ω0 + i·`screening_damping`.",
     )
     conductivity: bool = key(
         checks.flag, default=False,
@@ -82,13 +94,18 @@ class TheorySettings(ThermalSettings, table="theory"):
     # fmt: on
 
     def _conflicts(self) -> Iterator[InputError]:
-        if self.has_fermi_sea and self.method in ("cumulant", "dmft"):
-            hint = 'it takes one carrier; remove theory.density and theory.mu, or use "migdal" or "self-consistent"'
+        if self.has_fermi_sea and self.method == "dmft":
+            hint = "it takes one carrier; remove theory.density and theory.mu, or use another method"
             yield checks.reject("theory.method", self.method, hint)
 
     @property
     def has_fermi_sea(self) -> bool:
         return self.density is not None or self.mu is not None
+
+    @property
+    def is_lowest_order(self) -> bool:
+        """Migdal's approximation and the cumulant both take Σ from the bare electrons."""
+        return self.method in ("migdal", "cumulant")
 
     @property
     def uses_nrg(self) -> bool:
@@ -117,7 +134,11 @@ class TheorySettings(ThermalSettings, table="theory"):
         if self.density is not None and self.density >= model.spins:
             yield checks.reject("theory.density", self.density, f"give a density strictly between 0 and {model.spins}")
         coupled = [branch for branch in model.oscillators if branch.g]
-        if self.method == "dmft":
+        yield from self._screening_refusals(model)
+        if Term.LONG_RANGE in model.terms and not self.is_lowest_order:
+            hint = 'it does not take the couplings "froehlich" and "forward"; use "migdal" or "cumulant"'
+            yield checks.reject("theory.method", self.method, hint)
+        elif self.method == "dmft":
             if model.orbitals > 1 or len(coupled) > 1 or not all(branch.is_local for branch in coupled):
                 hint = 'it takes one orbital with one local branch; use "self-consistent" or "cumulant"'
                 yield checks.reject("theory.method", self.method, hint)
@@ -133,10 +154,46 @@ class TheorySettings(ThermalSettings, table="theory"):
         except InputError as error:
             yield error
 
+    def _screening_for(self, model: Hamiltonian) -> str | None:
+        return self.screening or ("carriers" if self.has_fermi_sea and screening.screenable(model) else None)
+
+    def _screening_refusals(self, model: Hamiltonian) -> Iterator[InputError]:
+        if self._screening_for(model) != "carriers":
+            if self.screening_damping is not None:
+                hint = "nothing is screened, which takes a density and model.permittivities; remove it"
+                yield checks.reject("theory.screening_damping", self.screening_damping, hint)
+        elif not screening.screenable(model):
+            hint = 'it needs model.coupling = "froehlich" with model.permittivities; give those, or remove it'
+            yield checks.reject("theory.screening", "carriers", hint)
+        elif not self.has_fermi_sea:
+            yield checks.reject(
+                "theory.screening", "carriers", "one carrier screens nothing; give a density, or remove it"
+            )
+        elif not model.band_bottom.mass or (self.density or 0) * model.orbitals >= model.spins:
+            hint = 'it takes the carriers of the lowest band as a parabola, which they are not here; give "none"'
+            yield checks.reject("theory.screening", "carriers", hint)
+
+    def _across_pocket(self, model: Hamiltonian) -> tuple[Momentum, ...] | None:
+        """A long-range coupling is for few carriers, whose pocket a path through the whole zone would miss."""
+        if Term.LONG_RANGE not in model.terms:
+            return None
+        cell, filling = model.unit_cell, (self.density or 0) / model.spins
+        energy, of_holes = 8 / (self.beta or np.inf), filling > 0.5
+        if self.density is None:  # μ is lower than the bare level by the polaron's energy, which is not yet known
+            bottom, top = zone.band_edges(cell)
+            depth = 0.0 if self.mu is None else max(min(self.mu - bottom, top - self.mu), 0)
+            energy = max(energy, 4 * depth + 2 * model.highest_frequency)
+            of_holes = self.mu is not None and self.mu > (bottom + top) / 2
+        return zone.across_pocket(cell, model.orbitals * min(filling, 1 - filling), energy, of_holes)
+
     def completed(self, model: Hamiltonian, ranks: int = 1, earlier: Self | None = None) -> Self:
         broadening = float(f"{_BROADENING * min(slowest_phonon(model.oscillators), model.energy_scale):.12g}")
-        k, broadening = (earlier.k, earlier.eta) if earlier else (_default_momenta(model), broadening)
-        return replace(self, k=self.k or k, broadening=self.broadening or broadening)
+        k, broadening = (
+            (earlier.k, earlier.eta) if earlier else (self._across_pocket(model) or _default_momenta(model), broadening)
+        )
+        return replace(
+            self, k=self.k or k, broadening=self.broadening or broadening, screening=self._screening_for(model)
+        )
 
     def memory_hint(self, model: Hamiltonian) -> str:
         other = "lower model.g or the temperature" if self.method == "dmft" else "give fewer theory.k"

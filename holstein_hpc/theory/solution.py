@@ -1,18 +1,19 @@
 """A self-energy in real space, from which G, Σ and the quasi-particle follow at any k."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..greens import lattice
 from ..greens.dyson import matrix_dyson
-from ..greens.frequencies import Complex, fast_length
+from ..greens.frequencies import Complex, FrequencyGrid, hilbert_transform
 from ..model.cell import Cell
 from ..runtime.records import Array
-
-_NEAR = 3  # steps of ω within which the cumulant's terms cancel too closely for a Fourier transform
+from . import cumulant
+from .long_range import zone
+from .long_range.rays import Rays
 
 
 def on_real_axis(dynamic: Complex, step: float, broadening: float) -> Complex:
@@ -45,7 +46,8 @@ class GreenFunctions(NamedTuple):
     """G and Σ as [k, ω]. With several orbitals they are the means over those."""
 
     green: Complex
-    self_energy: Complex  # without the static part
+    self_energy: Complex  # without the static part; for the cumulant it is Migdal's
+    dyson_self_energy: Complex  # the Σ with which Dyson's equation gives this G
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,45 @@ class Solution:
     margin: int  # the points at each end that a result leaves out
     stride: int  # and the step between those that it has
     is_cumulant: bool = False
+    bare_level: float = 0.0  # the Fermi level of the bare bands in Σ, from which the cumulant's poles count
+    rays: Rays | None = None  # the long-range branches, which are summed at each k
+    starts: NDArray[np.int64] | None = None  # where a result joins its frequencies into cells, the first of each
 
     @property
     def shown(self) -> slice:
         return slice(self.margin, len(self.omega) - self.margin, self.stride)
+
+    def _joined(self, values: NDArray[Any]) -> NDArray[Any]:
+        """Return the means over the cells of a result, of values at the `shown` frequencies."""
+        if self.starts is None:
+            return values
+        return np.add.reduceat(values, self.starts, axis=-1) / np.diff(self.starts, append=values.shape[-1])
+
+    @property
+    def frequencies(self) -> Array:
+        """These are the frequencies of a result."""
+        return self._joined(self.omega[self.shown])
+
+    @property
+    def _grid(self) -> FrequencyGrid:
+        step = float(np.ptp(self.omega)) / (len(self.omega) - 1)
+        return FrequencyGrid(step, round(self.omega[0] / step), round(self.omega[-1] / step))
+
+    def _of_poles(self, weights: Complex) -> Complex:
+        """Return Σ(ω + iη) from the weights of its poles."""
+        return hilbert_transform(weights, self._grid, self._grid, 1j * self.broadening)
+
+    def dynamic_at(self, cell: Cell, k: Array) -> Complex:
+        """Return what `dynamic` is in k, with the long-range branches, as [k, a, b, ω]."""
+        dynamic = lattice.at_momenta(self.dynamic, self.cells, cell, k)
+        if self.rays:
+            weights = self.rays.pole_weights(cell, k, self._grid)
+            dynamic += weights if self.is_cumulant else self._of_poles(weights)
+        return dynamic
+
+    def inequivalent(self, cell: Cell, k: Array) -> tuple[Array, NDArray[np.int64]]:
+        """Return momenta that stand for all of these, and the index of each one's own. Only rays are worth that."""
+        return zone.inequivalent(cell, k) if self.rays and len(self.cells) == 1 else (k, np.arange(len(k)))
 
     def static_at(self, cell: Cell, k: Array) -> Array:
         """Return Hartree's self-energy at each k, as the mean over the orbitals."""
@@ -81,48 +118,42 @@ class Solution:
         z = np.eye(cell.size)[..., None] * (omega + 1j * self.broadening)
         return matrix_dyson(z - self._hamiltonian(cell, k)[..., None], dynamic)
 
-    def _poles_by_band(self, cell: Cell, k: Array) -> tuple[Array, Array]:
-        """Return the bands [k, band], and the weights [k, band, ω] of the poles of their Migdal self-energies."""
-        bands, states = np.linalg.eigh(self._hamiltonian(cell, k))
-        weights = lattice.at_momenta(self.dynamic, self.cells, cell, k)
-        return bands, np.einsum("kan,kabw,kbn->knw", states.conj(), weights, states, optimize=True).real
+    def _poles_by_band(self, cell: Cell, k: Array) -> tuple[Array, Array, Array]:
+        """Return the weights [k, band, ω] of the poles of each band's Σ, and its two levels as [k, band].
 
-    def _cumulant_green(self, energy: float, weights: Array) -> Complex:
-        """Return the G(ω + iη) of one band in the retarded cumulant expansion, in which
-
-        G(t) = G₀(t) e^{C(t)},        C(t) = Σ weight·(e^{−iνt} + iνt − 1)/ν²,        ν = ω − energy.
-
-        See Kas, Rehr and Reining, Phys. Rev. B 90, 085112 (2014).
+        The first is the bare one on the scale of those poles. The second has Hartree's term, and counts from μ.
         """
-        step, length = self.omega[1] - self.omega[0], fast_length(4 * len(self.omega))
-        time, nu = 2 * np.pi / (length * step) * np.arange(length // 2), self.omega - energy
-        is_near = np.abs(nu) < _NEAR * step
-        # The poles far from ν = 0 are summed by a Fourier transform.
-        far = weights / np.where(is_near, np.inf, nu) ** 2
-        phase = np.exp(1j * nu[0] * time)
-        cumulant = np.fft.fft(far, length)[: len(time)] / phase + 1j * time * (far @ nu) - far.sum()
-        # The near ones are summed one by one, in a form in which nothing cancels.
-        angles = np.outer(nu[is_near], time)
-        safe = np.where(np.abs(angles) > 1e-4, angles, np.inf)
-        odd = np.where(np.isfinite(safe), (angles - np.sin(angles)) / safe**2, angles / 6)
-        cumulant += time**2 * (weights[is_near] @ (1j * odd - np.sinc(angles / (2 * np.pi)) ** 2 / 2))
-        cumulant.real = np.minimum(cumulant.real, 0)
-        # G₀ is known in ω, so only G − G₀ is transformed back.
-        change = np.expm1(cumulant) * phase * np.exp(-self.broadening * time)
-        transformed = -1j * time[1] * np.fft.ifft(change, length, norm="forward")[: len(self.omega)]
-        return (1 / (nu + 1j * self.broadening) + transformed)[self.shown]
+        levels, states = np.linalg.eigh(self._hamiltonian(cell, k))
+        hopping_range, hoppings = lattice.bare_hamiltonian(cell)
+        bare = lattice.at_momenta(hoppings, hopping_range.cells, cell, k)
+        bare_levels = np.sum(states.conj() * (bare @ states), axis=1).real - self.bare_level
+        return np.einsum("kan,kabw,kbn->knw", states.conj(), self.dynamic_at(cell, k), states).real, bare_levels, levels
+
+    def _on_shell(self, cell: Cell, k: Array) -> Array:
+        """Return the cumulant's ε + Re Σ and Z = exp(∂Re Σ/∂ω) at the bare energy, as [k, band, (energy, Z)]."""
+        weights, bare_levels, levels = self._poles_by_band(cell, k)
+        shift, slope = np.sum(
+            weights * cumulant.shift_and_slope(bare_levels[..., None] - self.omega, self.broadening), -1
+        )
+        return np.stack([levels + shift, np.exp(slope)], axis=-1)
 
     def at(self, cell: Cell, k: Array) -> GreenFunctions:
-        """Return G and Σ at any Cartesian momenta [k, D]."""
+        """Return G and Σ at any Cartesian momenta [k, D], and at the `frequencies`."""
         z = self.omega[self.shown] + 1j * self.broadening
-        if self.is_cumulant:
-            bands, weights = self._poles_by_band(cell, k)
-            green = np.array([list(map(self._cumulant_green, *of_k)) for of_k in zip(bands, weights, strict=True)])
-            # Dyson's equation defines the cumulant's self-energy: Σ = z − ε − 1/G
-            return GreenFunctions(green.mean(axis=1), (z - bands[..., None] - 1 / green).mean(axis=1))
-        dynamic = lattice.at_momenta(self.dynamic[..., self.shown], self.cells, cell, k)
-        green = self._green(cell, k, z.real, dynamic)
-        return GreenFunctions(*(np.einsum("kaaw->kw", part) / cell.size for part in (green, dynamic)))
+        if not self.is_cumulant:
+            dynamic = self.dynamic_at(cell, k)[..., self.shown]
+            parts = self._green(cell, k, z.real, dynamic), dynamic
+            green, sigma = (self._joined(np.einsum("kaaw->kw", part)) / cell.size for part in parts)
+            return GreenFunctions(green, sigma, sigma)
+        weights, bare_levels, levels = self._poles_by_band(cell, k)
+        green = np.empty((*levels.shape, len(z)), complex)
+        for band in np.ndindex(levels.shape):
+            green[band] = cumulant.green(self.omega, weights[band], bare_levels[band], levels[band], self.broadening)[
+                self.shown
+            ]
+        migdal = self._of_poles(weights.mean(axis=1))[:, self.shown]
+        dyson = z - levels[..., None] - 1 / green
+        return GreenFunctions(*map(self._joined, (green.mean(axis=1), migdal, dyson.mean(axis=1))))
 
     def lowest_poles(self, cell: Cell, k: Array) -> Array:
         """Return the quasi-particles of one carrier, as [k, (energy, Z)].
@@ -131,12 +162,8 @@ class Solution:
         Z = exp(∂Re Σ/∂ω) at the bare energy.
         """
         if self.is_cumulant:
-            bands, weights = self._poles_by_band(cell, k)
-            inverse = 1 / (bands[:, :1] - self.omega + 1j * self.broadening)
-            on_axis = inverse + 0.5j * self.broadening * inverse**2, -(inverse**2) - 1j * self.broadening * inverse**3
-            shift, slope = (np.sum(weights[:, 0] * part.real, axis=1) for part in on_axis)
-            return np.column_stack([bands[:, 0] + shift, np.exp(slope)])
-        omega, dynamic = self.omega, lattice.at_momenta(self.dynamic, self.cells, cell, k)
+            return self._on_shell(cell, k)[:, 0]
+        omega, dynamic = self.omega, self.dynamic_at(cell, k)
         dynamic = np.moveaxis(on_real_axis(dynamic, omega[1] - omega[0], self.broadening), -1, 1)
         matrices = self._hamiltonian(cell, k)[:, None] + (dynamic + dynamic.conj().swapaxes(2, 3)) / 2
         levels = np.linalg.eigvalsh(matrices) if cell.size > 1 else matrices[..., 0].real
@@ -152,17 +179,20 @@ class Solution:
         """Return the quasi-particles at a density as [k, (energy, Z)], each in the dressed band nearest to μ.
 
         The energy is where that band's A peaks. Z = 1/(1 − ∂Re Σ/∂ω) has the slope at μ in a metal, and else that at
-        the peak.
+        the peak. The cumulant has its quasi-particles on the shell, as for one carrier.
         """
+        if self.is_cumulant:
+            poles = self._on_shell(cell, k)
+            return poles[np.arange(len(k)), np.abs(poles[..., 0]).argmin(axis=1)]
         omega, step, hamiltonian = self.omega, self.omega[1] - self.omega[0], self._hamiltonian(cell, k)
-        real_part = lattice.at_momenta(at_fermi_level(self.dynamic, omega, self.broadening)[0], self.cells, cell, k)
-        levels, states = np.linalg.eigh(hamiltonian + real_part)
+        dynamic = self.dynamic_at(cell, k)
+        at_zero = on_real_axis(dynamic, step, self.broadening)[..., np.abs(omega).argmin()]
+        levels, states = np.linalg.eigh(hamiltonian + (at_zero + at_zero.conj().swapaxes(1, 2)) / 2)
         nearest = states[np.arange(len(k)), :, np.abs(levels).argmin(axis=1)]
 
         def in_band(matrices: Complex) -> Complex:
             return np.einsum("ka,kabw,kb->kw", nearest.conj(), matrices, nearest)
 
-        dynamic = lattice.at_momenta(self.dynamic, self.cells, cell, k)
         green = in_band(self._green(cell, k, omega, dynamic))
         slopes = np.gradient(on_real_axis(in_band(dynamic), step, self.broadening).real, step, axis=1)
         energies = [_peak(omega, -row.imag) for row in green]

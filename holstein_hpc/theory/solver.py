@@ -2,21 +2,26 @@
 
 import logging
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from ..greens import uneven
 from ..greens.dyson import spectral_function
-from ..greens.frequencies import l1_distance
 from ..model import Hamiltonian, momenta
+from ..model.cell import Cell
 from ..runtime.records import Array
 from ..runtime.refinement import Stop, refine
 from ..runtime.session import Session
 from ..runtime.tasks import parallel_map
 from . import diagnostics, planning
 from .checkpoints import Checkpoints
+from .fan_migdal import long_ranged
 from .meshes import Mesh, Window, batches
 from .methods import Approximation, FermiSea, SelfEnergy
 from .result import TheoryResult
@@ -27,6 +32,7 @@ log = logging.getLogger(__name__)
 
 _ROUGH_LEVEL = {1: 0, 2: -2, 3: -3}  # by the dimensions, of the momenta on which the Fermi level is first sought
 _SHARE_OF_GRIDS = 0.7  # of the tolerance, where the continuation to the real axis needs the rest
+_SHARING_RAYS = 8  # momenta in a batch, which share the cosines of all q
 _NEAREST = 8  # the most by which η is divided for that continuation
 
 
@@ -50,6 +56,14 @@ class FermiLevel:
     is_unique: bool
 
 
+def _approximation(mesh: Mesh, session: Checkpoints) -> Approximation:
+    if not long_ranged(mesh.model):
+        return Approximation(mesh, session)
+    from .polar import PolarApproximation  # it waits for Numba
+
+    return PolarApproximation(mesh, session)
+
+
 @dataclass(frozen=True)
 class Attempt:
     """The self-energy that one mesh gives, and what follows from it at the job's momenta k."""
@@ -63,8 +77,8 @@ class Attempt:
     @classmethod
     def on(cls, mesh: Mesh, k: Array, session: Checkpoints, start: SelfEnergy | None = None) -> "Attempt":
         if session.comm.rank == 0:
-            log.info("Theory: %s momenta and %d frequencies", "×".join(map(str, mesh.points)), len(mesh.grid))
-        approximation = Approximation(mesh, session)
+            log.info("Theory: %s and %d frequencies", mesh.in_words, len(mesh.grid))
+        approximation = _approximation(mesh, session)
         sigma, sea = approximation.solve(start), None
         if mesh.settings.has_fermi_sea:
             sea = session.once(f"{mesh.name}_fermi_sea", FermiSea, lambda: approximation.fermi_sea(sigma))
@@ -74,16 +88,18 @@ class Attempt:
     def solution(self) -> Solution:
         return self.sigma.solution(self.mesh)
 
-    @property
-    def batches_of_k(self) -> list[Array]:
-        numbers_per_k = len(self.mesh.grid) * self.mesh.model.orbitals**2
-        return [self.k[batch] for batch in batches(len(self.k), numbers_per_k, 2**16)]
+    def at_all_k(self, function: Callable[[Cell, Array], Sequence[NDArray[Any]]]) -> list[NDArray[Any]]:
+        """Evaluate a function of momenta that gives some arrays [k, …], in batches and once for equivalent momenta."""
+        cell, frequencies = self.mesh.model.unit_cell, len(self.mesh.grid)
+        chosen, index = self.solution.inequivalent(cell, self.k)
+        numbers = max(2**16, _SHARING_RAYS * frequencies * bool(self.solution.rays))
+        parts = batches(len(chosen), frequencies * cell.size**2, numbers)
+        values = parallel_map(self.session, lambda part: function(cell, chosen[part]), parts)
+        return [np.concatenate(arrays)[index] for arrays in zip(*values, strict=True)]
 
     @cached_property
     def functions(self) -> GreenFunctions:
-        solution, cell = self.solution, self.mesh.model.unit_cell
-        parts = parallel_map(self.session, lambda k: solution.at(cell, k), self.batches_of_k)
-        return GreenFunctions(*map(np.concatenate, zip(*parts, strict=True)))
+        return GreenFunctions(*self.at_all_k(self.solution.at))
 
     @property
     def eliashberg_lambda(self) -> float:
@@ -99,7 +115,7 @@ class Attempt:
         def change() -> Change:
             difference = finer.functions.green - self.functions.green  # A = −Im G/π
             of_lambda = abs(finer.eliashberg_lambda - self.eliashberg_lambda)
-            return Change(l1_distance(difference.imag, mesh.window.grid.step) / np.pi, of_lambda)
+            return Change(np.abs(difference.imag) @ uneven.widths(self.solution.frequencies) / np.pi, of_lambda)
 
         return Comparison(finer, self.session.once(f"{mesh.name}_change", Change, change))
 
@@ -136,13 +152,13 @@ class Errors:
 
 
 def _fermi_level(model: Hamiltonian, settings: TheorySettings, session: Checkpoints) -> FermiLevel:
-    """Find the bare Fermi level on a rough mesh. Only Migdal's approximation takes its density from that level."""
+    """Find the bare Fermi level on a rough mesh. Only the lowest order takes its density from that level."""
     mesh = planning.first_mesh(model, settings, Window.of(model, settings, sum(model.band_edges) / 2), session.memory)
     rough = replace(mesh, level=mesh.level + _ROUGH_LEVEL[model.dimensions])
     if settings.mu is not None:  # the single levels of a rough mesh would look like jumps of the density
         rough = replace(rough, settings=replace(settings, beta=settings.smooth_beta))
-    level, is_unique = Approximation(rough, session).bare_level()
-    return FermiLevel(level, is_unique or settings.method != "migdal")
+    level, is_unique = _approximation(rough, session).bare_level()
+    return FermiLevel(level, is_unique or not settings.is_lowest_order)
 
 
 def _left(tolerance: float, spent: float) -> float:
@@ -221,16 +237,16 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
     settings, cell = attempt.mesh.settings, attempt.mesh.model.unit_cell
     k, solution, sea = attempt.k, attempt.solution, attempt.sea
 
-    def quasi_particles(batch: Array) -> Array:
+    def quasi_particles(cell: Cell, batch: Array) -> list[Array]:
         if sea is None:
-            return solution.lowest_poles(cell, batch)
-        return solution.peaks(cell, batch, is_metal=not np.isnan(sea.mass_enhancement))
+            return list(solution.lowest_poles(cell, batch).T)
+        return list(solution.peaks(cell, batch, is_metal=not np.isnan(sea.mass_enhancement)).T)
 
-    energy, weight = np.concatenate(parallel_map(attempt.session, quasi_particles, attempt.batches_of_k)).T
+    energy, weight = attempt.at_all_k(quasi_particles)
     result = TheoryResult(
         method=settings.method,
         k=k[:, 0] if momenta.is_along_x(settings.k or (), cell) else k,
-        omega=solution.omega[solution.shown],
+        omega=solution.frequencies,
         broadening=settings.eta,
         hartree=attempt.sigma.hartree,
         grid_error=errors.largest,
@@ -238,6 +254,7 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
         in_space=solution,
         a=spectral_function(attempt.functions.green),
         self_energy=attempt.functions.self_energy,
+        dyson_self_energy=attempt.functions.dyson_self_energy if solution.is_cumulant else None,
         static_self_energy=solution.static_at(cell, k),
         bare_bands=cell.bands(k),
         energy=energy,
@@ -263,6 +280,7 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
 
 
 def calculate(model: Hamiltonian, settings: TheorySettings, session: Session) -> TheoryResult:
+    model = model.infinite
     settings.require_fit(model, planning.cost, session.comm.size, session.memory)
     k = np.pi * momenta.vectors("theory.k", settings.k or (), model.unit_cell)
     checkpoints = Checkpoints(session, fingerprint=zlib.crc32(np.append(k, settings.tolerance).tobytes()))

@@ -42,7 +42,6 @@ def finished(tmp_path_factory):
         ({"hubbard_v": 1}, {}, "does not take model.hubbard_v"),
         ({"boundary": "open"}, {}, "does not take model.boundary"),
         ({}, {"method": "gw"}, "theory.method"),
-        ({}, {"method": "cumulant", "density": 0.3}, "it takes one carrier"),
         ({}, {"method": "dmft", "mu": 0}, "it takes one carrier"),
         ({"coupling": "bond"}, {"method": "dmft"}, "one orbital with one local branch"),
         ({"cell": LOPSIDED}, {"method": "dmft"}, "one orbital with one local branch"),

@@ -1,0 +1,92 @@
+"""The bare bands near their edges, and the momenta that their symmetry makes equivalent."""
+
+import functools
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from ...greens import lattice
+from ...model.band_bottom import BandBottom, band_bottom
+from ...model.cell import Cell, Indices
+from ...model.momenta import Momentum
+from ...runtime.records import Array
+
+_SMALL_POCKET, _STEPS = 0.7, 50  # of the way to the zone's surface; and on each side of the extremum
+
+
+def band_top(cell: Cell) -> BandBottom:
+    """Return the maximum of the highest band, with the mass of its holes."""
+    bonds = tuple(bond._replace(hopping=-bond.hopping) for bond in cell.bonds)
+    mirrored = band_bottom(replace(cell, energies=tuple(-energy for energy in cell.energies), bonds=bonds))
+    return mirrored._replace(energy=-mirrored.energy)
+
+
+def band_edges(cell: Cell) -> tuple[float, float]:
+    return band_bottom(cell).energy, band_top(cell).energy
+
+
+def zone_volume(cell: Cell) -> float:
+    return abs(float(np.linalg.det(cell.reciprocal)))
+
+
+def ball_radius(cell: Cell, share: float) -> float:
+    """Return the radius of a ball that holds this share of the zone."""
+    half = cell.dimensions / 2
+    return float((share * zone_volume(cell) * math.gamma(half + 1) / math.pi**half) ** (1 / cell.dimensions))
+
+
+def to_surface(cell: Cell, directions: Array) -> Array:
+    """Return how far it is from k = 0 to the surface of the first zone, along unit vectors [direction, D]."""
+    neighbours = cell.zone_neighbours[cell.zone_neighbours.any(axis=1)]
+    return 1 / (directions @ (2 * neighbours.T / (neighbours**2).sum(axis=1))).max(axis=1)
+
+
+@functools.lru_cache(maxsize=4)
+def _point_group(cell: Cell) -> Array:
+    """Return the rotations and mirrors of Cartesian rows that keep the one band. Several have only the identity."""
+    size, vectors = cell.dimensions, np.array(cell.vectors)
+    if cell.size > 1:
+        return np.eye(size)[None]
+    matrices = np.array(list(itertools.product((-1, 0, 1), repeat=size**2))).reshape(-1, size, size)
+    gram = vectors @ vectors.T
+    matrices = matrices[(np.abs(matrices @ gram @ matrices.swapaxes(1, 2) - gram) < 1e-9 * gram.max()).all(axis=(1, 2))]
+    hopping_range, hamiltonian = lattice.bare_hamiltonian(cell)
+    present = hamiltonian.ravel() != 0
+    cells, values = hopping_range.cells[present], hamiltonian.ravel()[present]
+
+    def keeps(matrix: Indices) -> bool:
+        images = cells @ matrix
+        is_inside = (np.abs(images) <= hopping_range.reach).all()
+        return bool(is_inside and np.allclose(hamiltonian.ravel()[hopping_range.index(images)], values, 1e-9, 0))
+
+    return np.linalg.solve(vectors, np.array(list(filter(keeps, matrices))) @ vectors)
+
+
+def inequivalent(cell: Cell, k: Array) -> tuple[Array, Indices]:
+    """Return one of each set of momenta that symmetry relates, and for each of the given ones the index of its own."""
+    images = np.einsum("ka,gab->kgb", cell.folded(k), _point_group(cell))
+    foremost = (images @ 0.0137 ** np.arange(cell.dimensions)).argmax(axis=1)
+    chosen, index = np.unique(images[np.arange(len(k)), foremost].round(11) + 0.0, axis=0, return_inverse=True)
+    return chosen, index.ravel()
+
+
+def across_pocket(cell: Cell, filling: float, energy: float, of_holes: bool = False) -> tuple[Momentum, ...] | None:
+    """Return momenta along x through the band's extremum, or None if they would span most of the zone.
+
+    They reach to twice the k_F of that `filling` of one band, or further if the band takes longer to rise by `energy`.
+    """
+    extremum = band_top(cell) if of_holes else band_bottom(cell)
+    if extremum.inverse_mass is None or extremum.mass is None:
+        return None
+    reach = math.sqrt(
+        max((2 * ball_radius(cell, filling)) ** 2 * extremum.mass**-1, 2 * energy) / extremum.inverse_mass[0, 0]
+    )
+    along_x = np.eye(cell.dimensions)[:1]
+    if reach > _SMALL_POCKET * to_surface(cell, along_x)[0]:
+        return None
+    steps = float(f"{reach / np.pi:.2g}") * np.arange(-_STEPS, _STEPS + 1) / _STEPS
+    if np.abs(extremum.k).max() < 1e-6:
+        return tuple(steps.round(12).tolist())
+    return tuple(map(tuple, (extremum.k / np.pi + steps[:, None] * along_x).round(12).tolist()))
