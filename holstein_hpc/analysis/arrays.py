@@ -213,7 +213,7 @@ def constant_energy(
 
     Without electrons the energy counts from the zero of H. `energy_resolution` is the full width of a Gaussian, by
     default about 0.1 t. An approximate theory gives a fine grid, in three dimensions in the plane of the first two
-    reciprocal vectors.
+    reciprocal vectors. With a long-range coupling and a small Fermi surface, that grid spans only its own momenta.
 
     The `result` is a `Result`, its file, or what a solver has returned. `solver` chooses among its spectra.
     """

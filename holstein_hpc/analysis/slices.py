@@ -8,6 +8,7 @@ import numpy as np
 from ..greens.kpm import Expansion
 from ..model import momenta
 from ..model.cell import Cell, Indices, integer_points
+from ..model.hamiltonian import Term
 from ..observables import SpectralFunction
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -17,6 +18,7 @@ from .fermi import from_fermi_level
 from .spectra import FULL_WIDTH, least_broadening, usual_broadening
 
 POINTS = 201  # of a cut whose momenta are ours to choose
+_POCKET = 0.7  # of the zone, below which the span of a theory's momenta marks a small Fermi surface
 _ON_LINE = 1e-6  # radians
 _SIDE, _PIXELS = 72, 216  # momenta along each vector of a map, and of the picture of a local Σ
 
@@ -108,10 +110,30 @@ def on_line(
     return replace(found, distances=distances, has_own_momenta=True, is_path=True, k_weights=None)
 
 
+def _plane(cell: Cell, side: int) -> Array:
+    """Return the momenta [side, side, D] in the plane of the first two reciprocal vectors, or [side, 1] of a chain."""
+    return np.moveaxis(np.indices((side,) * min(cell.dimensions, 2)), 0, -1) / side @ cell.reciprocal[:2]
+
+
+def pocket(spectrum: SpectralFunction) -> Array | None:
+    """Return the momenta [x, y, D] of a square around those of a dilute polar metal, or None for any other spectrum.
+
+    Its own momenta span just its Fermi surface, which a grid over the whole zone would miss.
+    """
+    model, k = spectrum.hamiltonian_for("A map at one energy"), spectrum.vectors
+    if not (spectrum.elsewhere and Term.LONG_RANGE in model.terms and spectrum.mu is not None):
+        return None
+    span, axes = np.ptp(k, axis=0).max(), np.eye(model.dimensions)[:2]
+    if not 0 < span < _POCKET * np.linalg.norm(model.unit_cell.reciprocal, axis=1).min():
+        return None
+    offsets = np.moveaxis(np.indices((_SIDE + 1,) * len(axes)), 0, -1) / _SIDE - 0.5
+    return (k.min(axis=0) + k.max(axis=0)) / 2 + span * offsets @ axes
+
+
 def at_energy(
     spectrum: SpectralFunction, energy: float, resolution: float | None, is_picture: bool = False
 ) -> tuple[SpectralFunction, Array]:
-    """Return a spectrum with the momenta of the zone, and A at each under a Gaussian of that full width.
+    """Return a spectrum with the momenta of the zone or its `pocket`, and A under a Gaussian of that full width.
 
     The energy counts from the Fermi level, if there is one. The picture of a local Σ has the means over its pixels,
     so that a sharp Fermi surface stays a closed line.
@@ -127,7 +149,9 @@ def at_energy(
         raise checks.reject(
             "energy", energy, f"the spectrum runs from {spectrum.omega[0]:.3g} to {spectrum.omega[-1]:.3g}"
         )
-    usual = max(usual_broadening(spectrum), least_broadening(spectrum), model.half_bandwidth / 40)
+    patch = pocket(spectrum)
+    reach = model.half_bandwidth if patch is None else np.ptp(cell.bands(spectrum.vectors)[:, 0])
+    usual = max(usual_broadening(spectrum), least_broadening(spectrum), reach / 40)
     width = usual if resolution is None else checks.number("energy_resolution", resolution, 0)
     squares = ((spectrum.omega - energy) * FULL_WIDTH / max(width, spectrum.step_at(energy))) ** 2
     weights = spectrum.widths * np.exp(-squares / 2)
@@ -135,11 +159,13 @@ def at_energy(
     if not spectrum.elsewhere:
         return spectrum, spectrum.a @ weights
     has_pixels = is_picture and cell.dimensions > 1 and spectrum.is_of_impurity
-    side = _PIXELS if has_pixels else _SIDE
-    plane = np.moveaxis(np.indices((side,) * min(cell.dimensions, 2)), 0, -1) / side @ cell.reciprocal[:2]
-    k = as_stored(cell.folded(plane.reshape(-1, cell.dimensions)))
+    plane = _plane(cell, _PIXELS if has_pixels else _SIDE) if patch is None else patch
+    k = plane.reshape(-1, cell.dimensions)
+    k = cell.folded(k) if patch is None else k
     if has_pixels:
         values = off_axis.over_plane(spectrum, plane, weights).ravel()
-    else:
-        values = np.concatenate([spectrum.elsewhere(part).a @ weights for part in np.array_split(k, side)])
-    return replace(spectrum, k=k, is_path=False), values
+    else:  # ring by ring, since a theory may evaluate equivalent momenta only once
+        values, outwards = np.empty(len(k)), np.argsort(np.linalg.norm(k - k.mean(axis=0), axis=1))
+        for ring in np.array_split(outwards, min(_SIDE, len(k) // _SIDE)):
+            values[ring] = spectrum.elsewhere(as_stored(k[ring])).a @ weights
+    return replace(spectrum, k=as_stored(k), is_path=False), values

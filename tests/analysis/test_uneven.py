@@ -9,7 +9,7 @@ import scipy.special
 from numpy.testing import assert_allclose
 from scipy.optimize import brentq
 
-from holstein_hpc import InputError, analysis, plot
+from holstein_hpc import Holstein, InputError, analysis, plot, theory
 from holstein_hpc.analysis.peaks import peaks_of
 from holstein_hpc.cli.main import main
 from holstein_hpc.greens import uneven
@@ -180,3 +180,11 @@ def test_show_and_tables(tmp_path, capsys):
     main(["show", str(path), "--csv", "displacement_distribution"])
     header, first, *_ = capsys.readouterr().out.splitlines()
     assert header == "displacement,displacement_distribution" and first.startswith("-8.0,")
+
+
+@pytest.mark.long
+def test_a_small_pocket_is_resolved():
+    model = Holstein(omega0=0.1, g=0.1, coupling="forward", coupling_length=3.0, lattice="square")
+    found = analysis.constant_energy(theory.solve(model, density=0.004, broadening=0.01, tolerance=0.05))
+    radii = np.hypot(found.kx, found.ky).values[found.values > found.values.max() / 2]
+    assert len(radii) > 100 and radii.mean() == pytest.approx(np.sqrt(4 * np.pi * 0.004), rel=0.05)

@@ -15,6 +15,7 @@ from ...analysis.slices import ends_of, on_line
 from ...analysis.spectra import BROADENING, Kind, chosen, observables_of, spectra_of
 from ...greens.uneven import widths
 from ...model import Hamiltonian, Holstein, carriers
+from ...model.hamiltonian import Term
 from ...model.units import Units
 from ...observables import Legend, Response, SpectralFunction
 from ...runtime import checks
@@ -134,7 +135,11 @@ class View:
     energy: float | None = None  # of a map over the zone
 
     def instrument_width(self, model: Hamiltonian) -> float:
-        return BROADENING * model.energy_scale if self.energy_resolution is None else self.energy_resolution
+        """Return the user's width. The default resolves the replicas of a long-range coupling."""
+        if self.energy_resolution is not None:
+            return self.energy_resolution
+        of_replicas = model.lowest_frequency / 5 if Term.LONG_RANGE in model.terms else np.inf
+        return min(BROADENING * model.energy_scale, of_replicas)
 
     def momenta(self, model: Hamiltonian, symbol: str = "k") -> list[int]:
         """Return the chosen indices, or else a path through the zone."""

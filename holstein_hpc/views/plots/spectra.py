@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from ...analysis import instrument, off_axis, peaks, spectra
 from ...greens import uneven
 from ...model import Holstein
+from ...model.hamiltonian import Term
 from ...model.phonons import zone_samples
 from ...observables import Band, SpectralFunction
 from ...runtime import checks
@@ -23,6 +24,7 @@ from .momenta import allowed, label_axis, label_line, label_vectors, named_vecto
 
 _LANE_FILL = 0.92  # of the distance between two baselines
 _MOST_LANES = 21  # more would be a blur
+_LONG_TAIL = 0.03  # the weight that is left out at each end where tails reach far beyond the replicas
 _PIXELS = 700  # along the frequency of a map whose grid is uneven
 
 
@@ -107,7 +109,8 @@ def frame_of(
     if most_lanes and not view.k and (entry.hamiltonian.dimensions == 1 or curves[0].is_path):
         momenta = momenta[:: math.ceil((len(momenta) - 1) / (most_lanes - 1)) or 1]
     spans = [(own.omega, np.array([own.rows[k] for k in momenta])) for own in curves]
-    low, high = view.window or style.occupied_range(spans)
+    has_long_tails = curves[0].is_path and Term.LONG_RANGE in entry.hamiltonian.terms
+    low, high = view.window or style.occupied_range(spans, _LONG_TAIL if has_long_tails else style.TAIL)
     axes.set_xlim(low if not neutral or view.window else 0, high)
     frame = Frame(axes, entry, view, curves, quantity, momenta)
     axes.set_xlabel(frequency_label(curves, entry))

@@ -15,6 +15,7 @@ Part = TypeVar("Part")
 BLACK, RED, BLUE, GREEN, SKY = "#000000", "#D55E00", "#0072B2", "#009E73", "#56B4E9"
 _COLOURS = (BLUE, RED, GREEN, "#CC79A7", "#E69F00", SKY, BLACK)
 _LINES = ("-", "--", "-.", ":")
+TAIL = 0.004  # the weight that a picture leaves out at each end
 _LONGEST_REMARK = 80
 _MARKERS = "osD^v<>P"
 SETTINGS: Any = {
@@ -41,7 +42,7 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def occupied_range(curves: Sequence[tuple[Any, Any]], tail: float = 0.004) -> tuple[float, float]:
+def occupied_range(curves: Sequence[tuple[Any, Any]], tail: float = TAIL) -> tuple[float, float]:
     """Return the range of frequencies that holds all but the tails of each (ω, spectra)."""
     ends, step = [], 0.0
     for omega, spectra in curves:

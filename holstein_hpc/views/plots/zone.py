@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from ...analysis.slices import at_energy
+from ...analysis.slices import at_energy, pocket
 from ...model import Hamiltonian
 from ...model.cell import integer_points
 from ...observables import ImaginaryTimeGreen
@@ -70,5 +70,12 @@ def fermi_surface(axes: Axes, entry: Entry, view: View) -> None:
             _draw(axes, entry, green.weight_at_mu, "weight at μ", "k")
             return
     energy = view.energy or 0.0
-    found, values = at_energy(entry.spectrum(view.solver), energy, view.energy_resolution, is_picture=True)
-    _draw(axes, entry, values, entry.with_unit(f"A(k,ω) at ω = {energy:g}"), "k", found.vectors)
+    spectrum, label = entry.spectrum(view.solver), entry.with_unit(f"A(k,ω) at ω = {energy:g}")
+    found, values = at_energy(spectrum, energy, view.energy_resolution, is_picture=True)
+    if (patch := pocket(spectrum)) is None or entry.hamiltonian.dimensions == 1:
+        _draw(axes, entry, values, label, "k", found.vectors)
+        return
+    x, y = np.moveaxis(patch[..., :2], -1, 0) / entry.units.momentum_scale
+    image = axes.pcolormesh(x, y, values.reshape(x.shape), cmap="magma", vmin=0, shading="gouraud", rasterized=True)
+    axes.figure.colorbar(image, ax=axes, label=label, pad=0.02)
+    axes.set(xlabel=entry.units.momentum_label("$k_x$"), ylabel=entry.units.momentum_label("$k_y$"), aspect="equal")
