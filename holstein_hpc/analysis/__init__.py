@@ -10,6 +10,7 @@ from .exact import against_monte_carlo
 from .imaginary import matsubara
 from .local import density_of_states, local_response
 from .rows import table
+from .sidebands import replicas
 from .superconductivity import eliashberg
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "momentum_fits",
     "photoemission",
     "read_cut",
+    "replicas",
     "self_energy",
     "spectrum",
     "table",

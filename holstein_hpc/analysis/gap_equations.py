@@ -183,7 +183,7 @@ class GapEquations:
         sums[:, 1] += omega
         index, share = np.divmod(self.modes.omega[is_low] / omega[1], 1)
         binned = np.zeros(3 * steps + 1)
-        np.add.at(binned, index.astype(int) + [[0], [1]], strengths[is_low] * [1 - share, share])
+        np.add.at(binned, np.array([index, index + 1], int), strengths[is_low] * [1 - share, share])
         binned = np.trim_zeros(binned, "b")
 
         ahead = np.vstack([[0, 0], transforms(omega[1] * np.arange(1, 5 * steps + 1))])

@@ -96,6 +96,8 @@ def read_alpha2f(path: Path) -> Alpha2FTable:
         raise InputError(f"{path} is no table of α²F: it has fewer than three rows with a frequency and a value.")
     rows = {number: filled(cells) for number, cells in rows.items()}
     numbers = _unwrapped(rows, path)
+    while numbers.shape[1] > 2 and np.isnan(numbers[:, -1]).all():  # a column of remarks
+        numbers = numbers[:, :-1]
     if not np.isfinite(numbers).all():
         row, column = np.argwhere(~np.isfinite(numbers))[0]
         raise InputError(f"{path}: row {row + 1} of its table has no finite number in the place {column + 1}.")
