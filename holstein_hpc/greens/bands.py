@@ -28,11 +28,11 @@ _DEGENERATE = 1e-9  # of the largest hopping
 _LINES, _LEAST_SLOPE = 16, 1e-4  # the most lines between two bands; and the slope that stands for a flat band
 
 
-def derivative(cell: Cell, order: int) -> Complex:
-    """Return ∂H/∂k_x or a higher derivative in real space, as [cell, a, b]. The orbitals are at their own places."""
+def derivative(cell: Cell, order: int, axis: int = 0) -> Complex:
+    """Return a derivative of H by one component of k in real space, as [cell, a, b]. The orbitals are at their own places."""
     hopping_range, hamiltonian = lattice.bare_hamiltonian(cell)
-    x = cell.cartesian(cell.orbitals)[:, 0]
-    return hamiltonian * (1j * (cell.cartesian(hopping_range.cells)[:, 0, None, None] + x - x[:, None])) ** order
+    x = cell.cartesian(cell.orbitals)[:, axis]
+    return hamiltonian * (1j * (cell.cartesian(hopping_range.cells)[:, axis, None, None] + x - x[:, None])) ** order
 
 
 def squared_velocities(cell: Cell, theta: Array) -> Array:

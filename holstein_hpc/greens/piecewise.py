@@ -12,6 +12,7 @@ from ..runtime.records import Array
 from .frequencies import Complex
 
 _NEAR = 0.0937  # half a piece over its distance from ζ, above which a logarithm takes the place of its series
+THERMAL_POINTS = 5 * np.sinh(np.linspace(-2.8, 2.8, 141))  # βε, in steps of 0.2 near 0
 _OFF_AXIS = 1e-150  # the least Im ζ, which picks the branch of that logarithm
 
 
@@ -26,7 +27,7 @@ def _far(apart: complex, half: float) -> tuple[complex, complex]:
     return inverse + x * odd, odd
 
 
-def _hilbert(zeta: Complex, centres: Array, halves: Array, weights: Array, tilts: Array) -> Complex:
+def _hilbert(zeta: Complex, centres: Array, halves: Array, weights: Array, tilts: Array, least: float) -> Complex:
     values = np.zeros(len(zeta), np.complex128)
     for point, z in enumerate(zeta):
         real = imaginary = 0.0
@@ -38,6 +39,9 @@ def _hilbert(zeta: Complex, centres: Array, halves: Array, weights: Array, tilts
         for piece in range(len(centres)):
             apart, half = z - centres[piece], halves[piece]
             if half * half > _NEAR**2 * (apart.real * apart.real + apart.imag * apart.imag):
+                rounding = 1e-11 * abs(z.real) + least  # at a common end, the logarithms of two pieces must cancel
+                if abs(abs(apart.real) - half) < rounding:
+                    apart = complex(apart.real, max(apart.imag, rounding))
                 logarithm = cmath.log((apart + half) / (apart - half))
                 even = complex(logarithm.real, -abs(logarithm.imag)) * (0.5 / half)
                 values[point] += weights[piece] * even + tilts[piece] * (apart * even - 1) * (1 / half)
@@ -61,10 +65,20 @@ class Piecewise:
     weights: Array
     tilts: Array
 
+    @classmethod
+    def through(cls, points: Array, values: Array) -> "Piecewise":
+        """Return the polygon through these values."""
+        halves = np.diff(points) / 2
+        return cls(points[:-1] + halves, halves, halves * (values[1:] + values[:-1]), halves * np.diff(values))
+
     def hilbert(self, zeta: ArrayLike) -> Complex:
         """Return ∫dε density(ε)/(ζ − ε) for Im ζ ≥ 0."""
-        flat = above_axis(zeta).ravel()
-        return kernel(_hilbert)(flat, self.centres, self.halves, self.weights, self.tilts).reshape(np.shape(zeta))
+        pieces, least = (self.centres, self.halves, self.weights, self.tilts), 1e-7 * self._narrowest
+        return kernel(_hilbert)(above_axis(zeta).ravel(), *pieces, least).reshape(np.shape(zeta))
+
+    @cached_property
+    def _narrowest(self) -> float:
+        return float(self.halves[self.halves > 0].min(initial=1.0))
 
     def __call__(self, energy: ArrayLike) -> Array:
         """Return the density without its δ functions."""
@@ -104,6 +118,12 @@ class Piecewise:
         weights = (halves * shares).ravel() * self(energies)
         return np.append(energies, self.centres[is_pole]), np.append(weights, self.weights[is_pole])
 
+    def thermal_cuts(self, mu: float, beta: float) -> Array:
+        """Return energies that resolve f(ε − μ). Its tails count from the nearest states, if μ lies in a gap."""
+        nearest = self.ends[np.clip(np.searchsorted(self.ends, mu) - np.arange(2), 0, len(self.ends) - 1)]
+        centres = nearest if self.gap_to(np.array(mu)) else [mu]
+        return np.unique(np.add.outer(centres, THERMAL_POINTS / beta))
+
     def occupied(self, mu: float, beta: float | None) -> tuple[Array, Array]:
         """Return the energies and weights for ∫dε density(ε) f(ε − μ) …, where no β stands for T = 0."""
         from scipy.special import expit
@@ -111,7 +131,5 @@ class Piecewise:
         if beta is None or np.isinf(beta):
             energies, weights = self.quadrature([mu])
             return energies, weights * np.heaviside(mu - energies, 0.5)
-        # The tails of f count from the nearest states, if μ lies in a gap.
-        nearest = self.ends[np.clip(np.searchsorted(self.ends, mu) - np.arange(2), 0, len(self.ends) - 1)]
-        energies, weights = self.quadrature(np.add.outer([mu, *nearest], np.arange(-36, 37) / beta).ravel())
+        energies, weights = self.quadrature(self.thermal_cuts(mu, beta))
         return energies, weights * expit(beta * (mu - energies))

@@ -21,10 +21,10 @@ from .piecewise import Piecewise
 
 # By the number of vectors along which the electrons hop:
 _BOXES = {0: 1, 1: 2046, 2: 132, 3: 36}  # along each of them; a multiple of six holds the points of symmetry
-_HALVINGS = {0: 0, 1: 6, 2: 6, 3: 5}
+_HALVINGS = {0: 0, 1: 6, 2: 7, 3: 8}
 _REACH = {0: 0, 1: 128, 2: 16, 3: 6}  # boxes from a critical point, within which they are halved
 _MOST_HALVED = {0: 0, 1: 4000, 2: 4000, 3: 2500}  # boxes at each step
-_FINEST = {0: 1.0, 1: 1e-7, 2: 1e-5, 3: 1e-4}  # piece, over the width of the bands
+_FINEST = {0: 1.0, 1: 1e-7, 2: 2e-6, 3: 2e-6}  # piece, over the width of the bands
 _GROWTH, _WIDEST = 0.2, 0.008  # a piece over its distance from a critical energy, and over the width of the bands
 _MOST_SADDLES = 8
 _FLAT = 1e-10  # of the energy scale
@@ -128,6 +128,7 @@ class Boxes:
     theta: Array  # the phases of the momenta along the vectors, as [k, D]
     bands: Array  # [k, band]
     points: Indices  # [box, corner]; the last of them is the centre
+    sides: Array  # in θ
     volumes: Array  # their sum is 1
     is_critical: Array  # [box, band], for the smallest boxes that would be halved again
 
@@ -160,7 +161,8 @@ class Boxes:
             least = np.sort(worst)[-most - 1] if len(worst) > most else 0
             is_halved = (worst > 1.000001 * max(least, 1 / (_REACH[rank] * fineness or 1))) & (step < halvings)
             critical = (urge[~is_halved] > 0.45) & (bend[~is_halved] < 0.1 * spread.max()) & (step == halvings)
-            parts.append((theta, bands, known + points[~is_halved], np.full((~is_halved).sum(), volume), critical))
+            sizes = np.outer([2 * np.pi * size / period, volume], np.ones(len(critical)))
+            parts.append((theta, bands, known + points[~is_halved], *sizes, critical))
             size, volume, known = size // 2, volume / 2**rank, known + len(theta)
             if not is_halved.any():
                 break

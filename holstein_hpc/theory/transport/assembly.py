@@ -11,6 +11,15 @@ from . import grids
 
 _LOWEST = 1e-6  # frequency above 0, over the highest
 _IN_PEAK = 1e-3  # the same over the width of the Drude peak, if that is less
+_CELL_ERROR, _MOST_POINTS = 1e-6, 1200  # the first is that of ∫σ dω in one cell, over the f-sum
+
+
+def _first_frequencies(model: Hamiltonian, lowest: float, highest: float) -> Array:
+    """A narrow polaron band absorbs in sharp lines just above the multiples of ω0, which an even grid would miss."""
+    multiples = [branch.omega0 * np.arange(1, 4 + min(4 * branch.g**2, 30)) for branch in model.oscillators if branch.g]
+    lines = np.outer(np.concatenate([[], *multiples]), 1 + np.array([1e-5, 1e-3, 1e-2])).ravel()
+    rough = grids.geometric(lowest, highest / 30, 1.3), np.linspace(highest / 28, highest, 110)
+    return np.unique(np.concatenate([[0.0], *rough, lines[lines < highest]]))
 
 
 def assembled(
@@ -30,7 +39,8 @@ def assembled(
     lowest = min(_LOWEST * highest, _IN_PEAK * scale / at_zero if at_zero else np.inf)
     while at_zero and lowest > 1e-200 and sigma(np.array([lowest]))[0] < 0.99 * at_zero:
         lowest /= 100  # a small part of the weight has a much narrower peak
-    omega, values = grids.optical_grid(sigma, lowest, highest, scale)
+    start = _first_frequencies(model, lowest, highest)
+    omega, values = grids.refined(start, sigma, lambda *curve: grids.bends(*curve) > _CELL_ERROR * scale, _MOST_POINTS)
     integrated = cumulative_trapezoid(values, omega, initial=0)
     dc, dc_error = (np.inf, 0.0) if drude_weight else (at_zero, float(dc_error))
     if is_fermi_sea:

@@ -13,10 +13,9 @@ Mask = NDArray[np.bool_]
 
 _ROUNDS = 48
 _NARROWEST = 1e-12  # cell, over its distance from 0
-_RATIO = 1.3  # of neighbouring frequencies of σ at the start
 
 
-def halved(points: Array, values: NDArray[Any], cells: Mask, at: Callable[[Array], Any]) -> tuple[Array, Any]:
+def _halved(points: Array, values: NDArray[Any], cells: Mask, at: Callable[[Array], Any]) -> tuple[Array, Any]:
     """Add the middles of these cells, with the values […, point] that the function `at` gives there."""
     index = np.flatnonzero(cells & (np.diff(points) > _NARROWEST * np.abs(points[1:])))
     if not len(index):
@@ -32,7 +31,7 @@ def refined(
     values = at(points)
     for _ in range(_ROUNDS):
         count = len(points)
-        points, values = halved(points, values, too_wide(points, values), at)
+        points, values = _halved(points, values, too_wide(points, values), at)
         if len(points) == count or len(points) > most:
             break
     return points, values
@@ -51,8 +50,5 @@ def passes(zeta: Complex, energies: Array, share: float, least: float) -> Mask:
     return np.abs(np.diff(zeta)) > np.maximum(share * np.minimum(distance[1:], distance[:-1]), least)
 
 
-def optical_grid(sigma: Callable[[Array], Array], lowest: float, highest: float, weight: float) -> tuple[Array, Array]:
-    """Return frequencies from 0 on and σ at them. They resolve the Drude peak, and the `weight` of σ to about 1e-4."""
-    steps = np.geomspace(lowest, highest, 2 + int(np.log(highest / lowest) / np.log(_RATIO)))
-    start = np.concatenate([[0.0], steps[steps < highest / 30], np.linspace(highest / 28, highest, 110)])
-    return refined(start, sigma, lambda omega, values: bends(omega, values) > 1e-6 * weight, most=1500)
+def geometric(low: float, high: float, ratio: float) -> Array:
+    return np.geomspace(low, high, 2 + int(abs(np.log(high / low)) / np.log(ratio)))

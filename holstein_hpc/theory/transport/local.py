@@ -13,7 +13,7 @@ import numpy as np
 
 from ...greens.bands import Bands
 from ...greens.frequencies import Complex, fermi
-from ...greens.piecewise import Piecewise
+from ...greens.piecewise import THERMAL_POINTS, Piecewise
 from ...model import Hamiltonian
 from ...observables import Conductivity
 from ...runtime.records import Array
@@ -22,10 +22,9 @@ from .assembly import assembled
 from .overlaps import Table, bubble
 
 _SHARE = 0.05  # of its distance from a critical energy, by which ζ may move in a cell
-_LEAST_MOVE = 2e-6  # of the width of the bands
-_THERMAL = np.sinh(np.linspace(-2.8, 2.8, 141)) * 5  # βν of the points that resolve the Fermi function
+_LEAST_MOVE = 5e-7  # of the width of the bands
 _SHARPEST = 1e-10  # of the width of the bands: the least Im ζ in a transition between two of them
-_NO_DAMPING = 1e-130
+NO_DAMPING = 1e-130  # an Im Σ below this is none
 _COHERENT = 0.01  # of the width of the bands: at T = 0, a larger −Im Σ(0) is no error of a Fermi liquid, but a pole
 _SECANT = 2e-4  # of the width of the bands: the change of Re ζ over which the slope at T = 0 is taken
 _NEGLIGIBLE = 1e-9  # of the sum rule, for a Drude δ at a finite temperature
@@ -60,19 +59,19 @@ class Bubble:
         return float(np.ptp(self.bands.edges))
 
     def _at(self, nu: Array | float) -> Complex:
-        zeta = np.interp(nu, self.nu, self.zeta)
-        return np.where(zeta.imag > _NO_DAMPING, zeta, zeta.real)
+        zeta = np.asarray(np.interp(nu, self.nu, self.zeta), complex)
+        return np.where(zeta.imag > NO_DAMPING, zeta, zeta.real)
 
     def _resolved(self, energies: Array, slope: float = 1.0, offset: float = 0.0) -> tuple[Array, Complex]:
         """Return frequencies with (ζ − offset)/slope at them, between which functions of that are nearly linear."""
         nu, coarseness = self.nu, 2.0**-self.level
         if self.is_fermi_sea:
-            thermal = _THERMAL[:: round(coarseness) or 1] / self.beta if self.beta else np.zeros(1)
+            thermal = THERMAL_POINTS[:: round(coarseness) or 1] / self.beta if self.beta else np.zeros(1)
             nu = np.union1d(nu, thermal[(nu[0] < thermal) & (thermal < nu[-1])])
 
         def scaled(points: Array) -> Complex:
             zeta = self._at(points)
-            return (zeta.real - offset) / slope + 1j * zeta.imag / abs(slope)
+            return np.asarray((zeta.real - offset) / slope + 1j * zeta.imag / abs(slope), complex)
 
         def too_wide(_: Array, zeta: Complex) -> grids.Mask:
             return grids.passes(zeta, energies, coarseness * _SHARE, coarseness * _LEAST_MOVE * self._width)
@@ -100,7 +99,7 @@ class Bubble:
     def _tables(self) -> list[tuple[float, Table, Table]]:
         """The terms of σ, each as a factor and the tables at ν and at ν + ω."""
         bands, terms = self.bands, []
-        if len(bands.transport.centres):
+        if len(bands.transport.centres) and self.zeta.imag.any():
             table = Table.of(bands.transport, *self._grid)
             terms.append((1.0, table, table))
         for slope, offset, density in bands.interband:
@@ -113,7 +112,7 @@ class Bubble:
 
     def sigma(self, omega: Array) -> Array:
         """Return σ(ω) without its Drude δ."""
-        parts = (share * bubble(*tables, omega, self.beta, self.is_fermi_sea) for share, *tables in self._tables)
+        parts = (share * bubble(one, other, omega, self.beta, self.is_fermi_sea) for share, one, other in self._tables)
         return self._factor * sum(parts, np.zeros(len(omega)))
 
     @cached_property
@@ -143,8 +142,12 @@ class Bubble:
         return weight if weight and weight > _NEGLIGIBLE * self.sum_rule else 0.0
 
     @cached_property
+    def sigma_at_zero(self) -> float:
+        return float(self.sigma(np.zeros(1))[0])
+
+    @property
     def dc(self) -> float:
-        return np.inf if self.drude_weight else float(self.sigma(np.zeros(1))[0])
+        return np.inf if self.drude_weight else self.sigma_at_zero
 
     @property
     def dc_error(self) -> float:
@@ -152,7 +155,9 @@ class Bubble:
         if not 0 < self.dc < np.inf:
             return 0.0
         thinned = replace(self, nu=self.nu[::2], zeta=self.zeta[::2])
-        return abs(replace(self, level=self.level - 1).dc - self.dc) + abs(thinned.dc - self.dc) / 2
+        return (
+            abs(replace(self, level=self.level - 1).sigma_at_zero - self.dc) + abs(thinned.sigma_at_zero - self.dc) / 2
+        )
 
     def conductivity(self, other_error: float = 0.0) -> Conductivity:
         """Return the whole σ(ω). The `other_error` of σ(0), such as that from Σ, is added to that of the grids."""

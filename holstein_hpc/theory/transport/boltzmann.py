@@ -1,0 +1,203 @@
+"""σ(ω) to the lowest order in the coupling, with the vertex corrections that the bubble lacks.
+
+The dc value solves Boltzmann's linearised equation, σ = b C⁻¹ b. The memory function (Götze and Wölfle, Phys. Rev. B 6,
+1226 (1972)) joins its Drude peak to the absorption K(ω)/ω² of the golden rule, and keeps the f-sum:
+
+    σ(ω) = Re iD/(ω + M(ω)),        Im M = K(ω)/D above the Drude peak.
+
+Transitions between the bare bands are added, and so is the current that phonons on the bonds carry.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...greens.bands import Bands
+from ...greens.piecewise import Piecewise
+from ...model import Hamiltonian
+from ...observables import Conductivity
+from ...runtime.records import Array
+from ...runtime.session import Session
+from ...runtime.tasks import parallel_map
+from . import grids
+from .assembly import assembled
+from .local import Bubble
+from .scattering import GoldenRule, Sums
+from .states import Scatterer
+
+BATCHES = (16, 64)  # the first, and the most
+_NOISE = 5  # tolerances of relative error, above which more batches are drawn
+_SLOWEST = 1e-120  # rate, below which nothing scatters
+_DEPENDENT = 1e-10  # eigenvalue of the normalised C, below which trial functions count as linearly dependent
+_COLD = 300  # ω0/T that stands for T = 0 in the golden rule
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    """Boltzmann's σ(ω)/D = Σ_j strength_j/(1 − iωτ_j), and the share of D that never relaxes."""
+
+    times: Array
+    strengths: Array
+    persistent: float
+
+    @classmethod
+    def of(cls, collisions: Array, overlaps: Array, velocity: Array, subspace: Array | None = None) -> "Relaxation":
+        """Solve it among the trial functions, or among some combinations. v_x is the combination `velocity`."""
+        drive, weight = overlaps @ velocity, velocity @ overlaps @ velocity
+        if subspace is not None:
+            collisions, overlaps = (subspace.T @ matrix @ subspace for matrix in (collisions, overlaps))
+            drive = drive @ subspace
+        relaxes = np.diag(collisions) > _SLOWEST * np.diag(overlaps)
+        free = np.linalg.pinv(overlaps[np.ix_(~relaxes, ~relaxes)], _DEPENDENT, hermitian=True)
+        persistent = float(drive[~relaxes] @ free @ drive[~relaxes] / weight)
+        scale = np.eye(len(drive))[:, relaxes] / np.sqrt(np.diag(collisions)[relaxes])
+        rates, modes = np.linalg.eigh(scale.T @ collisions @ scale)
+        whitened = scale @ modes / np.sqrt(np.maximum(rates, _DEPENDENT))
+        times, modes = np.linalg.eigh(whitened.T @ overlaps @ whitened)
+        kept = times > 1e-13 * times.max(initial=0)
+        return cls(times[kept], (drive @ whitened @ modes[:, kept]) ** 2 / weight, min(persistent, 1.0))
+
+    @property
+    def time(self) -> float:
+        """The transport lifetime σ(0)/D."""
+        return float(self.strengths.sum())
+
+    def rate(self, omega: Array) -> Array:
+        """Return Im M(ω) over Im M(0)."""
+        return (self.time / (1 / (1 - 1j * np.outer(omega, self.times)) @ self.strengths)).real
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """The batches of the golden rule, and what follows from them."""
+
+    rule: GoldenRule
+    batches: list[Sums]
+
+    @cached_property
+    def mean(self) -> Sums:
+        return Sums(*(np.mean(part, axis=0) for part in zip(*self.batches, strict=True)))
+
+    @cached_property
+    def _restrictions(self) -> list[Array]:
+        return list(self.rule.restrictions(len(self.mean.overlaps)))
+
+    @property
+    def velocity(self) -> Array:
+        return self._restrictions[0][:, 0]
+
+    @cached_property
+    def relaxation(self) -> Relaxation:
+        return Relaxation.of(self.mean.collisions, self.mean.overlaps, self.velocity)
+
+    @cached_property
+    def lifetime(self) -> tuple[float, float]:
+        """The transport lifetime without its bias, and two of its standard deviations, by the jackknife."""
+        count, (collisions, overlaps, *_) = len(self.batches), self.mean
+        others = [(count * collisions - batch.collisions, count * overlaps - batch.overlaps) for batch in self.batches]
+        logarithms = np.log([Relaxation.of(*sums, self.velocity).time + 1e-300 for sums in others])
+        bias = (count - 1) * (logarithms.mean() - np.log(self.relaxation.time + 1e-300))
+        time = self.relaxation.time * float(np.exp(-np.clip(bias, -1, 1)))
+        return time, time * (2 * np.sqrt(count - 1) * float(logarithms.std()) + abs(bias) / 2)
+
+    @property
+    def basis_error(self) -> float:
+        """This is what fewer trial functions take from the lifetime."""
+        fewer = (Relaxation.of(*self.mean[:2], self.velocity, subspace) for subspace in self._restrictions[1:])
+        return sum(abs(self.relaxation.time - own.time) for own in fewer)
+
+
+def _memory_form(weight: float, omega: Array, rate: Array) -> tuple[Callable[[Array], Array], float]:
+    """Return Re iD/(ω + M) for Im M = rate, and the mass enhancement 1 + M′(0). Re M follows from Kramers–Kronig.
+
+    A Lorentzian takes Im M(0), and the rest is transformed over ω. So Re M keeps its digits as ω → 0.
+    """
+    width = omega[-1] / 1e4
+    odd = (rate - rate[0] / (1 + (omega / width) ** 2))[1:] / omega[1:]
+    polygon = Piecewise.through(np.r_[-omega[:0:-1], omega], np.r_[-odd[::-1], 0, odd])
+
+    def enhancement(at: Array) -> Array:
+        return 1 - polygon.hilbert(at).real / np.pi - rate[0] * width / (width**2 + at**2)
+
+    def sigma(at: Array) -> Array:
+        damping = np.interp(at, omega, rate)
+        size = np.hypot(at * enhancement(at), damping) + 1e-300
+        return weight * damping / size / size
+
+    return sigma, float(enhancement(np.zeros(1))[0])
+
+
+def _within_bands(sampled: Sampled, weight: float, beta: float | None) -> tuple[Callable[[Array], Array], float, float]:
+    """Return the regular σ(ω) of the bare weight D, its Drude δ, and the error of σ(0)."""
+    nodes, relaxation = sampled.rule.frequencies, sampled.relaxation
+    absorption, relaxes = sampled.mean.absorption.copy(), bool(beta and relaxation.time)
+    persistent = weight * relaxation.persistent * (relaxes and relaxation.persistent > 1e-9)
+    weight -= persistent
+    absorption[0] = relaxes * sampled.velocity @ sampled.mean.collisions @ sampled.velocity
+    time, noise = sampled.lifetime if relaxes else (np.inf, 0.0)
+    lowest = min(nodes[1], 0.01 / relaxation.times.max()) if relaxes else nodes[1]
+    slow, fast = grids.geometric(lowest / 2, nodes[-1], 1.15), grids.geometric(nodes[-1], 1e3 * nodes[-1], 1.15)
+    omega = np.unique(np.concatenate([nodes, slow[:-1], fast[1:]]))
+    rate = np.interp(omega, nodes, absorption, right=0) / weight
+    if relaxes:
+        # Im M(0) is Boltzmann's rate, and rises across the Drude peak to the golden rule's.
+        share, boltzmann = np.minimum(rate / rate[0], 1), relaxation.rate(omega) * weight / (weight + persistent) / time
+        rate = np.maximum(rate - rate[0], 0) + share * boltzmann
+    sigma, enhancement = _memory_form(weight, omega, rate)
+    if relaxes:
+        return sigma, np.pi * persistent, weight * (noise + sampled.basis_error)
+    return sigma, np.pi * weight / enhancement, 0.0
+
+
+def _free(model: Hamiltonian, beta: float | None, level: float, is_fermi_sea: bool, fineness: int = 0) -> Bubble:
+    """Return the bubble of the bare electrons, which has their Drude weight and the transitions between bands."""
+    dos = Bands.of(model.unit_cell).dos
+    energies = np.union1d(dos.ends[[0, -1]] + np.array([-1, 1]) * model.energy_scale, level)
+    if beta:
+        cuts = dos.thermal_cuts(level, beta)
+        energies = np.union1d(energies, np.interp(np.arange(0, len(cuts) - 1, 0.25), np.arange(len(cuts)), cuts))
+        energies = energies[is_fermi_sea | (beta * (energies - level) > -100)]
+    return Bubble(model, energies - level, energies + 0j, beta, is_fermi_sea, fineness)
+
+
+def conductivity(
+    model: Hamiltonian,
+    scatterers: list[Scatterer],
+    beta: float | None,
+    level: float | None,
+    tolerance: float,
+    session: Session,
+) -> Conductivity:
+    """Return σ(ω) at that bare Fermi level, or else for one carrier. Collective."""
+    bands, is_fermi_sea = Bands.of(model.unit_cell), level is not None
+    level, width = bands.edges[0] if level is None else level, float(np.ptp(bands.edges))
+    cold = 1 / max(min(model.highest_frequency, width or np.inf) / _COLD, 1e-5 * width)
+    free, rough = (_free(model, beta or (None if is_fermi_sea else cold), level, is_fermi_sea, n) for n in (0, -1))
+    parts, drude_weight, sum_rule, error = [free.sigma], free.drude_weight, free.sum_rule, 0.0
+    if scatterers and drude_weight:
+        rule = GoldenRule(model, scatterers, beta or cold, level, is_fermi_sea)
+        sampled = Sampled(rule, parallel_map(session, rule.batch, range(BATCHES[0])))
+        while (
+            beta
+            and len(sampled.batches) < BATCHES[1]
+            and sampled.lifetime[1] > _NOISE * tolerance * sampled.lifetime[0]
+        ):
+            more = range(len(sampled.batches), 2 * len(sampled.batches))
+            sampled = Sampled(rule, sampled.batches + parallel_map(session, rule.batch, more))
+        sigma, drude_weight, error = _within_bands(sampled, free.drude_weight / np.pi, beta)
+        error += abs(rough.drude_weight / free.drude_weight - 1) * float(sigma(np.zeros(1))[0])
+        error += 2 * np.std([batch.assisted[0] for batch in sampled.batches]) / np.sqrt(len(sampled.batches) - 1)
+        assisted = Piecewise.through(rule.frequencies, sampled.mean.assisted)
+        parts.append(lambda omega: np.maximum(sigma(omega) + assisted(omega), 0))
+        sum_rule += assisted.weights.sum()
+    return assembled(
+        model,
+        lambda omega: np.sum([part(omega) for part in parts], axis=0),
+        highest=1.1 * (width + model.highest_frequency),
+        sum_rule=sum_rule,
+        drude_weight=drude_weight,
+        dc_error=error,
+        is_fermi_sea=is_fermi_sea,
+    )

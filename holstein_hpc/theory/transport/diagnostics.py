@@ -1,0 +1,34 @@
+"""The warnings and notes about a theory's conductivity."""
+
+import math
+
+from ...observables import Conductivity
+from ...runtime.diagnostics import WarningKind
+
+_UNSCATTERED = WarningKind("Some of the current never decays")
+_UNRESOLVED = WarningKind("The conductivity is not resolved")
+_LARGEST_MISS, _LARGEST_ERROR = 0.02, 0.1
+
+LOWEST_ORDER = (
+    "The conductivity is that of Boltzmann's equation and the golden rule, with their vertex corrections. It is of the "
+    "lowest order in the coupling whatever the method, and its error is that of the sums alone."
+)
+
+
+def of(optical: Conductivity, beta: float | None) -> list[str]:
+    warnings: list[str] = []
+    dc, error, miss = optical.dc or 0.0, optical.dc_error or 0.0, optical.sum_rule_miss or 0.0
+    if beta and math.isinf(dc):
+        finding = (
+            f"Some of the current never decays: σ(ω) has a δ of the weight {optical.drude_weight:.3g}, so its dc value "
+            "is infinite. In this approximation, some occupied states can neither emit nor absorb a phonon."
+        )
+        hint = 'Warmer or slower phonons scatter them, and so do several at once in theory.method = "dmft".'
+        warnings.append(_UNSCATTERED(finding, hint))
+    if not (abs(miss) <= _LARGEST_MISS and error <= _LARGEST_ERROR * dc + 1e-12 * abs(optical.sum_rule or 0)):
+        finding = (
+            f"The conductivity is not resolved: it misses its f-sum by {miss:.1%}, and its dc value {dc:.3g} has the "
+            f"error {error:.2g}."
+        )
+        warnings.append(_UNRESOLVED(finding, "Its lines are wider at a higher temperature or a weaker coupling."))
+    return warnings

@@ -1,0 +1,34 @@
+"""Which way a job's conductivity is calculated, and how long that takes."""
+
+from ...model import Hamiltonian
+from ..meshes import has_scalar_self_energy
+from ..settings import TheorySettings
+
+_FROZEN = 100  # ω0/T of the slowest phonon, from which on one carrier's bubble is that of T = 0
+
+
+def beta_of_bubble(model: Hamiltonian, settings: TheorySettings) -> float | None:
+    is_frozen = not settings.has_fermi_sea and (settings.beta or 0) * model.lowest_frequency > _FROZEN
+    return None if is_frozen else settings.beta
+
+
+def takes_bubble(model: Hamiltonian, settings: TheorySettings) -> bool:
+    """Tell whether the bubble needs no vertex corrections, which takes a Σ that depends on ω alone.
+
+    The cumulant has none: weighted with e^{−βω}, its satellites grow without bound as the temperature falls.
+    """
+    if settings.method == "cumulant" or not (
+        model.is_coupled and model.half_bandwidth and has_scalar_self_energy(model)
+    ):
+        return False
+    return settings.has_fermi_sea or model.orbitals == 1 or beta_of_bubble(model, settings) is not None
+
+
+def transport_seconds(model: Hamiltonian, settings: TheorySettings) -> float:
+    if not settings.conductivity:
+        return 0.0
+    if takes_bubble(model, settings):
+        return (1.0 if settings.method == "migdal" else 5.0) + model.orbitals**2 - 1
+    return 1.0 + sum(
+        model.dimensions * model.orbitals * (1 + branch.disperses) for branch in model.oscillators if branch.g
+    )

@@ -1,0 +1,60 @@
+"""The conductivity of a job, by Kubo's bubble or by Boltzmann's equation."""
+
+from dataclasses import replace
+
+from threadpoolctl import threadpool_limits
+
+from ...greens.bands import Bands
+from ...model import Hamiltonian
+from ...observables import Conductivity
+from ...runtime.session import Session
+from ..result import TheoryResult
+from ..settings import TheorySettings
+from . import boltzmann, diagnostics, planning, polaron
+from .real_axis import RealAxis
+from .states import Scatterer
+
+_CELL_ERRORS = (1e-7, 1e-5)  # the least and the most; between them it is a thousandth of the tolerance
+_COARSER = 8  # cell errors of the grid that tells the error
+
+
+def _bare_level(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> float | None:
+    if settings.density is None:
+        return result.bare_mu
+    return Bands.of(model.unit_cell).level_at(settings.density / model.spins, settings.beta)
+
+
+def _of_bubble(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> Conductivity:
+    level, filling, beta = _bare_level(model, settings, result), None, planning.beta_of_bubble(model, settings)
+    if settings.method != "migdal" and result.mu is not None:
+        level, filling = result.mu - result.hartree, settings.density and settings.density / model.spins
+    cell_error = min(max(settings.tolerance / 1000, _CELL_ERRORS[0]), _CELL_ERRORS[1])
+    theory = RealAxis(model, settings.method, beta, settings.has_fermi_sea, filling, level or 0.0, cell_error)
+    rough = replace(theory, cell_error=_COARSER * cell_error).solve()
+    sigma = theory.solve(rough)
+    if not (beta or settings.has_fermi_sea):
+        return polaron.absorption(sigma)
+    bubble, change = sigma.bubble(), 0.0
+    if not bubble.drude_weight:
+        change = abs(rough.bubble().sigma_at_zero - bubble.dc) + sigma.residual * bubble.dc
+    return bubble.conductivity(change)
+
+
+def with_conductivity(
+    model: Hamiltonian, settings: TheorySettings, result: TheoryResult, session: Session
+) -> TheoryResult:
+    """Add σ(ω) with its warnings, if the job asks for it. Collective."""
+    if not settings.conductivity:
+        return result
+    notes = result.notes
+    with threadpool_limits(1):
+        if planning.takes_bubble(model, settings):
+            optical = _of_bubble(model, settings, result)
+        else:
+            screening = (result.density or 0.0) * (settings.screening == "carriers")
+            coupled = [branch for branch in model.oscillators if branch.g]
+            scatterers = [Scatterer(model, branch, screening, settings.screening_damping) for branch in coupled]
+            level, notes = _bare_level(model, settings, result), [*notes, diagnostics.LOWEST_ORDER]
+            optical = boltzmann.conductivity(model, scatterers, settings.beta, level, settings.tolerance, session)
+    warnings = result.warnings + diagnostics.of(optical, settings.beta)
+    return replace(result, conductivity=optical, notes=notes, warnings=warnings)
