@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..greens import uneven
+from ..greens.dyson import dyson, inverse_bare_green, spectral_function
 from ..model import Hamiltonian
 from ..observables import SolverResult, SpectralFunction
 from ..runtime import checks
@@ -15,7 +16,7 @@ from ..runtime.records import Array, declared
 from ..workflow.loading import as_result
 from .labels import in_unit, labelled
 from .peaks import Peak, peaks_of
-from .spectra import chosen
+from .spectra import chosen, self_energy
 
 if TYPE_CHECKING:
     import xarray
@@ -196,6 +197,17 @@ def _sides(spectrum: SpectralFunction, energies: Array | None, side: str) -> Arr
     return np.where(spectrum.part("removal") @ spectrum.widths > 0.499 * spectrum.a @ spectrum.widths, -1, 1)
 
 
+def _rows(spectrum: SpectralFunction, sides: Array) -> Array:
+    """Return the part of A that has the replicas, under a Lorentzian whose half width is its whole `broadening`."""
+    if spectrum.is_canonical and spectrum.removal is not None:
+        return np.where(sides[:, None] < 0, spectrum.removal, spectrum.part("addition"))
+    if not spectrum.is_of_impurity:
+        return spectrum.a
+    z = spectrum.omega + (spectrum.mu or 0) + 1j * spectrum.broadening  # with Σ on the real axis, a pole has only Zη
+    inverse_bare = inverse_bare_green(spectrum.hamiltonian_for("A replica"), spectrum.vectors, z)
+    return spectral_function(dyson(inverse_bare, self_energy(spectrum, spectrum.broadening)[0]))
+
+
 def replicas(
     result: Any, solver: str | None = None, count: int | None = None, side: str = "auto", spacing: float | None = None
 ) -> "xarray.DataArray":
@@ -222,10 +234,8 @@ def replicas(
     levels = _resolved_levels(spectrum, count, spacing)
     is_hot_carrier = spectrum.beta and spectrum.mu is None  # its lowest pole has absorbed phonons
     energies = None if is_hot_carrier else _own_energies(result.parts()[spectrum.origin.solver])
-    sides, rows = _sides(spectrum, energies, side), spectrum.a
-    if spectrum.is_canonical and spectrum.removal is not None:
-        rows = np.where(sides[:, None] < 0, spectrum.removal, spectrum.part("addition"))
-    omega, rows = _sharpened(spectrum, rows, float(_gaps(levels).min()))
+    sides = _sides(spectrum, energies, side)
+    omega, rows = _sharpened(spectrum, _rows(spectrum, sides), float(_gaps(levels).min()))
     phonon, least_share, found = levels[1].mean(), 0 if spectrum.removal is None else _SHAKE_UP, []
     for index, (row, sign) in enumerate(zip(rows, sides, strict=True)):
         curve = _Curve(sign * omega[::sign], row[::sign])

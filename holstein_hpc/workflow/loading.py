@@ -35,8 +35,8 @@ def as_result(source: Any) -> Result:
             raise InputError(f"This part of a result does not know its model. Give the whole result, without .{name}.")
         return Result(maxent=source)
     model = origin["model"]
-    coupling = ("g", model.g) if model.coupling != "site" else ("polaron_energy", model.polaron_energy)
-    job = Job(model, coupling, origin["settings"], origin.get("stand_ins", {}))
+    strength = "polaron_energy" if model.coupling == "site" else "alpha" if model.alpha else "g"
+    job = Job(model, (strength, getattr(model, strength)), origin["settings"], origin.get("stand_ins", {}))
     return Result(job.to_toml(), **{name: source}, **origin["sources"])
 
 
