@@ -148,8 +148,10 @@ class Lattice:
     def _long_range_self_energy(self, branch, k, z, beta, points):
         """The weight that the grid misses of the peak of |M_q|² goes to q = 0."""
         images = self.zone(points)[:, None] - lattice_points(self.vectors, 2)
-        q = images[np.arange(len(images)), np.linalg.norm(images, axis=-1).argmin(axis=1)]
-        weights = squared_vertex(self.model, branch, np.linalg.norm(q, axis=1)) / len(q)
+        lengths = np.linalg.norm(images, axis=-1)
+        is_shortest = lengths < lengths.min(axis=1, keepdims=True) + 1e-9  # several are, on the zone's surface
+        shares = is_shortest / is_shortest.sum(axis=1, keepdims=True) / len(images)
+        q, weights = images[is_shortest], (shares * squared_vertex(self.model, branch, lengths))[is_shortest]
         q, weights = np.vstack([q, self.here]), (branch.g * branch.omega0) ** 2 * np.r_[weights, 1 - weights.sum()]
         bands, states = np.linalg.eigh(self.bloch(k - q))
         states = states * np.exp(1j * q @ (self.places @ self.vectors).T)[:, :, None]

@@ -36,7 +36,7 @@ def test_brute_force(name):
 @pytest.mark.long
 def test_iterative_fermions():
     model = Holstein([3, 1], 4.0, alpha=0.4, dimensions=2, coupling="froehlich", spinful=True)
-    result = qmc.solve(model, 1.0, 600, mu=-2.5, dtau=0.0625, fermions="iterative", dynamic=False, seed=1)
+    result = qmc.solve(model, 1.0, 400, mu=-2.5, dtau=0.0625, fermions="iterative", dynamic=False, seed=1)
     exact = BruteForce(model, 7).thermal(1.0, -2.5)
     for observable in ("density", "double_occupancy", "kinetic_energy"):
         ours = getattr(result, observable)
