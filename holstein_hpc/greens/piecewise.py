@@ -1,6 +1,7 @@
 """A density over the energy that is linear on each of some pieces, and its Hilbert transform in closed form."""
 
 import cmath
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -53,6 +54,11 @@ def above_axis(zeta: ArrayLike) -> Complex:
     return np.real(zeta) + 1j * np.maximum(np.imag(zeta), _OFF_AXIS)
 
 
+def gauss_points(ends: Array) -> Array:
+    """Return Gauss's two points of each cell, as [point, cell]. The weight of either is half of the cell."""
+    return ends[:-1] + np.diff(ends) * (1 + np.array([[-1], [1]]) / np.sqrt(3)) / 2
+
+
 @dataclass(frozen=True, eq=False)
 class Piecewise:
     """On each piece ε = centre + half·t with |t| < 1, the density is (weight + tilt·t)/(2 half).
@@ -70,6 +76,14 @@ class Piecewise:
         """Return the polygon through these values."""
         halves = np.diff(points) / 2
         return cls(points[:-1] + halves, halves, halves * (values[1:] + values[:-1]), halves * np.diff(values))
+
+    @classmethod
+    def sampled(cls, ends: Array, function: Callable[[Array], Array]) -> "Piecewise":
+        """Return the lines through a function at Gauss's two points of each piece. It may jump at their ends."""
+        halves = np.diff(ends) / 2
+        left, right = function(gauss_points(ends)) * halves
+        kept = left + right != 0
+        return cls(*(part[kept] for part in (ends[:-1] + halves, halves, left + right, np.sqrt(3) * (right - left))))
 
     def hilbert(self, zeta: ArrayLike) -> Complex:
         """Return ∫dε density(ε)/(ζ − ε) for Im ζ ≥ 0."""
@@ -120,6 +134,8 @@ class Piecewise:
 
     def thermal_cuts(self, mu: float, beta: float) -> Array:
         """Return energies that resolve f(ε − μ). Its tails count from the nearest states, if μ lies in a gap."""
+        if not len(self.ends):
+            return np.array([mu])
         nearest = self.ends[np.clip(np.searchsorted(self.ends, mu) - np.arange(2), 0, len(self.ends) - 1)]
         centres = nearest if self.gap_to(np.array(mu)) else [mu]
         return np.unique(np.add.outer(centres, THERMAL_POINTS / beta))

@@ -83,7 +83,7 @@ class Conductivity:
         """Whether `sigma` includes the Drude peak, as it does at a finite temperature."""
         if self.is_continued or (self.time is not None and self.drude_weight_error is None):
             return True
-        return self.dc is not None and not self.drude_weight
+        return self.dc is not None and self.dc < float("inf")
 
     def mobilities(self) -> dict[str, Quantity]:
         """Return any dc mobility with its error: in natural units, and then in cm²/Vs if that is known."""

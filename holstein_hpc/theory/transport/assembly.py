@@ -29,10 +29,10 @@ def assembled(
     highest: float,
     sum_rule: float,
     drude_weight: float,
-    dc_error: float,
+    dc_error: float | None,
     is_fermi_sea: bool,
 ) -> Conductivity:
-    """Evaluate σ up to the `highest` frequency. For one carrier it belongs to the carrier, not to a site."""
+    """Evaluate σ up to the `highest` frequency. No `dc_error` stands for an infinite dc value."""
     from scipy.integrate import cumulative_trapezoid
 
     at_zero, scale = float(sigma(np.zeros(1))[0]), abs(sum_rule) or 1.0
@@ -42,7 +42,7 @@ def assembled(
     start = _first_frequencies(model, lowest, highest)
     omega, values = grids.refined(start, sigma, lambda *curve: grids.bends(*curve) > _CELL_ERROR * scale, _MOST_POINTS)
     integrated = cumulative_trapezoid(values, omega, initial=0)
-    dc, dc_error = (np.inf, 0.0) if drude_weight else (at_zero, float(dc_error))
+    dc, dc_error = (np.inf, 0.0) if dc_error is None else (at_zero, float(dc_error))
     if is_fermi_sea:
         fields = model.units.resistivity_fields(model.unit_cell, dc, dc_error)
     else:

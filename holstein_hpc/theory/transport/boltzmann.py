@@ -151,15 +151,23 @@ def _within_bands(sampled: Sampled, weight: float, beta: float | None) -> tuple[
     return sigma, np.pi * weight / enhancement, 0.0
 
 
+class _Free(Bubble):
+    """The bubble of the bare electrons, which has their Drude weight and the transitions between bands."""
+
+    def _occupied(self, density: Piecewise) -> float:
+        level = float(self._at(0.0).real)
+        energies, weights = density.quadrature(density.thermal_cuts(level, self.beta) if self.beta else [level])
+        return float(weights[weights != 0] @ self._occupation(energies[weights != 0] - level))
+
+
 def _free(model: Hamiltonian, beta: float | None, level: float, is_fermi_sea: bool, fineness: int = 0) -> Bubble:
-    """Return the bubble of the bare electrons, which has their Drude weight and the transitions between bands."""
     dos = Bands.of(model.unit_cell).dos
     energies = np.union1d(dos.ends[[0, -1]] + np.array([-1, 1]) * model.energy_scale, level)
     if beta:
         cuts = dos.thermal_cuts(level, beta)
         energies = np.union1d(energies, np.interp(np.arange(0, len(cuts) - 1, 0.25), np.arange(len(cuts)), cuts))
         energies = energies[is_fermi_sea | (beta * (energies - level) > -100)]
-    return Bubble(model, energies - level, energies + 0j, beta, is_fermi_sea, fineness)
+    return _Free(model, energies - level, energies + 0j, beta, is_fermi_sea, fineness)
 
 
 def conductivity(
@@ -198,6 +206,6 @@ def conductivity(
         highest=1.1 * (width + model.highest_frequency),
         sum_rule=sum_rule,
         drude_weight=drude_weight,
-        dc_error=error,
+        dc_error=None if drude_weight else error,
         is_fermi_sea=is_fermi_sea,
     )

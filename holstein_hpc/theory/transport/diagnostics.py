@@ -8,6 +8,7 @@ from ...runtime.diagnostics import WarningKind
 _UNSCATTERED = WarningKind("Some of the current never decays")
 _UNRESOLVED = WarningKind("The conductivity is not resolved")
 _LARGEST_MISS, _LARGEST_ERROR = 0.02, 0.1
+_FAINT = 0.003  # of the sum rule
 
 LOWEST_ORDER = (
     "The conductivity is that of Boltzmann's equation and the golden rule, with their vertex corrections. It is of the "
@@ -18,10 +19,11 @@ LOWEST_ORDER = (
 def of(optical: Conductivity, beta: float | None) -> list[str]:
     warnings: list[str] = []
     dc, error, miss = optical.dc or 0.0, optical.dc_error or 0.0, optical.sum_rule_miss or 0.0
-    if beta and math.isinf(dc):
+    if beta and (math.isinf(dc) or (optical.drude_weight or 0) > 2 * _FAINT * abs(optical.sum_rule or 0)):
+        outcome = "so its dc value is infinite" if math.isinf(dc) else "which its dc value leaves out"
         finding = (
-            f"Some of the current never decays: σ(ω) has a δ of the weight {optical.drude_weight:.3g}, so its dc value "
-            "is infinite. In this approximation, some occupied states can neither emit nor absorb a phonon."
+            f"Some of the current never decays: σ(ω) has a δ of the weight {optical.drude_weight:.3g}, {outcome}. "
+            "In this approximation, some occupied states can neither emit nor absorb a phonon."
         )
         hint = 'Warmer or slower phonons scatter them, and so do several at once in theory.method = "dmft".'
         warnings.append(_UNSCATTERED(finding, hint))

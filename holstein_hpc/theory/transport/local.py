@@ -13,7 +13,7 @@ import numpy as np
 
 from ...greens.bands import Bands
 from ...greens.frequencies import Complex, fermi
-from ...greens.piecewise import THERMAL_POINTS, Piecewise
+from ...greens.piecewise import THERMAL_POINTS, Piecewise, gauss_points
 from ...model import Hamiltonian
 from ...observables import Conductivity
 from ...runtime.records import Array
@@ -28,6 +28,7 @@ NO_DAMPING = 1e-130  # an Im Σ below this is none
 _COHERENT = 0.01  # of the width of the bands: at T = 0, a larger −Im Σ(0) is no error of a Fermi liquid, but a pole
 _SECANT = 2e-4  # of the width of the bands: the change of Re ζ over which the slope at T = 0 is taken
 _NEGLIGIBLE = 1e-9  # of the sum rule, for a Drude δ at a finite temperature
+_SPLIT_OFF = 0.1  # of the sum rule
 
 
 @dataclass(frozen=True)
@@ -84,9 +85,9 @@ class Bubble:
 
     def _occupied(self, density: Piecewise) -> float:
         """Return ∫dν f(ν) ∫dε density(ε) A(ε,ν), by Gauss's rule in each cell."""
-        nu, halves = self._grid[0], np.diff(self._grid[0]) / 2
-        points = (nu[:-1] + halves * (1 + np.array([[-1], [1]]) / np.sqrt(3))).ravel()
-        return float(np.tile(halves, 2) * self._occupation(points) @ density.broadened(self._at(points)))
+        points = gauss_points(self._grid[0])
+        values = self._occupation(points) * density.broadened(self._at(points))
+        return float(values.mean(axis=0) @ np.diff(self._grid[0]))
 
     def _occupation(self, nu: Array) -> Array:
         return fermi(nu, self.beta) if self.is_fermi_sea else np.exp(-(self.beta or 0) * nu)
@@ -130,15 +131,20 @@ class Bubble:
         return float(slope) if slope > 0 and centre.imag < _COHERENT * self._width else 0.0
 
     @cached_property
-    def drude_weight(self) -> float:
-        """This is π s ∫dν (−∂f/∂ν) Z Φ(ζ) over the frequencies at which nothing scatters."""
-        transport = self.bands.transport
-        if self.beta is None:
-            return float(np.pi * self._factor * transport(self._at(0.0).real) / (self._fermi_slope or np.inf))
+    def _undamped(self) -> Array:
+        """This is π s (−∂f/∂ν) Z Φ(ζ) dν in each cell in which nothing scatters."""
         nu, zeta = self._grid
-        free = np.flatnonzero((zeta.imag[1:] + zeta.imag[:-1] == 0) & (np.diff(zeta.real) > 0))
-        weights = -np.diff(self._occupation(nu))[free] * np.diff(nu)[free] / np.diff(zeta.real)[free]
-        weight = float(np.pi * self._factor * weights @ transport((zeta.real[free] + zeta.real[free + 1]) / 2))
+        is_free = (zeta.imag[1:] + zeta.imag[:-1] == 0) & (np.diff(zeta.real) > 0)
+        weight = np.diff(nu) / np.where(is_free, np.diff(zeta.real), np.inf)
+        states = -np.diff(self._occupation(nu)) * self.bands.transport((zeta.real[1:] + zeta.real[:-1]) / 2)
+        return np.pi * self._factor * weight * states
+
+    @cached_property
+    def drude_weight(self) -> float:
+        if self.beta is None:
+            at_fermi_level = self.bands.transport(self._at(0.0).real)
+            return float(np.pi * self._factor * at_fermi_level / (self._fermi_slope or np.inf))
+        weight = float(self._undamped.sum())
         return weight if weight and weight > _NEGLIGIBLE * self.sum_rule else 0.0
 
     @cached_property
@@ -147,6 +153,11 @@ class Bubble:
 
     @property
     def dc(self) -> float:
+        """A Drude δ makes it infinite, but for a small one from poles that Migdal's Σ splits off its continuum."""
+        damped = np.flatnonzero(self._grid[1].imag)
+        if self.beta and len(damped) and 0 < self.drude_weight < 2 * _SPLIT_OFF * self.sum_rule:
+            if self._undamped[damped[0] : damped[-1]].sum() <= _NEGLIGIBLE * self.sum_rule:
+                return self.sigma_at_zero
         return np.inf if self.drude_weight else self.sigma_at_zero
 
     @property
@@ -171,7 +182,7 @@ class Bubble:
             highest=max(span, self._width, self.model.energy_scale),
             sum_rule=self.sum_rule,
             drude_weight=self.drude_weight,
-            dc_error=self.dc_error + other_error,
+            dc_error=self.dc_error + other_error if self.dc < np.inf else None,
             is_fermi_sea=self.is_fermi_sea,
         )
 

@@ -87,6 +87,8 @@ def _integrals(omega: Array, nu: Array, lower: Array, mu: Array, upper: Array, b
             if u < end and (not pauli or beta * (nu[i] + end + w) > -700):
                 x, dx = lower[i, _X] - upper[j, _X] - climbs[j, _X] * shift, rises[i, _X] - climbs[j, _X]
                 real = lower[i, _REAL] - upper[j, _REAL] - climbs[j, _REAL] * shift
+                if lower[i, _REAL] == upper[j, _REAL] and nu[i] == mu[j]:  # the compiler may reorder those sums
+                    x, real = -climbs[j, _X] * w, -climbs[j, _REAL] * w
                 width = lower[i, _GAMMA] + upper[j, _GAMMA] + climbs[j, _GAMMA] * shift
                 dwidth = rises[i, _GAMMA] + climbs[j, _GAMMA]
                 speed, least = abs(dx) + abs(dwidth), 1e-13 * end

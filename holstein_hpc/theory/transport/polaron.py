@@ -83,6 +83,6 @@ def absorption(sigma: SelfEnergy) -> Conductivity:
         highest=sigma.nu[-1] - ground,
         sum_rule=np.pi / 2 * weight * (inverse_mass + bands.stress(lambda density: shares @ moment(density, 2))),
         drude_weight=np.pi * weight * inverse_mass,
-        dc_error=0.0,
+        dc_error=None,
         is_fermi_sea=False,
     )

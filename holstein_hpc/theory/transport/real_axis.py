@@ -4,8 +4,9 @@ A broadening η would swamp the rate e^{−βω0} of a cold metal, and its Loren
 Boltzmann distribution. Here Im Σ is a sum of positive terms, so it keeps its digits however small it is.
 """
 
+import itertools
 import math
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -101,36 +102,44 @@ class SelfEnergy:
         bands = self.theory.bands
         return nu - bands.mean - bands.hybridisation(self.zeta(nu)) + 1j * NO_DAMPING**1.1
 
-    @cached_property
-    def _occupied(self) -> Piecewise:
-        """This is A(ν) f(ν) of one site."""
+    def _available(self, sign: int, n: float) -> Piecewise:
+        """Return A(ν) [n + f(sign·ν)] of one site: the states that a phonon's absorption or emission leads to."""
         dos, beta = self.theory.bands.dos, self.theory.beta
+
+        def factor(nu: Array) -> Array:
+            return n + fermi(sign * nu, beta)
+
         if self.theory.method != "migdal":
-            nu = self.nu[self.nu <= THERMAL_POINTS[-1] / (beta or np.inf)]
-            return Piecewise.through(nu, dos.broadened(self.zeta(nu)) * (fermi(nu, beta) if beta else 1))
-        # Gauss's two points give the weight and the tilt of each piece, also where the bare density jumps.
+            return Piecewise.sampled(self.nu, lambda nu: self._spectral(nu) * factor(nu))
         ends = np.union1d(dos.ends, dos.thermal_cuts(self.level, beta) if beta else [self.level]) - self.level
-        halves, is_pole = np.diff(ends) / 2, dos.halves == 0
-        points = ends[:-1] + halves * (1 + np.array([[-1], [1]]) / np.sqrt(3))
-        left, right = dos(points + self.level) * fermi(points, beta) * halves
-        poles = dos.centres[is_pole] - self.level
-        of_poles = poles, 0 * poles, dos.weights[is_pole] * fermi(poles, beta), 0 * poles
-        pieces = ends[:-1] + halves, halves, left + right, np.sqrt(3) * (right - left)
-        return Piecewise(*map(np.append, pieces, of_poles))
+        pieces = Piecewise.sampled(ends, lambda nu: dos(nu + self.level) * factor(nu))
+        poles = dos.centres[dos.halves == 0] - self.level
+        of_poles = poles, 0 * poles, dos.weights[dos.halves == 0] * factor(poles), 0 * poles
+        return Piecewise(*map(np.append, astuple(pieces), of_poles))
+
+    def _spectral(self, nu: Array) -> Array:
+        return self.theory.bands.dos.broadened(self.zeta(nu))
+
+    @cached_property
+    def _processes(self) -> list[tuple[Oscillators, int, float, Piecewise | None]]:
+        """For the emission (−1) and the absorption (+1) by each branch, its Bose function and any final states."""
+        theory, found = self.theory, []
+        for branch, sign in itertools.product(theory.branches, (-1, 1)):
+            n = float(bose_function(branch.omega0, theory.beta or np.inf))
+            found.append((branch, sign, n, self._available(sign, n) if theory.is_fermi_sea else None))
+        return found
 
     def _born(self, nu: Array) -> Complex:
-        """Return Σ = (gω0)² [(n + 1) G(ν − ω0) + n G(ν + ω0) + L(ν + ω0) − L(ν − ω0)], as in fan_migdal.py."""
-        theory, sigma = self.theory, np.zeros(len(nu), complex)
-        for branch in theory.branches:
-            n = bose_function(branch.omega0, theory.beta or np.inf)
-            for sign in (-1, 1):
-                there, phonons = nu + sign * branch.omega0, n + (sign < 0)
-                green = theory.bands.green(self.zeta(there))
-                term = phonons * green
-                if theory.is_fermi_sea:
-                    real = term.real + sign * self._occupied.hilbert(there).real
-                    term = real + 1j * green.imag * (n + fermi(sign * there, theory.beta))
-                sigma += (branch.g * branch.omega0) ** 2 * term
+        """Return Σ = (gω0)² Σ_± ∫dε A(ε) [n + f(±ε)]/(ν ± ω0 − ε), as in fan_migdal.py."""
+        sigma = np.zeros(len(nu), complex)
+        for branch, sign, n, available in self._processes:
+            there = nu + sign * branch.omega0
+            if available is None:
+                term = (n + (sign < 0)) * self.theory.bands.green(self.zeta(there))
+            else:
+                damping = np.pi * self._spectral(there) * (n + fermi(sign * there, self.theory.beta))
+                term = available.hilbert(there).real - 1j * damping
+            sigma += (branch.g * branch.omega0) ** 2 * term
         return sigma
 
     def _impurity(self, nu: Array) -> Complex:

@@ -1,5 +1,6 @@
 """The conductivity of a job, by Kubo's bubble or by Boltzmann's equation."""
 
+import math
 from dataclasses import replace
 
 from threadpoolctl import threadpool_limits
@@ -35,7 +36,7 @@ def _of_bubble(model: Hamiltonian, settings: TheorySettings, result: TheoryResul
     if not (beta or settings.has_fermi_sea):
         return polaron.absorption(sigma)
     bubble, change = sigma.bubble(), 0.0
-    if not bubble.drude_weight:
+    if bubble.dc < math.inf:
         change = abs(rough.bubble().sigma_at_zero - bubble.dc) + sigma.residual * bubble.dc
     return bubble.conductivity(change)
 

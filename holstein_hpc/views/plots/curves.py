@@ -1,15 +1,13 @@
-"""Panels of plain curves: densities of states, conductivities, Green functions, and how well they are fitted."""
-
-from typing import Any
+"""Panels of plain curves: conductivities, Green functions, and how well they are fitted."""
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis.spectra import profiles_of
+from ...greens.cells import is_even
 from ...observables import (
     Band,
     Conductivity,
-    DensityOfStates,
     EliashbergFunction,
     Fit,
     ImaginaryTimeGreen,
@@ -20,45 +18,10 @@ from ...observables import (
 )
 from ...workflow.solvers import SOLVERS
 from . import style
-from .entries import LEGENDS, Curves, Entry, View, frequency_label, labels
+from .entries import LEGENDS, Entry, View, labels
 from .momenta import allowed, along_path, label_axis, label_vectors, named_vector
 
-
-def _with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
-    axes.plot(x, y, **look)
-    axes.fill_between(x, np.maximum(y - error, 0), y + error, color=look["color"], alpha=0.2, linewidth=0)
-
-
-def _with_mock_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
-    _with_band(axes, x, y, error, **look)
-    if np.nan_to_num(np.asarray(error, float)).any():
-        style.explain(axes, "shaded: change under fresh noise, not the resolution")
-
-
-def _density_of_states(entry: Entry) -> DensityOfStates:
-    """Return that of the result, or else the mean of a spectral function that covers the zone."""
-    found = entry.observables(DensityOfStates) or {
-        solver: DensityOfStates(spectrum.label, spectrum.omega, spectrum.k_weights @ spectrum.a, 0 * spectrum.omega)
-        for solver, spectrum in entry.spectra.items()
-        if spectrum.k_weights is not None
-    }
-    return style.first_of(found, "[maxent], or spectra at every k")
-
-
-def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
-    densities = [_density_of_states(entry) for entry in entries]
-    every = [Curves(dos.label, dos.omega, {0: dos.values}, mu=dos.mu) for dos in densities]
-    every = [curves.beside(every) for curves in every]
-    for index, (curves, dos, label) in enumerate(zip(every, densities, labels(entries), strict=True)):
-        _with_mock_band(
-            axes, curves.omega, dos.values, dos.error, **style.line(index), linewidth=1.3, label=style.literal(label)
-        )
-    if every[0].from_mu:
-        axes.axvline(0, color="grey", linewidth=0.5)
-    window = view.window or style.occupied_range([(curves.omega, curves.rows[0]) for curves in every])
-    axes.set(xlim=window, ylim=(0, None), xlabel=frequency_label(every, entries[0]), ylabel="density of states")
-    if len(entries) > 1:
-        axes.legend()
+_DWARFS = 3  # a Drude peak that is so many times higher than the rest of σ(ω) is cut off
 
 
 def eliashberg(axes: Axes, entry: Entry, view: View) -> None:
@@ -80,21 +43,69 @@ def _part_shown(optical: Conductivity) -> str:
     return f"regular part (Drude weight {optical.drude_weight:.3g}{error})"
 
 
+def _frame_conductivities(axes: Axes, every: list[Conductivity], entry: Entry, view: View) -> None:
+    """Set the axes. A Drude peak that dwarfs the rest is cut off, unless the user asks for logarithms."""
+    style.needed(every or None, "conductivity = true")
+    # The weight ωσ lets the absorption beside a Drude peak set the range.
+    curves = [(own.omega, own.sigma * (1 if is_even(own.omega) else own.omega)) for own in every]
+    highest = max(own.omega[-1] for own in every)
+    window = view.window or (
+        0,
+        min(style.occupied_range(curves)[1], highest) if any(c.any() for _, c in curves) else highest,
+    )
+    axes.set(
+        xlim=window, xlabel="ω" + entry.unit, ylabel="σ(ω)" + " of one carrier" * all(map(_is_of_one_carrier, every))
+    )
+    peak = max(own.sigma.max() for own in every)
+    rest = max(_beside_drude_peak(own, window[1]) for own in every)
+    if view.log and peak > 0:
+        axes.set(yscale="log", ylim=(1e-4 * (rest or peak), 2 * peak))
+    elif 0 < _DWARFS * rest < peak:
+        axes.set(ylim=(0, 1.6 * rest))
+        style.explain(axes, f"the Drude peak rises to {peak:.3g}")
+    else:
+        axes.set(ylim=(0, None))
+    axes.legend()
+
+
+def _is_of_one_carrier(optical: Conductivity) -> bool:
+    return optical.dc is not None and optical.resistivity is None
+
+
+def _beside_drude_peak(optical: Conductivity, highest: float) -> float:
+    """Return the largest σ beyond the first minimum, or beyond a tenth of the range if there is none so near."""
+    if is_even(optical.omega):
+        return float(optical.sigma.max())
+    has_risen = optical.sigma > 1.2 * np.minimum.accumulate(optical.sigma)
+    return float(optical.sigma[has_risen | (optical.omega > highest / 10)].max(initial=0))
+
+
 def conductivity(axes: Axes, entry: Entry, view: View) -> None:
-    curves = []
-    for solver, optical in sorted(entry.observables(Conductivity).items(), key=lambda pair: pair[1].is_continued):
+    every = sorted(entry.observables(Conductivity).items(), key=lambda pair: pair[1].is_continued)
+    for solver, optical in every:
         label = f"{LEGENDS[solver].of_curves}, {_part_shown(optical)}"
         if optical.is_continued:
-            _with_mock_band(axes, optical.omega, optical.sigma, optical.sigma_error, color=style.BLUE, label=label)
+            style.with_mock_band(axes, optical.omega, optical.sigma, optical.sigma_error, color=style.BLUE, label=label)
         elif optical.moments is not None:  # its peaks are sharp
             axes.plot(optical.omega, optical.sigma, color=style.BLACK, linewidth=0.9, label=label)
         else:
-            axes.plot(optical.omega, optical.sigma, color=style.RED, linewidth=1.1, label=label)
-        curves.append((optical.omega, optical.sigma))
-    style.needed(curves or None, "conductivity = true")
-    axes.set(xlim=view.window or (0, style.occupied_range(curves)[1]), ylim=(0, None))
-    axes.set(xlabel="ω" + entry.unit, ylabel="σ(ω)")
-    axes.legend()
+            dashes = "--" if optical.dc is not None and len(every) > 1 else "-"
+            axes.plot(optical.omega, optical.sigma, dashes, color=style.RED, linewidth=1.1, label=label)
+    _frame_conductivities(axes, [optical for _, optical in every], entry, view)
+
+
+def are_overlaid(entries: list[Entry]) -> bool:
+    """Tell whether these are several results with one smooth σ(ω) each, from a theory."""
+    found = [list(entry.observables(Conductivity).values()) for entry in entries]
+    return len(found) > 1 and all(len(own) == 1 and own[0].dc is not None and not own[0].is_continued for own in found)
+
+
+def conductivities(axes: Axes, entries: list[Entry], view: View) -> None:
+    every = [style.first_of(entry.observables(Conductivity), "conductivity = true") for entry in entries]
+    for index, (optical, label) in enumerate(zip(every, labels(entries), strict=True)):
+        text = label if optical.has_drude_peak else f"{label}, Drude weight {optical.drude_weight:.3g}"
+        axes.plot(optical.omega, optical.sigma, **style.line(index), linewidth=1.2, label=style.literal(text))
+    _frame_conductivities(axes, every, entries[0], view)
 
 
 def current_in_time(axes: Axes, entry: Entry, view: View) -> None:
@@ -146,7 +157,7 @@ def green(axes: Axes, entry: Entry, view: View) -> None:
     momenta = view.momenta(entry.hamiltonian)
     for index, k in enumerate(momenta if view.k else list(dict.fromkeys(momenta[:: max(round(len(momenta) / 5), 1)]))):
         label = named_vector(allowed(entry.hamiltonian, "k")[k], entry.units)
-        _with_band(axes, tau, function.mean[k], function.error[k], **style.line(index), label=label)
+        style.with_band(axes, tau, function.mean[k], function.error[k], **style.line(index), label=label)
         if function.trotter_error is not None and function.trotter_error.any():
             reach = function.error[k] + function.trotter_error[k]
             low, high, colour = function.mean[k] - reach, function.mean[k] + reach, style.line(index)["color"]

@@ -14,11 +14,12 @@ from ...runtime import checks
 from ...runtime.errors import InputError, Lacking
 from ...runtime.formatting import unit_text
 from ...runtime.records import PER_SITE, WHOLE_LATTICE, Estimate, Quantity
-from ...workflow.job import COUPLINGS, unit_of_key
+from ...workflow.job import COUPLINGS
 from . import style
 from .entries import LEGENDS, SYMBOLS, Entry, View, describe, varying
 
 _ZERO_IF_ABSENT = ("model.next_hopping", "model.phonon_hopping", "model.coupling_range")
+_TRANSPORT = ("resistivity_ohm", "resistivity_microohm_cm", "resistivity", "mobility_cm2_per_vs", "mobility", "dc")
 
 
 def _within(value: Any) -> list[float]:
@@ -38,6 +39,13 @@ def _counts_sites(entries: list[Entry], key: str) -> bool:
 
 def _result_number(entry: Entry, name: str) -> Quantity | None:
     return next((own[name] for own in numbers(entry.result).values() if name in own), None)
+
+
+def transport_number(entries: list[Entry]) -> str | None:
+    """Return the name of the resistivity or the mobility in its best unit, if the temperature varies among results."""
+    if not any(key.endswith((".beta", ".temperature")) for key in varying(entries)):
+        return None
+    return next((name for name in _TRANSPORT if any(_result_number(entry, name) for entry in entries)), None)
 
 
 def _divided(number: Quantity, divisor: float) -> Quantity:
@@ -66,7 +74,7 @@ def _axis_label(entries: list[Entry], axis: str) -> str:
     if axis == "model.sites" and first.hamiltonian.dimensions > 1:
         return "side L"
     if "." in axis:
-        return SYMBOLS.get(axis, axis) + _bracketed(unit_of_key(axis, first.units.energy))
+        return SYMBOLS.get(axis, axis) + _bracketed(first.unit_of(axis))
     number = _result_number(first, axis)
     return axis.replace("_", " ") + _bracketed(unit_text(number.unit if number else "", first.units.energy))
 
@@ -189,8 +197,14 @@ class Observable:
     def draw(self, axes: Axes, entries: list[Entry], view: View) -> None:
         axis, has_warnings = self._axis(entries), False
         series, name = self._series(entries, axis)
+        is_transport = (self.name or "").rpartition("/")[2] in _TRANSPORT
+        is_inverted, units = is_transport and axis.endswith(".beta") and self.against is None, entries[0].units
+        sizes = [row[1] for rows in series.values() for row in rows if 0 < row[1] < np.inf] or [1.0]
         for index, (label, rows) in enumerate(series.items()):
             x, value, error, trotter, trusted, uncoupled = np.array(sorted(rows) if "." in axis else rows, float).T
+            value[np.isinf(value)] = np.nan
+            if is_inverted:
+                x = np.array([units.kelvin(beta) or 1 / beta for beta in x])
             if self.normalise:
                 if uncoupled.sum() != 1 or not value @ uncoupled:
                     raise InputError(
@@ -210,11 +224,13 @@ class Observable:
         if self.size_power:
             name += f" / ${'L' if is_planar else 'N'}^{{{self.size_power:g}}}$"
         axes.set(
-            xlabel=_axis_label(entries, axis),
+            xlabel="T" + _bracketed("K" if units.energy else "") if is_inverted else _axis_label(entries, axis),
             ylabel=f"{name} / value at λ = 0" if self.normalise else name,
             xlim=view.window,
         )
-        axes.set_yscale("log" if view.log else "linear")
+        if axis.endswith(".carriers") and max(places := _places(entries, axis)) >= 10 * min(places):
+            axes.set_xscale("log")
+        axes.set_yscale("log" if view.log or (is_transport and max(sizes) > 100 * min(sizes)) else "linear")
         style.explain_trotter_bars(axes)
         if len(series) > 1:
             axes.legend(title="hollow: has a warning" if has_warnings else None, title_fontsize=8)
