@@ -86,7 +86,7 @@ class MaxentResult(SolverResult):
         if self.conductivity and (fit := self.conductivity.fit):
             found["conductivity_weight"] = replace(quantity(fit, "norm"), unit=ENERGY)  # ∫σ dω
             found["conductivity_chi2"] = quantity(fit, "chi2")
-            found |= self.conductivity.mobilities()
+            found |= self.conductivity.dc_values()
         return found
 
     def details(self) -> dict[str, Quantity]:

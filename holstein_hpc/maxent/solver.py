@@ -30,9 +30,9 @@ _LARGEST_MISS = 0.1  # of a sum rule
 _FAINT_SIDEBAND = 1e-4  # of the weight
 _WELL_KNOWN = 0.1  # a relative error
 _DILUTE = 0.15  # the highest filling at which σ(0)/n counts as a mobility
-_MOBILITY_NOTE = (
-    "The mobility is σ(0)/n from a continuation, which resolves nothing narrower than the temperature. Its error holds "
-    "the noise and the spread over four default models."
+_DC_NOTE = (
+    "The resistivity and any mobility σ(0)/n come from a continuation, which resolves nothing narrower than the "
+    "temperature. Their error holds the noise and the spread over four default models."
 )
 _DEFAULT_NOTE = (
     "A(k,ω) has started from the spectrum of {}, and default_model_distance is the mean ∫|ΔA|dω by which the data have "
@@ -231,13 +231,15 @@ def _with_sum_rules(
     return replace(result, warnings=result.warnings + warnings)
 
 
-def _with_mobility(result: MaxentResult, model: Hamiltonian, density: Estimate, sigma_error: float) -> MaxentResult:
-    """Add the mobility σ(0)/n of a dilute gas. `sigma_error` is the error of σ(0)."""
+def _with_dc(result: MaxentResult, model: Hamiltonian, density: Estimate, sigma_error: float) -> MaxentResult:
+    """Add the resistivity, and the mobility σ(0)/n of a dilute gas. `sigma_error` is the error of σ(0)."""
     optical = result.conductivity
     assert optical is not None
-    error = np.hypot(sigma_error, optical.sigma[0] * density.error / density.mean)
-    fields = model.units.mobility_fields(optical.sigma[0] / density.mean, error / density.mean)
-    return replace(result, conductivity=replace(optical, **fields), notes=[*result.notes, _MOBILITY_NOTE])
+    fields = model.units.resistivity_fields(model.unit_cell, optical.sigma[0], sigma_error)
+    if 0 < density.mean <= _DILUTE * model.spins:
+        error = np.hypot(sigma_error, optical.sigma[0] * density.error / density.mean)
+        fields |= model.units.mobility_fields(optical.sigma[0] / density.mean, error / density.mean)
+    return replace(result, conductivity=replace(optical, **fields), notes=[*result.notes, _DC_NOTE])
 
 
 def calculate(
@@ -299,14 +301,12 @@ def calculate(
     if theory and result.default_model is not None:
         result = _with_change(result, theory.label)
     result = _with_sum_rules(result, model, settings, float(model.optical_sum(bond_energies)), static_current)
-    is_dilute = 0 < qmc.density.mean <= _DILUTE * model.spins
-    if result.conductivity and (settings.mock_runs or is_dilute):
+    if result.conductivity:
         with threadpool_limits(1):
             error = conductivity_error(problems[SIGMA].data(continued[SIGMA].omega), settings, continued[SIGMA])
         if settings.mock_runs:
             result = replace(result, conductivity=replace(result.conductivity, sigma_error=error))
-        if is_dilute:
-            result = _with_mobility(result, model, qmc.density, error[0])
+        result = _with_dc(result, model, qmc.density, error[0])
     if not qmc.warnings:
         return result
     inherited = UNTRUSTED("The spectra rest on Monte Carlo data that carry a warning, and are no better than those.")

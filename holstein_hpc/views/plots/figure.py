@@ -39,7 +39,7 @@ from ...workflow.solvers import SOLVERS
 from . import comparison, curves, exact, local, spectra, style, zone
 from .comparison import MOST_PANELS, Panel
 from .entries import SYMBOLS, Entry, View, common_text, describe, entries_of, has_spectra, is_scan, labels, varying
-from .observable import Observable
+from .observable import Observable, transport_number
 
 _OF_ONE: dict[str, Any] = {
     "stack": spectra.stack,
@@ -188,6 +188,10 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
     if kind == "observable" and "," in (observable.name or ""):
         each = [replace(observable, name=name.strip()) for name in (observable.name or "").split(",")]
         return [panel for number in each for panel in _panels(groups, kind, view, number)]
+    if kind == "auto" and len(entries) > 1 and (name := transport_number(entries)):
+        kind, observable = "observable", replace(observable, name=observable.name or name)
+    if kind == "conductivity" and curves.are_overlaid(entries):
+        return [("", functools.partial(curves.conductivities, entries=entries, view=view))]
     finished = [entry for entry in entries if entry.result.complete] or entries
     if kind == "auto" and len(entries) <= MOST_PANELS and all(map(has_spectra, finished)):
         kind = _natural_kinds(finished[0])[0]
