@@ -87,6 +87,10 @@ class Session:
     def publish(self, partial_result: Any) -> None:
         """Make a result visible while the run goes on. Collective."""
 
+    def neighbour(self, solver: str) -> Any:
+        """Return that solver's result at a finished point of this scan that lies near this one, or None. Collective."""
+        return None
+
 
 class PartSession(Session):
     """This serves a whole calculation within a larger one, on some of its ranks. Its entries have a `prefix`."""
@@ -116,3 +120,6 @@ class PartSession(Session):
 
     def load_vectors(self, name: str, comm: Comm, offset: int, size: int, dtype: DTypeLike = float) -> Vectors:
         return self._whole.load_vectors(self._prefix + name, comm, offset, size, dtype)
+
+    def neighbour(self, solver: str) -> Any:
+        return self._whole.neighbour(solver)

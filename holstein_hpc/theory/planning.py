@@ -9,9 +9,11 @@ from ..runtime import threads
 from ..runtime.memory import PROGRAM_BYTES
 from ..runtime.records import Cost
 from . import impurity
+from .dmft import planning as nrg_planning
 from .fan_migdal import long_ranged, operator_pairs, short_ranged
 from .meshes import Mesh, Window, has_scalar_self_energy
 from .settings import TheorySettings
+from .transport.planning import transport_seconds
 
 _LONGEST = 600.0  # seconds of one core for one mesh
 _ITERATIONS = 12
@@ -122,6 +124,8 @@ def first_mesh(model: Hamiltonian, settings: TheorySettings, window: Window, mem
 def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float) -> Cost:
     """Estimate the first meshes, which every calculation needs."""
     model, settings = model.infinite, settings.completed(model)
+    if settings.uses_nrg:
+        return nrg_planning.cost(settings.dmft_problem(model), len(settings.k or ()), ranks)
     window = Window.of(model, settings, sum(model.band_edges) / 2 if settings.mu is None else settings.mu)
     first = first_mesh(model, settings, window, memory)
     meshes = [first, first.with_more_frequencies(), first.with_more_momenta()]
@@ -129,5 +133,5 @@ def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float
         meshes.append(third)
     if settings.needs_real_axis:
         meshes.append(meshes[-1])  # once more, for the error of the continuation
-    time = 1 + sum(map(seconds, meshes)) / (ranks * threads.count()) ** 0.7
+    time = 1 + sum(map(seconds, meshes)) / (ranks * threads.count()) ** 0.7 + transport_seconds(model, settings)
     return Cost(max(map(needed_bytes, meshes)), time, grows=True)

@@ -10,7 +10,16 @@ from numpy.typing import NDArray
 from ..greens.dyson import spectral_function
 from ..greens.frequencies import fermi
 from ..model import Hamiltonian
-from ..observables import Conductivity, EliashbergFunction, Legend, LocalResponse, SolverResult, SpectralFunction
+from ..observables import (
+    Conductivity,
+    DensityOfStates,
+    EliashbergFunction,
+    Legend,
+    LocalResponse,
+    SolverResult,
+    SpectralFunction,
+)
+from ..observables.spectral_function import resolution_in_words
 from ..runtime.records import (
     ALL_CARRIERS,
     ENERGY,
@@ -22,10 +31,12 @@ from ..runtime.records import (
     Quantity,
     along,
     dataset,
+    largest,
     number,
     quantities,
     with_errors,
 )
+from .long_range.rays import MOMENTA_AT_ONCE
 from .solution import Solution
 
 
@@ -90,7 +101,7 @@ class TheoryResult(SolverResult):
     def _elsewhere(self, model: Hamiltonian, k: Array) -> SpectralFunction:
         cell, vectors = model.unit_cell, k if k.ndim > 1 else np.outer(k, np.eye(model.dimensions)[0])
         chosen, index = self.in_space.inequivalent(cell, vectors)
-        batches = np.array_split(chosen, -(-len(chosen) // 12) if self.in_space.rays else len(chosen))
+        batches = np.array_split(chosen, len(chosen) // MOMENTA_AT_ONCE + 1)
         green, _, dynamic = np.concatenate([self.in_space.at(cell, batch) for batch in batches], axis=1)[:, index]
         static = self.in_space.static_at(cell, vectors)
         return self._spectrum(model, k, spectral_function(green), dynamic, static)
@@ -114,6 +125,9 @@ class TheoryResult(SolverResult):
             broadening=self.broadening,
             self_energy=dynamic + static[:, None],
             static_self_energy=static,
+            self_energy_resolution=self.resolution,
+            matsubara_self_energy=self.matsubara_self_energy,
+            dos=self.dos,
             elsewhere=lambda others: self._elsewhere(model, others),
         )
 
@@ -128,6 +142,8 @@ class TheoryResult(SolverResult):
         yield from super().contents(source)
         if self.alpha2f is not None and self.alpha2f_omega is not None:
             yield EliashbergFunction(self.alpha2f_omega, self.alpha2f)
+        if self.dos is not None:
+            yield DensityOfStates(self.method, self.omega, self.dos, 0 * self.dos, self.mu)
 
     def numbers(self) -> dict[str, Quantity]:
         """The quasi-particle is the lowest among its momenta. At a density it is the mean over the Fermi surface."""
@@ -140,7 +156,14 @@ class TheoryResult(SolverResult):
             found[name.removeprefix("fermi_")] = mean
         if self.mu is not None:
             found |= quantities(self, "mu", "density", "hartree")
-        return found | with_errors(self, "eliashberg_lambda") | quantities(self, "grid_error")
+        if self.conductivity:
+            found |= self.conductivity.dc_values()
+        found |= with_errors(self, "eliashberg_lambda", "kinetic_energy", "double_occupancy")
+        if self.dos is None:
+            return found | quantities(self, "grid_error")
+        return found | quantities(self, "self_energy_error") | largest(self, "spectrum_error")
 
     def details(self) -> dict[str, Quantity]:
-        return quantities(self, "notes")
+        if self.resolution is None:
+            return quantities(self, "notes")
+        return {"resolution": Quantity(resolution_in_words(self.omega, self.resolution))} | quantities(self, "notes")

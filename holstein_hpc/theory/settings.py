@@ -15,14 +15,17 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.keys import if_smaller, key
 from ..runtime.records import ENERGY, INVERSE_ENERGY
+from .dmft import problem as dmft
 from .long_range import screening, zone
 
 TERMS = frozenset({  # a twist means nothing on the infinite lattice
     Term.SPIN, Term.TWIST, Term.PHASE, Term.DISPERSION, Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS,
-    Term.LONG_RANGE,
+    Term.LONG_RANGE, Term.HUBBARD_U,
 })  # fmt: skip
 METHODS = ("migdal", "self-consistent", "cumulant", "dmft")
 _BROADENING = 0.05  # of the slowest phonon, or of the energy scale if that is less
+_NRG_BROADENING = 0.01
+_TOLERANCE = 0.003
 _STEPS_ALONG_X, _STEPS_OF_A_PATH = 120, 150
 _MOST_MOMENTA = 100_000
 _HOTTEST = 100  # T/ω0, for DMFT, whose sum runs over the thermal phonons
@@ -66,12 +69,15 @@ class TheorySettings(DensitySettings, table="theory"):
         f"{_MOST_MOMENTA:,}.",
     )
     broadening: float | None = key(
-        checks.number, above=0, default=None, default_text="a twentieth of the slowest phonon", unit=ENERGY,
-        help="The imaginary part η of every frequency.",
+        checks.number, above=0, default=None, unit=ENERGY,
+        default_text='a twentieth of the slowest phonon, or a hundredth for "dmft" at a density',
+        help='The imaginary part η of every frequency. With "dmft" at a density only A has it, and Σ does not.',
     )
-    tolerance: float = key(
-        checks.number, 1e-7, default=0.003, extends=if_smaller,
-        help="The L1 error ∫|ΔA|dω that the grids may leave in a spectrum.",
+    tolerance: float = key(  # it is None only until the settings are completed
+        checks.number, 1e-7, default=None, extends=if_smaller,
+        default_text=f'{_TOLERANCE}, or {dmft.TOLERANCE} for "dmft" at a density',
+        help='The L1 error ∫|ΔA|dω that the grids may leave in a spectrum. For "dmft" at a density it is the relative '
+        "error of Σ(iω), and sets the resolution too.",
     )
     screening: str | None = key(
         checks.choice, "carriers", "none", default=None,
@@ -94,9 +100,9 @@ class TheorySettings(DensitySettings, table="theory"):
     # fmt: on
 
     def _conflicts(self) -> Iterator[InputError]:
-        if self.has_fermi_sea and self.method == "dmft":
-            hint = "it takes one carrier; remove theory.density and theory.mu, or use another method"
-            yield checks.reject("theory.method", self.method, hint)
+        if self.response and not self.uses_nrg:
+            hint = 'only method = "dmft" at a density dresses the phonons; use that, [ed] or [qmc]'
+            yield checks.reject("theory.response", self.response, hint)
 
     @property
     def has_fermi_sea(self) -> bool:
@@ -129,15 +135,22 @@ class TheorySettings(DensitySettings, table="theory"):
         return min(self.beta or np.inf, 2 / self.eta)
 
     def refusals(self, model: Hamiltonian, others: object = None) -> Iterator[InputError]:
+        if Term.HUBBARD_U in model.terms and not self.uses_nrg:
+            yield InputError(
+                '[theory] takes model.hubbard_u only with method = "dmft" at a density; [ed] takes it always.'
+            )
         if lacking := model.terms - TERMS:
             yield InputError(f"[theory] does not take {listed(lacking)}; [ed] takes them all.")
         if self.density is not None and self.density >= model.spins:
             yield checks.reject("theory.density", self.density, f"give a density strictly between 0 and {model.spins}")
         coupled = [branch for branch in model.oscillators if branch.g]
+        yield from model.position_refusals("theory", conductivity=self.conductivity)
         yield from self._screening_refusals(model)
         if Term.LONG_RANGE in model.terms and not self.is_lowest_order:
             hint = 'it does not take the couplings "froehlich" and "forward"; use "migdal" or "cumulant"'
             yield checks.reject("theory.method", self.method, hint)
+        elif self.uses_nrg:
+            yield from dmft.refusals(self.dmft_problem(model))
         elif self.method == "dmft":
             if model.orbitals > 1 or len(coupled) > 1 or not all(branch.is_local for branch in coupled):
                 hint = 'it takes one orbital with one local branch; use "self-consistent" or "cumulant"'
@@ -153,6 +166,9 @@ class TheorySettings(DensitySettings, table="theory"):
             momenta.vectors("theory.k", self.k or (), model.unit_cell)
         except InputError as error:
             yield error
+
+    def dmft_problem(self, model: Hamiltonian) -> dmft.Problem:
+        return dmft.Problem(model, self.density, self.mu, self.beta, self.tolerance or dmft.TOLERANCE)
 
     def _screening_for(self, model: Hamiltonian) -> str | None:
         return self.screening or ("carriers" if self.has_fermi_sea and screening.screenable(model) else None)
@@ -187,14 +203,21 @@ class TheorySettings(DensitySettings, table="theory"):
         return zone.across_pocket(cell, model.orbitals * min(filling, 1 - filling), energy, of_holes)
 
     def completed(self, model: Hamiltonian, ranks: int = 1, earlier: Self | None = None) -> Self:
-        broadening = float(f"{_BROADENING * min(slowest_phonon(model.oscillators), model.energy_scale):.12g}")
+        share, tolerance = (_NRG_BROADENING, dmft.TOLERANCE) if self.uses_nrg else (_BROADENING, _TOLERANCE)
+        broadening = float(f"{share * min(slowest_phonon(model.oscillators), model.energy_scale):.12g}")
         k, broadening = (
             (earlier.k, earlier.eta) if earlier else (self._across_pocket(model) or _default_momenta(model), broadening)
         )
         return replace(
-            self, k=self.k or k, broadening=self.broadening or broadening, screening=self._screening_for(model)
+            self,
+            k=self.k or k,
+            tolerance=self.tolerance or tolerance,
+            broadening=self.broadening or broadening,
+            screening=self._screening_for(model),
         )
 
     def memory_hint(self, model: Hamiltonian) -> str:
+        if self.uses_nrg:
+            return "Raise theory.tolerance, or give fewer theory.k."
         other = "lower model.g or the temperature" if self.method == "dmft" else "give fewer theory.k"
         return f"Raise theory.broadening, or {other}."

@@ -28,18 +28,19 @@ def at_fermi_level(dynamic: Complex, omega: Array, broadening: float) -> tuple[C
     return real[..., 2], (real[..., 3] - real[..., 1]) / (2 * step)
 
 
-def _peak(omega: Array, a: Array) -> float:
+def main_peak(omega: Array, a: Array) -> float:
     """Return the position of the peak of A with the most weight, among those at least half as high as the highest.
 
     So a faint pole beside it does not win by being sharp. Around the top, 1/A of a Lorentzian is a parabola.
     """
     inner = a[1:-1]
     starts = np.append(0, np.flatnonzero((inner[1:] < inner[:-1]) & (inner[1:] <= a[3:])) + 1)  # the minima
-    heights, areas = np.maximum.reduceat(inner, starts), np.add.reduceat(inner, starts)
+    heights, areas = np.maximum.reduceat(inner, starts), np.add.reduceat(inner * np.gradient(omega)[1:-1], starts)
     main = int(np.argmax(areas * (heights >= heights.max() / 2)))
     top = 1 + starts[main] + int(np.split(inner, starts[1:])[main].argmax())
-    before, at, after = 1 / a[top - 1 : top + 2]
-    return float(omega[top] + (omega[1] - omega[0]) * (before - after) / (2 * (before - 2 * at + after)))
+    around = slice(top - 1, top + 2)
+    before, after = np.diff(1 / a[around]) / np.diff(omega[around])
+    return float(omega[top - 1] + omega[top] + (omega[top + 1] - omega[top - 1]) * before / (before - after)) / 2
 
 
 class GreenFunctions(NamedTuple):
@@ -195,6 +196,6 @@ class Solution:
 
         green = in_band(self._green(cell, k, omega, dynamic))
         slopes = np.gradient(on_real_axis(in_band(dynamic), step, self.broadening).real, step, axis=1)
-        energies = [_peak(omega, -row.imag) for row in green]
+        energies = [main_peak(omega, -row.imag) for row in green]
         masses = [1 - np.interp(0 if is_metal else at, omega, row) for at, row in zip(energies, slopes, strict=True)]
         return np.column_stack([energies, np.reciprocal(masses)])

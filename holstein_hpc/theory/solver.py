@@ -22,6 +22,7 @@ from ..runtime.tasks import parallel_map
 from . import diagnostics, planning
 from .checkpoints import Checkpoints
 from .fan_migdal import long_ranged
+from .long_range.rays import MOMENTA_AT_ONCE
 from .meshes import Mesh, Window, batches
 from .methods import Approximation, FermiSea, SelfEnergy
 from .result import TheoryResult
@@ -32,7 +33,6 @@ log = logging.getLogger(__name__)
 
 _ROUGH_LEVEL = {1: 0, 2: -2, 3: -3}  # by the dimensions, of the momenta on which the Fermi level is first sought
 _SHARE_OF_GRIDS = 0.7  # of the tolerance, where the continuation to the real axis needs the rest
-_SHARING_RAYS = 8  # momenta in a batch, which share the cosines of all q
 _NEAREST = 8  # the most by which η is divided for that continuation
 
 
@@ -92,7 +92,7 @@ class Attempt:
         """Evaluate a function of momenta that gives some arrays [k, …], in batches and once for equivalent momenta."""
         cell, frequencies = self.mesh.model.unit_cell, len(self.mesh.grid)
         chosen, index = self.solution.inequivalent(cell, self.k)
-        numbers = max(2**16, _SHARING_RAYS * frequencies * bool(self.solution.rays))
+        numbers = max(2**16, MOMENTA_AT_ONCE * frequencies * bool(self.solution.rays))
         parts = batches(len(chosen), frequencies * cell.size**2, numbers)
         values = parallel_map(self.session, lambda part: function(cell, chosen[part]), parts)
         return [np.concatenate(arrays)[index] for arrays in zip(*values, strict=True)]
@@ -279,19 +279,13 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
     )
 
 
-def calculate(model: Hamiltonian, settings: TheorySettings, session: Session) -> TheoryResult:
-    model = model.infinite
-    settings.require_fit(model, planning.cost, session.comm.size, session.memory)
-    k = np.pi * momenta.vectors("theory.k", settings.k or (), model.unit_cell)
-    checkpoints = Checkpoints(session, fingerprint=zlib.crc32(np.append(k, settings.tolerance).tobytes()))
-    with threadpool_limits(1):
-        rough = FermiLevel(0.0, is_unique=True)
-        if settings.has_fermi_sea:
-            rough = checkpoints.once("fermi_level", FermiLevel, lambda: _fermi_level(model, settings, checkpoints))
-        first = planning.first_mesh(model, settings, Window.of(model, settings, rough.level), session.memory)
-        attempt, errors = _converged(first, k, checkpoints)
-        result = _result(attempt, errors)
-    checkpoints.clear()
+def _on_meshes(model: Hamiltonian, settings: TheorySettings, k: Array, checkpoints: Checkpoints) -> TheoryResult:
+    rough = FermiLevel(0.0, is_unique=True)
+    if settings.has_fermi_sea:
+        rough = checkpoints.once("fermi_level", FermiLevel, lambda: _fermi_level(model, settings, checkpoints))
+    first = planning.first_mesh(model, settings, Window.of(model, settings, rough.level), checkpoints.memory)
+    attempt, errors = _converged(first, k, checkpoints)
+    result = _result(attempt, errors)
     warnings = (
         model.warnings + diagnostics.failures(model, settings, result) + diagnostics.of_faint_poles(model, result)
     )
@@ -302,7 +296,28 @@ def calculate(model: Hamiltonian, settings: TheorySettings, session: Session) ->
         warnings.append(warning(errors.largest, settings))
     if not (rough.is_unique and attempt.sigma.is_unique):
         warnings.append(diagnostics.several_densities(attempt.sigma.density or 0))
+    result = replace(result, warnings=warnings)
+    if settings.conductivity:
+        from .transport.solver import with_conductivity  # it waits for Numba
+
+        result = with_conductivity(model, settings, result, checkpoints)
+    return result
+
+
+def calculate(model: Hamiltonian, settings: TheorySettings, session: Session) -> TheoryResult:
+    model = model.infinite
+    settings.require_fit(model, planning.cost, session.comm.size, session.memory)
+    k = np.pi * momenta.vectors("theory.k", settings.k or (), model.unit_cell)
+    checkpoints = Checkpoints(session, fingerprint=zlib.crc32(np.append(k, settings.tolerance).tobytes()))
+    with threadpool_limits(1):
+        if settings.uses_nrg:
+            from .dmft import solver as dmft  # it waits for Numba
+
+            result = dmft.calculate(model, settings, k, checkpoints)
+        else:
+            result = _on_meshes(model, settings, k, checkpoints)
+    checkpoints.clear()
     if session.comm.rank == 0:
         for note in result.notes:
             log.info(note)
-    return replace(result, warnings=warnings)
+    return result

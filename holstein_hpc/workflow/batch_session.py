@@ -5,14 +5,16 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from ..observables import SolverResult
 from ..runtime.errors import InputError, Stopped
 from ..runtime.files import hosts_without
-from ..runtime.parallel import Comm, NonblockingAllreduce, total
+from ..runtime.parallel import Comm, NonblockingAllreduce, on_root, total
 from ..runtime.progress import progress
 from ..runtime.session import Session, State, Vectors
+from ..storage import results
 from ..storage.checkpoints import Store
 
 
@@ -24,6 +26,7 @@ class Conditions:
     stop_asked: Callable[[], bool]
     checkpoint_interval: float
     overwrite: bool
+    neighbour: Path | None = None  # a finished point of the same scan
 
     @property
     def how_to_resume(self) -> str:
@@ -107,3 +110,7 @@ class BatchSession(Session):
 
     def publish(self, partial_result: SolverResult) -> None:
         self._publish(partial_result)
+
+    def neighbour(self, solver: str) -> Any:
+        path = self._conditions.neighbour
+        return path and on_root(self.comm, lambda: results.load(path).parts().get(solver))

@@ -2,12 +2,14 @@
 
 import hashlib
 import logging
+import math
 from collections import Counter
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ..runtime import checks
 from ..runtime.errors import InputError, PointsFailed, Stopped
@@ -66,6 +68,15 @@ def checked_jobs(tables: Tables) -> list[Job | InputError]:
     return list(point_jobs(tables).values()) if "scan" in tables else [Job.from_tables(tables)]
 
 
+def _places(points: list[dict[str, Any]]) -> dict[str, list[int]]:
+    """Return by file name the position of a point in the list of each scanned key."""
+    seen: dict[str, dict[str, int]] = {key: {} for values in points for key in values}
+    return {
+        file_name(values): [known.setdefault(repr(values.get(key)), len(known)) for key, known in seen.items()]
+        for values in points
+    }
+
+
 def _looks_finished(path: Path) -> bool:
     return path.exists() and not folder_of(path).exists()
 
@@ -108,13 +119,17 @@ def run_scan(tables: Tables, folder: Path, comm: Comm, conditions: Conditions, p
     log.info("Scan: %d points on %d group(s) of ranks", len(jobs), groups)
     stops_asked = NonblockingAllreduce(comm, lambda: [conditions.stop_asked()])
     shared = replace(conditions, stop_asked=lambda: bool(stops_asked.poll()[0]) or conditions.stop_asked())
-    begun = set[str]()
+    begun, done = set[str](), list[str]()
+    places = _places(points)
     with split(comm, groups) as (index, group):
 
         def run(name: str) -> None:
             nonlocal has_index
             begun.add(name)
-            run_one(jobs[name], folder / name, group, shared, seeds.get(name, ()))
+            nearest = min(done[::-1], key=lambda other: math.dist(places[name], places[other]), default=None)
+            beside = replace(shared, neighbour=folder / nearest if nearest else None)
+            run_one(jobs[name], folder / name, group, beside, seeds.get(name, ()))
+            done.append(name)
             if not has_index:  # this scan has proved that it can replace the earlier one
                 on_root(group, lambda: write_index(folder, points))
                 has_index = True

@@ -1,0 +1,97 @@
+"""One solution of the impurity problem: for one shift of the discretisation, and at a given level or density."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ...greens.dyson import find_mu
+from ...runtime.records import Array
+from . import density_matrix, nrg, poles, wilson
+from .density_matrix import Ensemble
+from .grid import LogGrid
+
+_CHAIN_END = 0.15  # the last hopping, over the temperature
+_MOST_SEARCHES = 12  # diagonalisations, since the truncation makes the density jump a little
+_LARGEST_REWEIGHTING = 0.2  # of the carriers
+
+
+class Level(NamedTuple):
+    """The impurity's level ε, counted from μ, and the part of −∂n/∂ε that comes from changing the eigenstates."""
+
+    energy: float
+    susceptibility: float
+
+
+@dataclass(frozen=True)
+class ImpuritySolution:
+    level: Level  # the best guess for the wanted density
+    correlators: Array  # the weights of G, F and I on the grid, as [ω, 3]
+    self_energy: Array  # those of the Σ that follows from them
+    position: Array  # those of the anticommutator of X, without its static part
+    reduced: Array  # the density matrix of the site, as [electrons, oscillator's state, oscillator's state]
+
+
+@dataclass(frozen=True)
+class Impurity:
+    """The site in its bath. If it has a `slack`, its level is tuned until the density is that near to the site's."""
+
+    site: nrg.Site
+    bath: wilson.Bath
+    beta: float
+    grid: LogGrid
+    ratio: float  # Λ
+    states: int  # the most multiplets that a shell keeps
+    slack: float | None
+    plateau: float = 0.0  # a density as near as this leaves the level alone, since in a gap any level would do
+
+    def _field(self, ensemble: Ensemble, susceptibility: float) -> float:
+        """Return the change of the level that gives the wanted density."""
+        reach = math.sqrt(self.bath.weights.sum()) + 10 / self.beta
+        field = find_mu(lambda h: susceptibility * h - ensemble.excess(h), 0.0, -reach, reach, 1e-7 / self.beta)
+        return float(np.clip(field, -reach, reach))
+
+    def _tuned(self, chain: wilson.Chain, start: Level) -> tuple[list[nrg.Shell], Ensemble, float, float]:
+        """Return the shells at some level, their ensemble, that level, and the field that is still to be added."""
+        (level, susceptibility), low, high = start, -math.inf, math.inf
+        carriers, step, expected = min(self.site.density, self.site.spins - self.site.density), 0.0, 0.0
+        for _ in range(_MOST_SEARCHES):
+            level += step
+            shells = nrg.diagonalise(self.site, level, chain, self.states)
+            ensemble = Ensemble(shells, self.beta)
+            excess = ensemble.excess(0.0)
+            if self.slack is None or abs(excess) < self.plateau:
+                return shells, ensemble, level, 0.0
+            if step:  # what the last ensemble did not foresee is due to the eigenstates
+                susceptibility = float(np.clip((expected - excess) / step, susceptibility / 100, susceptibility * 10))
+            field = self._field(ensemble, susceptibility)
+            if abs(susceptibility * field) < self.slack and abs(excess) < _LARGEST_REWEIGHTING * carriers:
+                break
+            low, high = (level, high) if excess > 0 else (low, level)
+            step = field if low < level + field < high else (low + high) / 2 - level
+            expected = ensemble.excess(step)
+        return shells, ensemble, level, field
+
+    def self_energy(self, correlators: Array) -> Array:
+        return self.grid.binned(*poles.self_energy_poles(self.grid.omega, correlators))
+
+    def mean_self_energy(self, solutions: list[ImpuritySolution], is_gapped: bool) -> Array:
+        """Average over shifts. In a gap each Σ has its pole elsewhere, and their mean would have a band in between."""
+        if is_gapped:
+            return self.self_energy(np.mean([solution.correlators for solution in solutions], axis=0))
+        return np.mean([solution.self_energy for solution in solutions], axis=0)
+
+    def solve(self, shift: float, start: Level) -> ImpuritySolution:
+        omega, chain = self.grid.omega, wilson.chain(self.bath, self.ratio, shift, _CHAIN_END / self.beta)
+        shells, ensemble, level, field = self._tuned(chain, start)
+        spectra = density_matrix.spectra(shells, ensemble.probabilities(field), omega)
+        # χ = Σ (p_a + p_b) |⟨a|n|b⟩|² tanh(βω/2)/ω
+        kernel = np.divide(np.tanh(self.beta * omega / 2), omega, np.full(len(omega), self.beta / 2), where=omega != 0)
+        return ImpuritySolution(
+            level=Level(level + field, float(spectra.bosons[:, 0] @ kernel)),
+            correlators=spectra.fermions,
+            self_energy=self.self_energy(spectra.fermions),
+            position=spectra.bosons[:, 2],
+            reduced=spectra.reduced,
+        )

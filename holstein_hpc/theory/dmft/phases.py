@@ -1,0 +1,91 @@
+"""The search for other solutions than the one that the loop has found. Every function is collective."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ...runtime.diagnostics import Diagnostic, WarningKind
+from .convergence import ROUGH, few_shifts
+from .loop import Loop
+from .state import State
+
+_COEXIST = WarningKind("Two solutions coexist")
+_JUMPS = WarningKind("The density jumps")
+_STEPS = range(3, 30)
+_DISTINCT = 0.25  # the relative difference of two solutions
+_ISOLATED = 1e-6  # the share of its hybridisation that leaves the impurity an atom
+_CORRELATED = 1.0  # |Im Σ(iπT)|/πT, below which a metal is far from an insulator
+_SOFT = 0.3  # the attraction times the compressibility at a fixed Σ, below which the density is stable
+_MORE = 0.1  # of the carriers, by which the density is varied
+_FALL = 1e-3  # of the model's smallest energy: a smaller fall of μ is noise
+
+
+def _other(loop: Loop, name: str, start: State) -> State:
+    return loop.converged(name, start, few_shifts(loop.problem.first_accuracy), ROUGH / 2, _STEPS)
+
+
+def _is_correlated(loop: Loop, state: State) -> bool:
+    lowest = np.pi / loop.problem.beta
+    return bool(state.weights @ (1 / (lowest**2 + loop.lattice.grid.omega**2)) > _CORRELATED)
+
+
+def _starts(loop: Loop, state: State, is_from_metal: bool) -> Iterator[tuple[str, State]]:
+    problem, free = loop.problem, 0 * state.weights
+    if problem.mu is not None and problem.hartree_slope < 0:
+        yield "empty lattice", State(free, 0.0)
+        yield "full lattice", State(free, problem.model.spins)
+    if problem.model.spinful and _is_correlated(loop, state):
+        if not is_from_metal:
+            yield "bare electrons", State(free, state.density)
+        if not state.is_gapped:
+            atom = loop.step(State(free, state.density), few_shifts(problem.first_accuracy), _ISOLATED)
+            yield "atomic limit", State(atom.weights, atom.density, is_gapped=True)
+
+
+def _describe(state: State) -> str:
+    kind = "an insulator" if state.is_gapped else "a metal"
+    pairs = f" and the double occupancy {state.charges[2]:.3f}" if len(state.charges) > 2 else ""
+    return f"{kind} with the density {state.density:.3f}{pairs}"
+
+
+def _falling_mu(loop: Loop, state: State) -> Iterator[Diagnostic]:
+    problem, spins = loop.problem, loop.problem.model.spins
+    if problem.density is None or state.is_gapped:
+        return
+    more = _MORE * min(problem.density, spins - problem.density) * (1 if 2 * problem.density < spins else -1)
+    bare_rise = loop.lattice.fermi_level(state.weights, (problem.density + more) / spins) - loop.fermi_level(state)
+    if -problem.hartree_slope * more / bare_rise < _SOFT:
+        return
+    beside = replace(loop, problem=replace(problem, density=problem.density + more))
+    here, there = _other(loop, "here", state), _other(beside, "beside", state)
+    rises = np.sign(more) * np.array(
+        [beside.mu(there) - loop.mu(here), (there.impurity_mu or 0) - (here.impurity_mu or 0)]
+    )
+    if rises.max() < -_FALL * problem.energy:
+        finding = (
+            f"The density jumps: μ falls as the density rises, with the slope {rises.mean() / abs(more):.2g}. So this "
+            "uniform solution is unstable, and separates into two phases."
+        )
+        yield _JUMPS(finding, "A scan over theory.mu shows their densities.")
+
+
+def diagnostics(loop: Loop, state: State, is_from_metal: bool) -> list[Diagnostic]:
+    """Start the loop from the other side of each transition that may be near, and look at ∂μ/∂n.
+
+    The `state` is a rough solution, which began from bare electrons if it `is_from_metal`.
+    """
+    found = list(_falling_mu(loop, state))
+    for origin, start in _starts(loop, state, is_from_metal):
+        other, own = _other(loop, origin.replace(" ", "_"), start), _other(loop, "here", state)
+        has_jumped = abs(other.density - own.density) > 0.05
+        is_distinct = has_jumped or (loop.distance(own, other) > _DISTINCT and not (own.is_gapped and other.is_gapped))
+        if is_distinct and loop.has_converged(other, ROUGH):
+            both = f"This one is {_describe(own)}. From the {origin}, the loop finds {_describe(other)}."
+            hint = "The transition between them is of first order, and which of them is stable is not decided here."
+            kind = _JUMPS if has_jumped else _COEXIST
+            return [
+                *found,
+                kind(f"{'The density jumps near this μ' if has_jumped else 'Two solutions coexist'}. {both}", hint),
+            ]
+    return found

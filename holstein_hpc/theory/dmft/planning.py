@@ -1,0 +1,43 @@
+"""The memory and the time of DMFT at a density."""
+
+import math
+
+from ...runtime import threads
+from ...runtime.memory import PROGRAM_BYTES
+from ...runtime.records import Cost
+from .problem import TOLERANCE, Accuracy, Problem
+
+_LONGEST = 45.0  # seconds of one core for one iteration, at the default tolerance
+_ITERATIONS = 5  # that the whole calculation is worth, in units of the last one
+_USUAL_STATES = 4  # times the first
+
+
+def _shells(problem: Problem, accuracy: Accuracy) -> float:
+    return 2 + 2 * math.log(7 * problem.beta * (problem.model.half_bandwidth + problem.energy) + 1, accuracy.ratio)
+
+
+def seconds(problem: Problem, accuracy: Accuracy) -> float:
+    """Estimate the time of one iteration on one core."""
+    spins, hundreds = problem.model.spins, accuracy.states / 100
+    return (
+        accuracy.shifts * _shells(problem, accuracy) * 1e-3 * spins**1.5 * (1 + 0.7 * hundreds**2 + 0.06 * hundreds**3)
+    )
+
+
+def needed_bytes(problem: Problem, accuracy: Accuracy) -> float:
+    """Each thread holds the eigenvectors of all shells, and each rank the matrices that take Σ off the real axis."""
+    of_thread = (12 * _shells(problem, accuracy) + 100) * max(accuracy.states, problem.phonon_states(None)) ** 2
+    return PROGRAM_BYTES + threads.count() * of_thread + 70 * len(problem.grid) ** 2
+
+
+def is_affordable(problem: Problem, accuracy: Accuracy, memory: float) -> bool:
+    longest = _LONGEST * max(TOLERANCE / problem.tolerance, 1) ** 1.5
+    return seconds(problem, accuracy) < longest and needed_bytes(problem, accuracy) < memory
+
+
+def cost(problem: Problem, momenta: int, ranks: int) -> Cost:
+    usual = problem.first_accuracy.with_states(_USUAL_STATES * math.sqrt(TOLERANCE / problem.tolerance))
+    workers = min(ranks * threads.count(), usual.shifts)
+    of_spectra = 80 * momenta * 4 * len(problem.grid)
+    time = 1.5 + _ITERATIONS * seconds(problem, usual) / workers**0.9
+    return Cost(needed_bytes(problem, usual) + of_spectra, time, grows=True)

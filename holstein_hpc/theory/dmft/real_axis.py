@@ -1,0 +1,139 @@
+"""From the poles of a converged self-energy to functions of a real frequency."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...greens import uneven
+from ...greens.frequencies import Complex
+from ...observables import Conductivity, LocalResponse
+from ...runtime.records import Array
+from ..meshes import batches
+from ..transport import local
+from .convergence import Converged, Variation
+from .grid import Resolution
+from .state import State
+
+_POINTS_IN_A_WIDTH = 1.3  # of the narrowest peak that A can have; the trapezoidal rule then misses 6e-4 of it
+_MOST_POINTS = 30_000
+_TAIL = 1e-6  # the weight beyond each end of the frequencies
+_BLURRED = 3  # times the resolution, for solutions with few shifts
+_DISPLACEMENTS = 401
+
+
+@dataclass(frozen=True)
+class RealAxis:
+    """Σ under the Gaussian of the `resolution`, and A with the broadening η."""
+
+    found: Converged
+    eta: float
+
+    @cached_property
+    def resolution(self) -> Resolution:
+        return self.found.loop.problem.resolution(self.found.accuracy)
+
+    def self_energy(self, weights: Array, omega: Array, blur: float = 1.0) -> Complex:
+        """Return Σ(ω + i0) without its static part."""
+        grid = self.found.loop.lattice.grid
+        resolution = Resolution(blur * self.resolution.least, blur * self.resolution.relative)
+        return grid.on_real_axis(grid.broadened(weights, resolution), omega)
+
+    def _zeta(self, state: State, omega: Array, blur: float = 1.0) -> Complex:
+        return omega + self.found.loop.fermi_level(state) - self.self_energy(state.weights, omega, blur)
+
+    @cached_property
+    def omega(self) -> Array:
+        """The frequencies resolve Σ, and every peak that A can have at any k. One of them is 0."""
+        lattice = self.found.loop.lattice
+        coarse, (bottom, top) = lattice.grid.omega, lattice.bands.edges
+        zeta = self._zeta(self.found.state, coarse)
+        # A peak lies where ζ meets a band energy, and has the half width (η + Im ζ)/|∂ζ/∂ω|.
+        lower, upper = np.minimum(zeta.real[1:], zeta.real[:-1]), np.maximum(zeta.real[1:], zeta.real[:-1])
+        outside = np.maximum(np.maximum(bottom - upper, lower - top), 0)
+        widths = self.eta + np.minimum(zeta.imag[1:], zeta.imag[:-1]) + outside / 3
+        points = np.maximum(_POINTS_IN_A_WIDTH * np.abs(np.diff(zeta)) / widths, 1)
+        points = np.convolve(np.pad(points, 1, "edge"), [0.25, 0.5, 0.25], "valid").clip(points)
+        counted = np.append(0, np.cumsum(points * min(_MOST_POINTS / points.sum(), 1)))
+        counted -= counted[lattice.grid.count]
+        omega = np.interp(np.arange(np.ceil(counted[0]), counted[-1]), counted, coarse)
+        # The Lorentzian of η has tails without end, so they are left out of the weight that sets the ends.
+        poles = np.interp(omega, coarse, zeta)
+        weights = np.cumsum(-lattice.bands.green(poles + 1e-4j * self.eta).imag * uneven.widths(omega))
+        low, high = omega[np.searchsorted(weights, weights[-1] * np.array([10 * _TAIL, 1 - 10 * _TAIL]))]
+        margin = 400 * self.eta
+        return omega[(min(low, 0) - margin <= omega) & (omega <= max(high, 0) + margin)]
+
+    def _pairs(self) -> list[tuple[Variation, float]]:
+        """Return the variations that make up the error at real frequencies, each with its blur."""
+        found, state = self.found, self.found.state
+        even, odd = (replace(state, weights=half) for half in state.halves)
+        return [
+            (found.truncation, _BLURRED),
+            (found.discretisation, _BLURRED),
+            (found.iteration, 1.0),
+            (Variation(1 / 3, even, odd), 1.0),
+        ]
+
+    def spectrum_error(self, bands: Array) -> Array:
+        """Return ∫|ΔA|dω for bands [k, band], and add the weight that the frequencies miss."""
+        levels, index = np.unique(bands.round(9), return_inverse=True)
+        widths, grid = uneven.widths(self.omega), self.found.loop.lattice.grid
+
+        def zeta(state: State, blur: float) -> Complex:
+            return np.interp(self.omega, grid.omega, self._zeta(state, grid.omega, blur)) + 1j * self.eta
+
+        errors = np.zeros(len(levels))
+        for (factor, state, other), blur in self._pairs():
+            first, second = zeta(state, blur), zeta(other, blur)
+            for batch in batches(len(levels), len(self.omega), 2**15):
+                change = 1 / (first - levels[batch, None]) - 1 / (second - levels[batch, None])
+                errors[batch] += factor * np.abs(change.imag) @ widths / np.pi
+        return np.minimum(errors[index.reshape(bands.shape)].mean(axis=1), 2)
+
+    def conductivity(self) -> Conductivity:
+        """The error of σ(0) also holds that of the Gaussian, which is about the change if its variance is doubled."""
+        loop, state = self.found.loop, self.found.state
+        model, beta, omega = loop.problem.model, loop.problem.given_beta, loop.lattice.grid.omega
+
+        def dc(state: State, blur: float) -> float:
+            return local.dc(model, omega, self.self_energy(state.weights, omega, blur), loop.fermi_level(state), beta)
+
+        error = 0.0
+        if beta and state.weights.any():
+            error = abs(dc(state, np.sqrt(2)) - dc(state, 1.0))
+            error += sum(factor * abs(dc(one, 1.0) - dc(other, 1.0)) for (factor, one, other), _ in self._pairs())
+        sigma = self.self_energy(state.weights, omega)
+        return local.of_local_self_energy(model, omega, sigma, loop.fermi_level(state), beta, np.nan_to_num(error))
+
+    def response(self) -> LocalResponse:
+        """Return B(ω) = Σ p_b |⟨a|X|b⟩|² δ(ω − E_a + E_b) of X − ⟨X⟩, and the distribution of X = b† + b."""
+        problem, grid, state = self.found.loop.problem, self.found.loop.lattice.grid, self.found.state
+        density_matrix, quanta = state.reduced.sum(axis=0), np.arange(state.reduced.shape[1])
+        position = np.diag(np.sqrt(quanta[1:]), 1) + np.diag(np.sqrt(quanta[1:]), -1)
+        mean = np.sum(density_matrix * position)
+        variance = np.sum(density_matrix * (position @ position)) - mean**2
+        # The weights are those of B(ω) + B(−ω). What is missing from them is static on the scale of the NRG.
+        weights = state.position.copy()
+        weights[grid.count] += max(2 * variance - weights.sum(), 0)
+        # With this factor the Gaussian keeps the first moment as well as the total weight.
+        factor = self.resolution(grid.omega)
+        both = grid.broadened(weights * factor, self.resolution) / (factor * grid.widths)
+        shown = slice(grid.count, np.flatnonzero(both > _TAIL * both.max())[-1] + 1)
+        x = mean + np.linspace(-1, 1, _DISPLACEMENTS) * (4 * np.sqrt(variance) + problem.g * problem.model.spins + 2)
+        waves = _oscillator_states(x, len(quanta))
+        return LocalResponse(
+            omega=grid.omega[shown],
+            phonon=both[shown] / (1 + np.exp(-problem.beta * grid.omega[shown])),
+            displacement=x + 2 * problem.g * state.centre,
+            displacement_distribution=np.maximum(np.sum(waves * (density_matrix @ waves), axis=0), 0),
+        )
+
+
+def _oscillator_states(x: Array, count: int) -> Array:
+    """Return ⟨x|n⟩ as [n, x], for x = b† + b, from the recursion x⟨x|n⟩ = √(n + 1)⟨x|n + 1⟩ + √n⟨x|n − 1⟩."""
+    waves = np.zeros((count, len(x)))
+    waves[0] = np.exp(-x * x / 4) / (2 * np.pi) ** 0.25
+    for n in range(1, count):
+        waves[n] = (x * waves[n - 1] - np.sqrt(n - 1) * waves[n - 2]) / np.sqrt(n)
+    return waves
