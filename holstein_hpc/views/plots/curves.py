@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis.spectra import profiles_of
-from ...greens.cells import is_even
+from ...greens.uneven import is_even
 from ...observables import (
     Band,
     Conductivity,
