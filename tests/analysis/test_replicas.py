@@ -52,6 +52,15 @@ def test_a_chain_has_poisson_weights():
     assert_poisson(analysis.replicas(mps.solve(atom(0.8, sites=4), 0, resolution=0.15)), 0.8, tolerance=2e-3)
 
 
+@pytest.mark.long
+def test_dmft_at_half_filling_has_half_of_each_replica_on_either_side():
+    model = Holstein(omega0=1.0, g=1.0, hopping=0.02, dimensions=2)
+    result = theory.solve(model, "dmft", density=0.5, k=1.0, beta=30.0, broadening=0.05)
+    for side in ("below", "above"):
+        weights = analysis.replicas(result, count=3, side=side).values[0]
+        assert weights == pytest.approx(poisson.pmf(range(4), 1) / [1, 2, 2, 2], abs=3e-3)
+
+
 def test_an_uneven_grid_gives_the_same():
     result = as_result(theory.solve(atom(1.0), "cumulant", k=0.0, broadening=0.1))
     part = result.theory
