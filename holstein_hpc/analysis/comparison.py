@@ -185,4 +185,4 @@ def compared(first: SpectralFunction, second: SpectralFunction, resolution: floa
         )
         for spectrum, own, shift in zip((first, second), rows, shifts, strict=True)
     ]
-    return Comparison(both[0], both[1], width, _warnings(first, second, wanted, width) + warnings)
+    return Comparison(both[0], both[1], width, _warnings(first, second, wanted, width) + list(dict.fromkeys(warnings)))

@@ -188,3 +188,19 @@ def test_a_finished_result_is_continued_anew(path, tmp_path):
 def test_a_theory_that_does_not_fit_is_refused_at_once(keys, words):
     with pytest.raises(InputError, match=words):
         Job.from_tables({name: table for name, table in (JOB | {"theory": keys}).items() if table})
+
+
+@pytest.mark.long
+def test_dmft_beside_monte_carlo(tmp_path):
+    """On the square lattice it meets Monte Carlo's mean Σ, and its real axis gives its own Σ(iω_n)."""
+    state, model = {"beta": 3.0, "density": 0.3}, {"lattice": "square", "sites": 4, "omega0": 1.0, "g": 0.8}
+    tables = {"qmc": state | {"samples": 600, "sampler": "hmc", "seed": 1}, "maxent": JOB["maxent"]}
+    result = run_job(
+        tables | {"model": model, "theory": state | {"method": "dmft", "tolerance": 0.04}}, tmp_path / "d.h5"
+    )
+    found = analysis.against_monte_carlo(result)
+    errors = found.local_self_energy_distance_error + found.local_self_energy_distance_trotter_error
+    assert found.local_self_energy_distance < 3 * errors < 0.5 * abs(found.self_energy[0, 0].imag)
+    on_axis = replace(spectrum_of(result, [[0.0, 0.0]]), matsubara_self_energy=None)
+    assert_allclose(exact.at_matsubara(on_axis, 3.0)[1][0, :32], result.theory.matsubara_self_energy, atol=2e-3)
+    assert result.maxent.fit.chi2.max() < 3 and len(plot(result).axes) > 5

@@ -109,6 +109,7 @@ def test_a_correlated_insulator_has_its_gap():
     """Σ = U²/4ω gives Hubbard's two bands, in which n(k) is far from even."""
     mott = local_result(np.linspace(-5, 5, 2000), sigma=lambda z: 2.25 / (z + 1e-4j), mu=STATIC)
     assert analysis.dispersion(mott).gap == pytest.approx(np.sqrt(13) - 2, abs=0.01)
+    assert np.ptp(plot(mott, kind="self-energy").axes[0].get_ylim()) < 20  # the pole does not flatten the rest
 
 
 def shown(axes):

@@ -335,6 +335,10 @@ def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     axes.legend()
     remark = f"at ω + {broadening:.2g}i" if broadening else "on the real axis"
     remark += ", with Hartree's shift" if spectrum.hartree_shift else ""
+    middle, span = spectrum.hartree_shift, float(np.ptp(spectrum.omega))
+    if spectrum.is_of_impurity and np.abs(values - middle).max() > span:
+        axes.set_ylim(middle - span / 2, middle + span / 2)
+        remark += "; its pole is cut"
     if spectrum.resolution:
         remark += "; blurred like the spectrum"
     elif spectrum.is_envelope:
