@@ -22,7 +22,7 @@ _TRIALS = 401  # Fermi levels that are tried, to see whether several have one μ
 _NUDGE = 1e-6  # the share of the electrons or the holes by which a filling is varied to find a gap
 _ROUNDING = 1e-9  # of a filling
 _WIDE_GAP = 24  # temperatures, beyond which a gap has no thermal carriers
-_FAR = 45  # temperatures from μ, beyond which nothing is occupied
+FAR = 45  # temperatures from μ, beyond which nothing is occupied
 THERMAL_REACH = 5  # temperatures from μ, beyond which a state is no part of a Fermi surface
 
 
@@ -134,7 +134,7 @@ def level_range(dos: Array, grid: FrequencyGrid, filling: float, mesh: Mesh, mar
     nudge = _NUDGE * min(filling, 1 - filling) + margin
 
     def levels_at(beta: float | None) -> Array:
-        beyond = grid.step + _FAR / (beta or np.inf)
+        beyond = grid.step + FAR / (beta or np.inf)
         low, high = grid.values[np.flatnonzero(dos)[[0, -1]]] + [-beyond, beyond]
 
         def filling_at(level: float) -> float:

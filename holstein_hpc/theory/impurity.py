@@ -10,6 +10,7 @@ Starting from n thermal phonons, A_n absorbs them one after another, and B_n emi
 """
 
 import math
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -27,9 +28,21 @@ def shifts(g: float, states: int) -> range:
     return range(-depth(g, states), states)
 
 
+def self_energies(F: Mapping[int, Complex], branch: Oscillators, states: int) -> Iterator[Complex]:
+    """Yield A_n + B_n for each number n of thermal phonons, from F[m] = F(z + mω0)."""
+    gamma = (branch.g * branch.omega0) ** 2
+    for n in range(states):
+        A_n = B_n = np.zeros_like(F[0])
+        for m in range(depth(branch.g, n), 0, -1):
+            B_n = (n + m) * gamma / (F[-m] - B_n)
+            if m <= n:
+                A_n = (n - m + 1) * gamma / (F[m] - A_n)
+        yield A_n + B_n
+
+
 def green(inverse_weiss: Complex, grid: FrequencyGrid, branch: Oscillators, beta: float | None, states: int) -> Complex:
     """Return the impurity's G, from F on a grid whose step divides ω0. Beyond the grid, F − z keeps its last value."""
-    steps_per_phonon, gamma = round(branch.omega0 / grid.step), (branch.g * branch.omega0) ** 2
+    steps_per_phonon = round(branch.omega0 / grid.step)
 
     def shifted(m: int) -> Complex:
         wanted = np.arange(len(grid)) + m * steps_per_phonon
@@ -39,11 +52,6 @@ def green(inverse_weiss: Complex, grid: FrequencyGrid, branch: Oscillators, beta
     F = {m: shifted(m) for m in shifts(branch.g, states)}  # F[m] is F(z + mω0)
     boltzmann = np.exp(-(beta or 0) * branch.omega0 * np.arange(states))
     G = np.zeros_like(inverse_weiss)
-    for n, p_n in enumerate(boltzmann / boltzmann.sum()):
-        A_n = B_n = np.zeros_like(G)
-        for m in range(depth(branch.g, n), 0, -1):
-            B_n = (n + m) * gamma / (F[-m] - B_n)
-            if m <= n:
-                A_n = (n - m + 1) * gamma / (F[m] - A_n)
-        G += p_n / (F[0] - A_n - B_n)
+    for p_n, sigma_n in zip(boltzmann / boltzmann.sum(), self_energies(F, branch, states), strict=True):
+        G += p_n / (F[0] - sigma_n)
     return G

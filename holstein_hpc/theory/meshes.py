@@ -26,7 +26,7 @@ _LEVELS_IN_A_STEP = 4
 _OFF_SYMMETRY = 0.25  # of a step between momenta, which cancels the nearest images of the lattice
 _DOS_MOMENTS = 6  # moments that tell whether two orbitals have one density of states
 _RADII = 4096  # at which a long-range coupling is tabulated
-_FINEST_BANDS = {1: 3, 2: 1, 3: 3}  # the level of `greens.bands` that has the Fermi level within 3e-6 t
+_FINEST_BANDS = {1: 3, 2: 1, 3: 2}  # the level of `greens.bands` that has a large Fermi sea's μ within 1e-6 t
 _SIDEBANDS, _COARSENING = 4, 0.02  # phonons around the job's levels; and a step over its distance from those
 
 
@@ -183,11 +183,15 @@ class Mesh:
 
     @cached_property
     def ray_core(self) -> float:
-        """Within this |q|, neither the curvature of the bands nor a coupling's range shows."""
-        cell = self.model.unit_cell
+        """Within this |q|, neither the curvature of the bands, nor a small pocket, nor a coupling's range shows."""
+        cell, eta = self.model.unit_cell, self.settings.eta
+        energy = 4 * eta
+        if self.settings.has_fermi_sea:
+            depth = np.abs(np.subtract(zone.band_edges(cell), self.window.level)).min()
+            energy = min(energy, (depth + 1 / (self.settings.beta or np.inf)) / 4 + 1e-4 * eta)
         curvature = np.abs(cell.hoppings) @ (cell.spans**2).sum(axis=1) / (cell.dimensions * cell.size)
         lengths = [getattr(branch, "coupling_length", 0.0) for branch in long_ranged(self.model)]
-        return 1 / max(math.sqrt(curvature / self.settings.eta) / 2, 1.0, *lengths)
+        return 1 / max(math.sqrt(curvature / energy), 1.0, *lengths)
 
     @property
     def ray_segments(self) -> int:
@@ -201,11 +205,9 @@ class Mesh:
             return momenta
         return f"{segments}, {momenta}" if short_ranged(self.model) else segments
 
-    def rays(self, fermi_level: float, density: float | None) -> Rays | None:
+    def rays(self, fermi_level: float, density: float | None) -> Rays:
         """Return the sum over q of the long-range branches, at that bare Fermi level and its density."""
-        model, settings, core = self.model, self.settings, self.ray_core
-        if not (branches := long_ranged(model)):
-            return None
+        model, settings, core, branches = self.model, self.settings, self.ray_core, long_ranged(self.model)
         longest = np.linalg.norm(model.unit_cell.reciprocal, axis=1).sum() / 2
         radii = core * np.sinh(np.linspace(1e-4, math.asinh(longest / core), _RADII))
         carriers = (density or 0.0) * (settings.screening == "carriers")

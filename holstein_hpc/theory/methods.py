@@ -15,7 +15,7 @@ from ..runtime.records import Array
 from . import electrons, impurity
 from .checkpoints import Checkpoints
 from .electrons import DressedBands, SpectralWeights
-from .fan_migdal import FanMigdal
+from .fan_migdal import FanMigdal, long_ranged
 from .meshes import Mesh, has_scalar_self_energy
 from .solution import Solution, at_fermi_level
 
@@ -60,7 +60,7 @@ class SelfEnergy:
             stride=mesh.parts,
             is_cumulant=mesh.settings.method == "cumulant",
             bare_level=self.bare_level,
-            rays=mesh.rays(self.bare_level, self.density),
+            rays=mesh.rays(self.bare_level, self.density) if long_ranged(mesh.model) else None,
             starts=mesh.window.starts,
         )
 
@@ -112,9 +112,11 @@ class Approximation:
 
     def fermi_sea(self, sigma: SelfEnergy) -> FermiSea:
         eta, spins, orbitals = self.settings.eta, self.mesh.model.spins, self.mesh.model.orbitals
-        dynamic = self._dynamic(sigma)
-        bands = self._dressed_bands(replace(sigma, dynamic=dynamic), self.grid)
-        _, slope = at_fermi_level(dynamic, self.grid.values, eta)
+        near, grid = sigma, self.grid
+        if self.settings.method == "cumulant":  # it has kept only the poles of Σ
+            near, grid = self._near_fermi_level(sigma.bare_level), self._near_zero
+        bands = self._dressed_bands(near, grid)
+        _, slope = at_fermi_level(near.dynamic, grid.values, eta)
         mass = self._mass_enhancement(bands.fermi_surface_mean(slope, sigma.level))
         filling = (self.settings.density or sigma.density or 0) / spins
         if np.isnan(mass) and self.settings.mu is not None:
@@ -125,22 +127,17 @@ class Approximation:
         at_bare_level = np.zeros_like(sigma.static) if np.isnan(mass) else self._at_bare_level(level)
         return FermiSea(spins * filling, level, mass, *self.fan_migdal.eliashberg(at_bare_level))
 
-    def _dynamic(self, sigma: SelfEnergy) -> Complex:
-        """Return Σ(R, ω + iη) of a solution, for which the cumulant has kept the weights of the poles."""
-        if self.settings.method != "cumulant":
-            return sigma.dynamic
-        return hilbert_transform(sigma.dynamic, self.grid, self.grid, 1j * self.settings.eta)
-
     def _mass_enhancement(self, slope: float) -> float:
         """Return 1/Z from ∂Re Σ/∂ω."""
         return float(np.exp(-slope)) if self.settings.method == "cumulant" else 1 - slope
 
+    def _delta(self, energies: Array) -> Array:
+        """Return the δ function of α²F, a Gaussian of the width η."""
+        return np.exp(-((energies / self.settings.eta) ** 2) / 2) / (np.sqrt(2 * np.pi) * self.settings.eta)
+
     def _at_bare_level(self, level: float) -> Complex:
-        """Return δ(H − level) as [cell, a, b], with a Gaussian of the width η."""
-        eta = self.settings.eta
-        return (
-            self.bare.weights @ np.exp(-(((self.bare.grid.values - level) / eta) ** 2) / 2) / (np.sqrt(2 * np.pi) * eta)
-        )
+        """Return δ(H − level) as [cell, a, b]."""
+        return self.bare.weights @ self._delta(self.bare.grid.values - level)
 
     # The lowest order: Migdal's approximation and the cumulant
 
@@ -159,10 +156,10 @@ class Approximation:
         density = self.mesh.model.spins * spectral.filling(level, self.settings.beta)
         return replace(sigma, static=static, level=zero + level, hartree=hartree, density=density)
 
-    def _of_bare_electrons(self, level: float, grid: FrequencyGrid) -> SelfEnergy:
-        """Return the Fan–Migdal self-energy of the bare G, at that Fermi level if the job has a Fermi sea."""
+    def _of_bare_electrons(self, level: float, grid: FrequencyGrid, offset: float = 0.0) -> SelfEnergy:
+        """Return the Fan–Migdal Σ(ω + offset) of the bare G, at that Fermi level if the job has a Fermi sea."""
         sigma, A, energies = self._zero(grid), self.bare.weights, self.bare.grid
-        shift = level + 1j * self.settings.eta
+        shift = level + offset + 1j * self.settings.eta
         # G(z) = ∫dε A(ε)/(z − ε) and L(z) = ∫dε A(ε) f(ε)/(z − ε)
         G, L = hilbert_transform(A, energies, grid, shift), None
         if self.settings.has_fermi_sea:
@@ -180,7 +177,7 @@ class Approximation:
             return replace(sigma, level=mu - sigma.hartree)
         filling = (self.settings.density or 0) / self.mesh.model.spins
         sigma = self._of_bare_electrons(self._bare_level_at(filling), self.grid)
-        return replace(sigma, level=self._luttinger_level(sigma, filling))
+        return replace(sigma, level=self._luttinger_level(sigma.bare_level, filling))
 
     def _cumulant(self) -> SelfEnergy:
         """Return the weights of the poles of Migdal's self-energy, which `Solution` exponentiates, with Migdal's μ."""
@@ -204,15 +201,24 @@ class Approximation:
     def _bare_level_at(self, filling: float) -> float:
         return electrons.level_at(self.bare, filling, self.mesh)
 
-    def _luttinger_level(self, sigma: SelfEnergy, filling: float) -> float:
+    def _luttinger_level(self, level: float, filling: float) -> float:
         """Return the μ, less Hartree's shift, at which the dressed Fermi surface encloses this filling."""
-        return float(self._dressed_bands(sigma, self.grid).mu_range(filling).mean())
+        return float(self._dressed_bands(self._near_fermi_level(level), self._near_zero).mu_range(filling).mean())
 
     @property
     def _near_zero(self) -> FrequencyGrid:
         """These frequencies are enough for Σ at the Fermi level."""
         reach = self.fan_migdal.phonon_grid.last + 2
         return FrequencyGrid(self.grid.step, -reach, reach)
+
+    def _on_shell(self, level: float, energy: float) -> float:
+        """Return the ω at which Σ moves a state of that bare energy near μ. The cumulant takes the state's own."""
+        return energy - level if self.settings.method == "cumulant" else 0.0
+
+    def _near_fermi_level(self, level: float) -> SelfEnergy:
+        """Return Σ around the frequency at which it moves the states that are nearest to that bare Fermi level."""
+        nearest = float(np.clip(level, *self.mesh.model.band_edges))
+        return self._of_bare_electrons(level, self._near_zero, self._on_shell(level, nearest))
 
     def _largest_hartree(self) -> float:
         return float(np.abs(lattice.local_part(self.fan_migdal.hartree(self.bare.weights))).sum())
@@ -226,10 +232,9 @@ class Approximation:
 
         A bare gap is mapped linearly onto the dressed one. Beyond empty or full bands, μ moves only to stay there.
         """
-        near_zero = self._near_zero
-        sigma, filling = self._of_bare_electrons(level, near_zero), self.bare.filling(level, self.settings.beta)
+        sigma, filling = self._near_fermi_level(level), self.bare.filling(level, self.settings.beta)
         bare = electrons.level_range(self.bare.dos, self.bare.grid, filling, self.mesh, NO_CARRIERS)
-        dressed = self._dressed_bands(sigma, near_zero).mu_range(filling, NO_CARRIERS)
+        dressed = self._dressed_bands(sigma, self._near_zero).mu_range(filling, NO_CARRIERS)
         if np.isinf([bare, dressed]).any():
             return sigma.hartree + float(np.clip(level, *dressed))
         return sigma.hartree + level + float(np.interp(level, bare, dressed - bare))

@@ -55,7 +55,7 @@ def _numbers_of_rays(mesh: Mesh) -> float:
     of_thread = len(mesh.grid) * (40 * branches + 100) + 2**14 * (
         24 + len(model.unit_cell.bonds) + 4 * model.orbitals**2
     )
-    of_bands = mesh.settings.has_fermi_sea * 3e5 * model.dimensions * model.orbitals * 3**mesh.level_of_bands
+    of_bands = mesh.settings.has_fermi_sea * 4e5 * model.dimensions * model.orbitals * 3**mesh.level_of_bands
     return bool(branches) * (threads.count() * of_thread + 100 * branches * len(mesh.grid) + of_bands)
 
 

@@ -168,7 +168,7 @@ class TheorySettings(DensitySettings, table="theory"):
             yield error
 
     def dmft_problem(self, model: Hamiltonian) -> dmft.Problem:
-        return dmft.Problem(model, self.density, self.mu, self.beta, self.tolerance or dmft.TOLERANCE)
+        return dmft.Problem(model, self.density, self.mu, self.beta, self.tolerance or dmft.TOLERANCE, self.response)
 
     def _screening_for(self, model: Hamiltonian) -> str | None:
         return self.screening or ("carriers" if self.has_fermi_sea and screening.screenable(model) else None)

@@ -19,7 +19,7 @@ from ..runtime.records import Array
 from ..runtime.refinement import Stop, refine
 from ..runtime.session import Session
 from ..runtime.tasks import parallel_map
-from . import diagnostics, planning
+from . import diagnostics, limits, planning
 from .checkpoints import Checkpoints
 from .fan_migdal import long_ranged
 from .long_range.rays import MOMENTA_AT_ONCE
@@ -261,7 +261,7 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
         weight=weight,
         mass_enhancement=1 / weight,
         beta=settings.beta,
-        notes=diagnostics.notes(settings.method),
+        notes=diagnostics.notes(settings.method) + limits.notes(attempt.mesh.model, settings),
     )
     if sea is None:
         return result
@@ -286,9 +286,8 @@ def _on_meshes(model: Hamiltonian, settings: TheorySettings, k: Array, checkpoin
     first = planning.first_mesh(model, settings, Window.of(model, settings, rough.level), checkpoints.memory)
     attempt, errors = _converged(first, k, checkpoints)
     result = _result(attempt, errors)
-    warnings = (
-        model.warnings + diagnostics.failures(model, settings, result) + diagnostics.of_faint_poles(model, result)
-    )
+    failures = limits.failures if limits.applies(model, result) else diagnostics.failures
+    warnings = model.warnings + failures(model, settings, result) + diagnostics.of_faint_poles(model, result)
     if attempt.sigma.residual:
         warnings.append(diagnostics.not_converged(attempt.sigma.residual, settings))
     elif not errors.largest <= settings.tolerance:

@@ -43,13 +43,20 @@ def test_too_many_momenta_are_refused():
         ({"g": 0.3, "lattice": "square", "phonon_hopping": 0.05}, {"broadening": 0.05}),
         ({"g": 0.3, "cell": CHIRAL_CHAIN, "coupling": [term(0, 0, 1.0, cell=[2])]}, {"broadening": 1e-3}),
         ({"g": 0.3, "lattice": "square", "coupling": "bond"}, {"method": "self-consistent", "broadening": 0.2}),
+        ({"alpha": 0.3, "lattice": "cubic", "coupling": "froehlich"}, {"method": "cumulant", "broadening": 0.002}),
     ],
-    ids=["dmft", "cumulant", "momenta", "range", "bonds", "dispersion", "long bonds", "self-consistent"],
+    ids=["dmft", "cumulant", "momenta", "range", "bonds", "dispersion", "long bonds", "self-consistent", "rays"],
 )
 def test_the_memory_that_is_planned_covers_what_is_taken(model, keys, monkeypatch):
     meshes, attempt = [], solver.Attempt.on
     monkeypatch.setattr(solver.Attempt, "on", lambda mesh, *rest: meshes.append(mesh) or attempt(mesh, *rest))
-    theory.solve(Holstein(omega0=1.0, g=0.1), density=0.3, beta=1.0, k=0.0, broadening=1.0)  # which loads SciPy
+    theory.solve(
+        Holstein(omega0=1.0, g=0.1, coupling="forward", coupling_length=1.0),
+        density=0.3,
+        beta=1.0,
+        k=0.0,
+        broadening=1.0,
+    )  # which loads SciPy and Numba
     tracemalloc.start()
     try:
         theory.solve(Holstein(omega0=1.0, **model), **{"k": 0.0, "tolerance": 0.05, "threads": 1} | keys)

@@ -9,7 +9,7 @@ that grow with q. Each spreads its weight over all the energies that it passes, 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -26,6 +26,7 @@ from . import zone
 if TYPE_CHECKING:
     from .histogram import Histogram
 
+MOMENTA_AT_ONCE = 8  # which share the cosines of all q
 _RAYS, _MORE_RAYS = {1: 1, 2: 64, 3: 400}, {1: 1.0, 2: 1.5, 3: 2.0}  # of half the directions, and for each level
 _SEGMENTS, _MORE_SEGMENTS = {1: 64, 2: 10, 3: 5}, 1.5  # for each factor e in q
 _BLOCK = 2**13  # segments whose energies are held at once
@@ -89,7 +90,7 @@ class Rays:
         frequencies = self.energies + np.outer(self.omega0, [1, -1])[..., None]
         return frequencies, phonons + np.array([1 - occupation, occupation])
 
-    def summed(self, function: Any) -> Array:
+    def summed(self, function: Callable[[Array], Array]) -> Array:
         """Return the factors […, branch, ε] with which W gives Σ weight·function(ω) over the poles of Σ."""
         frequencies, factors = self._poles
         return np.sum(function(frequencies) * factors, axis=-2)
