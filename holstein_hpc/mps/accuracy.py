@@ -1,7 +1,8 @@
 """The schedule of ever finer calculations.
 
 Each *stage* tightens all approximations at once: the bond dimension, the discarded weight and the Trotter step. So the
-change from one stage to the next shows the errors of them all.
+change from one stage to the next shows the errors of them all. A stage costs about five times the one before. So a
+spectrum takes only as many quarters of its last one as its error asks for, and ends at a *level* such as 2.25.
 """
 
 import math
@@ -10,11 +11,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..linalg.extrapolation import geometric_tail
 from ..model import Hamiltonian
 from .settings import MOST_PHONON_STATES, MPSSettings
 
 LAST_STAGE = 7
+GROWTH = 4.5  # of a state from one stage to the next
 SHORT_CHAIN = 8  # cells, up to which every site or bond is an origin of the current correlation
 _FIRST_BOND_DIMENSION = 16
 _SUZUKI = 1 / (4 - 4 ** (1 / 3))  # Five steps of second order make one of the fourth (Suzuki's formula).
@@ -25,6 +26,8 @@ _DILUTE = 30  # one carrier spreads over the chain, so that its Schmidt states w
 _SINGLE_PRECISION = 1e-7  # the least weight that it resolves
 _STEPS = (1, 2, 3, 5)  # of second order, between two samples in the first stages
 _FASTEST_FALL, _SLOWEST_FALL = 0.45, 0.75  # of the error of a spectrum from one stage to the next
+_UNTOLD_FALL = 0.55  # the same, as long as only two stages are known
+_WEIGHT_FALL = 5.5  # within a stage of fourth order, whose first quarter then keeps single precision
 
 
 @dataclass(frozen=True)
@@ -35,11 +38,16 @@ class Accuracy:
     bond_dimension: int
     phonon_states: int  # at most; an oscillator gets only those that it fills
     is_dilute: bool = False
+    short_by: float = 0.0  # In real time it falls short of its stage by this fraction of one.
+
+    @property
+    def level(self) -> float:
+        return self.stage - self.short_by
 
     @property
     def name(self) -> str:
         """This names the stage in a checkpoint."""
-        return f"{self.stage}_{self.bond_dimension}_{self.phonon_states}"
+        return f"{self.level:g}_{self.bond_dimension}_{self.phonon_states}"
 
     @property
     def ground_weight(self) -> float:
@@ -48,8 +56,18 @@ class Accuracy:
 
     @property
     def evolution_weight(self) -> float:
-        """A Schmidt state or a phonon state is kept from this weight on in real time."""
-        return max(_EVOLUTION_WEIGHTS[min(self.stage, LAST_STAGE)] / (_DILUTE if self.is_dilute else 1), _LEAST_WEIGHT)
+        """A Schmidt state or a phonon state is kept from this weight on in real time.
+
+        A gate gives a new state a weight that goes as the square of its step, and only what survives can build up. So
+        between two stages it is the weight over that square which falls evenly.
+        """
+        whole, fraction = divmod(min(self.level, LAST_STAGE), 1)
+        if fraction and self.stage < len(_STEPS):
+            coarse, fine = (_EVOLUTION_WEIGHTS[stage] * _STEPS[stage] ** 2 for stage in (self.stage - 1, self.stage))
+            weight = coarse * (fine / coarse) ** fraction / len(self.trotter_fractions) ** 2
+        else:
+            weight = _EVOLUTION_WEIGHTS[int(whole)] / _WEIGHT_FALL**fraction
+        return max(weight / (_DILUTE if self.is_dilute else 1), _LEAST_WEIGHT)
 
     @property
     def similarity_strength(self) -> float:
@@ -59,7 +77,7 @@ class Accuracy:
     @property
     def least_coupling(self) -> float:
         """A thermofield mode keeps its couplings down to this fraction of its strongest one."""
-        return 0.1 / 5**self.stage
+        return 0.1 / 5**self.level
 
     def with_lower_cap(self) -> "Accuracy":
         """Lower the cap on the phonon states by a third. The stages do not see that cap, so this gives its error."""
@@ -74,9 +92,18 @@ class Accuracy:
     def trotter_fractions(self) -> tuple[float, ...]:
         """The Trotter steps between two samples take these fractions of the interval."""
         if self.stage < len(_STEPS):
-            return (1 / _STEPS[self.stage],) * _STEPS[self.stage]
-        repeats = self.stage - len(_STEPS) + 1
+            steps = math.ceil(np.interp(self.level, range(len(_STEPS)), _STEPS))
+            return (1 / steps,) * steps
+        repeats = max(int(self.level) - len(_STEPS) + 1, 1)
         return tuple(fraction / repeats for fraction in _FOURTH_ORDER) * repeats
+
+    def fall_from(self, coarser: "Accuracy", fall: float) -> float:
+        """Return this error over that of a coarser accuracy, if a whole stage lowers it by `fall`.
+
+        The error of a Trotter step of second order may be the limit, and the number of those steps is a whole one.
+        """
+        of_steps = (len(coarser.trotter_fractions) / len(self.trotter_fractions)) ** 2
+        return max(fall ** (self.level - coarser.level), of_steps if self.stage < len(_STEPS) else 0.0)
 
 
 def likely_stage(settings: MPSSettings, model: Hamiltonian) -> int:
@@ -103,20 +130,48 @@ def schedule_for(settings: MPSSettings, model: Hamiltonian) -> list[Accuracy]:
     return [Accuracy(stage, max(given >> min(last - stage, 2), 1), most, is_dilute) for stage in range(last + 1)]
 
 
+def at_level(schedule: Sequence[Accuracy], level: float) -> Accuracy:
+    """Return the accuracy of any level, or the finest that the schedule has."""
+    level = min(level, len(schedule) - 1)
+    whole = schedule[math.ceil(level)]
+    short_by = whole.stage - level
+    return replace(whole, bond_dimension=round(whole.bond_dimension / 2**short_by), short_by=short_by)
+
+
 def first_for_spectra(settings: MPSSettings, model: Hamiltonian) -> int:
-    """Return the first stage in real time. Three stages tell an error, so those further below the last are left out."""
-    last = (
-        likely_stage(settings, model) if settings.bond_dimension == "auto" else len(schedule_for(settings, model)) - 1
-    )
-    return max(last - 2, 0)
+    """Return the first stage in real time. Three stages tell an error, so those further below the last are left out.
+
+    A(k,ω) begins one lower, so that an easy job takes no whole stage more for a slightly lower tolerance.
+    """
+    if settings.bond_dimension != "auto":
+        return max(len(schedule_for(settings, model)) - 3, 0)
+    return max(likely_stage(settings, model) - (2 if settings.conductivity else 3), 0)
 
 
-def remaining_fraction(changes: Sequence[float]) -> float:
-    """Return the error of the last stage over its change from the one before, given the changes of all stages.
+def compared(accuracies: Sequence[Accuracy]) -> list[int]:
+    """Return the indices of the last three calculations that lie a stage apart. Closer ones could agree by chance."""
+    chosen = [len(accuracies) - 1]
+    for index in reversed(range(len(accuracies))):
+        if accuracies[index].level <= accuracies[chosen[0]].level - 1:
+            chosen.insert(0, index)
+    return chosen[-3:]
 
-    If each further change is r times the one before, they add up to r/(1 − r) times the last.
+
+def fall_of(changes: Sequence[float], accuracies: Sequence[Accuracy]) -> float:
+    """Return the factor r by which an error falls in one stage, from the changes between these calculations.
+
+    An error that goes as r^level gives changes over a and then b stages the ratio r^a (1 − r^b)/(1 − r^a).
     """
     if len(changes) < 2:
-        return 1.0
-    tail = geometric_tail(changes[-2:], _FASTEST_FALL, _SLOWEST_FALL, noise=1e-300)
-    return tail.fall / (1 - tail.fall)
+        return _UNTOLD_FALL
+    (a, b), r = np.diff([accuracy.level for accuracy in accuracies[-3:]]), np.linspace(_FASTEST_FALL, _SLOWEST_FALL)
+    return float(np.interp(changes[-1] / (changes[-2] + 1e-300), r**a * (1 - r**b) / (1 - r**a), r))
+
+
+def remaining_fraction(changes: Sequence[float], accuracies: Sequence[Accuracy]) -> float:
+    """Return the error of the last calculation over its change from the one before, given the changes between all.
+
+    If the error has fallen by f between the two, that is f/(1 − f).
+    """
+    fall = min(accuracies[-1].fall_from(accuracies[-2], fall_of(changes, accuracies)), _SLOWEST_FALL)
+    return fall / (1 - fall)

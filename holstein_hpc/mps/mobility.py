@@ -89,6 +89,7 @@ class CurrentCorrelation:
     model: Hamiltonian
     settings: MPSSettings
     session: Session
+    accuracies: list[Accuracy] = field(default_factory=list)
     found: list[Averages] = field(default_factory=list)
     sizes: Sizes = field(default=Sizes(0, 0, 0))  # at the last stage
 
@@ -108,6 +109,7 @@ class CurrentCorrelation:
 
         label = f"MPS: the current at the bond dimension {accuracy.bond_dimension}"
         found = TaskMap[int, Sampled](self.session, thermal_origins(chain)).run(label, evolved)
+        self.accuracies.append(accuracy)
         self.found.append(Averages.of([sampled.series for sampled in found]))
         self.sizes = Sizes.largest(sampled.sizes for sampled in found)
 
@@ -132,7 +134,7 @@ class CurrentCorrelation:
         """Two stages can agree while both have lost weight. So what that weight would add counts too."""
         changes = self.changes([averages.correlation for averages in self.found])
         (lost,) = self.changes([self.found[-1].correlation, self.found[-1].restored])
-        return remaining_fraction(changes) * changes[-1] + lost
+        return remaining_fraction(changes, self.accuracies) * changes[-1] + lost
 
     @property
     def is_converged(self) -> bool:

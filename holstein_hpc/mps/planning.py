@@ -7,7 +7,7 @@ from ..runtime import threads
 from ..runtime.memory import PROGRAM_BYTES
 from ..runtime.records import Cost
 from ..runtime.refinement import Stop
-from .accuracy import Accuracy, likely_stage, schedule_for
+from .accuracy import GROWTH, Accuracy, at_level, likely_stage, schedule_for
 from .chain import Chain, chain_of, opened
 from .dynamics import fourier
 from .dynamics.correlations import Sizes, electron_correlators, response_correlators, thermal_origins
@@ -17,7 +17,6 @@ from .settings import MPSSettings
 from .tensors.state import Kind
 
 _BYTES_PER_NUMBER = 16 * 8  # a state, its next step, its checkpoint, and the ground states of all stages
-_GROWTH = 4.5  # of a state from one stage to the next
 _SECONDS_PER_GATE, _SECONDS_PER_NUMBER = 2.7e-4, 1.3e-8  # the second for each unit of √χ
 _SECONDS_PER_UPDATE, _SWEEPS = 8e-3, 3  # of DMRG at a small bond dimension
 _HARD_SEARCH = 2.5  # how much longer a ground state takes among symmetry sectors, or with heavy carriers
@@ -51,14 +50,20 @@ def _bytes_for(chain: Chain, numbers: float, phonon_states: float) -> float:
 
 
 def next_accuracy(
-    chain: Chain, settings: MPSSettings, schedule: list[Accuracy], stage: int, sizes: Sizes, memory: float
+    chain: Chain,
+    settings: MPSSettings,
+    schedule: list[Accuracy],
+    level: float,
+    sizes: Sizes,
+    memory: float,
+    stride: float = 1.0,
 ) -> Accuracy | Stop:
-    """Return the accuracy that follows a stage whose states had these sizes, or else why there is none."""
-    if stage + 1 == len(schedule):
+    """Return the accuracy `stride` stages beyond a level whose states had these sizes, or else why there is none."""
+    if level + 1 >= len(schedule):
         return Stop.LAST_STEP if settings.bond_dimension == "auto" else Stop.CAP
-    if _bytes_for(chain, _GROWTH * sizes.numbers, sizes.phonon_states + 2) > memory:
-        return Stop.MEMORY
-    return schedule[stage + 1]
+    if _bytes_for(chain, GROWTH**stride * sizes.numbers, sizes.phonon_states + 2) > memory:
+        return Stop.MEMORY if stride <= 1 else next_accuracy(chain, settings, schedule, level, sizes, memory)
+    return at_level(schedule, level + stride)
 
 
 def _evolutions(chain: Chain, settings: MPSSettings) -> list[float]:

@@ -16,7 +16,7 @@ from ..runtime.refinement import Stop, refine
 from ..runtime.session import Session
 from ..runtime.tasks import TaskMap
 from . import diagnostics, mobility, planning
-from .accuracy import Accuracy, first_for_spectra, likely_stage, schedule_for
+from .accuracy import Accuracy, at_level, first_for_spectra, likely_stage, schedule_for
 from .chain import Chain, chain_of, opened
 from .dynamics import fourier, spectra
 from .dynamics.correlations import Sizes, electron_correlators, response_correlators
@@ -132,8 +132,9 @@ class Calculation:
                 break
         return self.chain, self.search.lowest[stage].state
 
-    def _following(self, stage: int, sizes: Sizes) -> Accuracy | Stop:
-        return planning.next_accuracy(self.chain, self.settings, self.schedule, stage, sizes, self.session.memory)
+    def _following(self, level: float, sizes: Sizes, stride: float = 1.0) -> Accuracy | Stop:
+        memory = self.session.memory
+        return planning.next_accuracy(self.chain, self.settings, self.schedule, level, sizes, memory, stride)
 
     def converge_energy(self) -> Stop:
         """Refine the ground state until its energy meets the tolerance and no other state competes. Collective."""
@@ -156,22 +157,32 @@ class Calculation:
         """Refine the components of the spectra until the L1 error of each meets the tolerance. Collective."""
         stops: set[Stop] = set()  # why single components could not go on
 
-        def unconverged_after(wanted: Wanted) -> list[Refinable[Any]]:
+        def unconverged_after(wanted: Wanted) -> list[tuple[Refinable[Any], float]]:
+            """Return the components that must go on, each with its stride."""
             spectra.evolve(self.session, self.ground_at, wanted)
             self.session.publish(self.result())
             if self.session.comm.rank == 0:
                 what = "A(k,ω)" if self.spectra else "σ(ω)"
                 log.info("MPS: the L1 error of %s is %.2g", what, spectra.error_of(self.groups[0]).max())
-            return [component for group in self.groups for component in spectra.to_refine(group, self.tolerance)]
+            return [
+                (component, stride)
+                for group in self.groups
+                for component, stride in zip(
+                    group, spectra.strides_for(group, self.tolerance, self.schedule), strict=True
+                )
+                if stride
+            ]
 
-        def finer(_: Wanted, unconverged: list[Refinable[Any]]) -> Wanted | Stop:
+        def finer(_: Wanted, unconverged: list[tuple[Refinable[Any], float]]) -> Wanted | Stop:
             wanted = []
-            for component in unconverged:
-                following = self._following(component.accuracies[-1].stage, component.sizes)
+            for component, stride in unconverged:
+                following = self._following(component.accuracies[-1].level, component.sizes, stride)
                 if isinstance(following, Stop):
                     stops.add(following)
-                else:
-                    wanted.append((component, following))
+                    continue
+                if component.lacks_partner(following):
+                    wanted.append((component, at_level(self.schedule, following.level - 1)))
+                wanted.append((component, following))
             return wanted or (Stop.MEMORY if Stop.MEMORY in stops else stops.pop())
 
         first = first_for_spectra(self.settings, self.model)
@@ -184,7 +195,9 @@ class Calculation:
     def changes_from(self, other: "Calculation") -> list[Array]:
         """Return the L1 distance of each spectrum from that of a finished calculation, at its stages. Collective."""
         pairs = [list(zip(*groups, strict=True)) for groups in zip(self.groups, other.groups, strict=True)]
-        if wanted := [(own, self.schedule[theirs.accuracies[-1].stage]) for group in pairs for own, theirs in group]:
+        if wanted := [
+            (own, at_level(self.schedule, theirs.accuracies[-1].level)) for group in pairs for own, theirs in group
+        ]:
             spectra.evolve(self.session, self.ground_at, wanted)
         return [
             np.sum([own.distance(own.correlations[-1], theirs.correlations[-1]) for own, theirs in group], axis=0)

@@ -126,7 +126,7 @@ def test_memory_ends_the_refinement(cli, monkeypatch):
         json.loads(cli("estimate", job, "--json", *sets(model__sites=n, mps__electrons=n // 3)).out) for n in (60, 120)
     ]
     assert large[1]["seconds"] / large[0]["seconds"] == pytest.approx(2, rel=0.2)
-    monkeypatch.setattr("holstein_hpc.mps.planning._GROWTH", 1e12)
+    monkeypatch.setattr("holstein_hpc.mps.planning.GROWTH", 1e12)
     cli("run", job, *sets(mps__tolerance=1e-10))
     assert "needs more memory" in load("job.h5").warnings[0]
 

@@ -39,7 +39,8 @@ def interval_of(model: Hamiltonian, beta: float = np.inf, is_optical: bool = Fal
         electrons = 2 * (electrons + model.polaron_shift)
     reach = max(electrons + phonons, 1e-300)
     longest = _LONGEST_INTERVAL / model.energy_scale
-    return longest / math.ceil(longest * reach / np.pi)
+    intervals = 2 if is_optical else 1  # whose span is divided anew; each added step brings its truncation
+    return intervals * longest / max(math.ceil(intervals * longest * reach / np.pi), intervals)
 
 
 class Sizes(NamedTuple):
@@ -94,7 +95,7 @@ class Propagator:
 
     @property
     def work(self) -> float:
-        return 4.0**self.accuracy.stage
+        return 4.0**self.accuracy.level
 
     def _step(self, bond_dimension: int) -> AdaptiveTEBDStep:
         truncation, accuracy = self.truncation._replace(bond_dimension=bond_dimension), self.accuracy

@@ -168,7 +168,7 @@ class Optical(Refinable[Current]):
     def add(self, accuracy: Accuracy, correlation: Series, sizes: Sizes, ground: State) -> None:
         """Add a stage, and shorten the time to that at which a wave reaches an end."""
         self.static, time = self.correlator.static(ground), self.transform.time
-        rows = correlation[0] * self.static.scale
+        rows = correlation[0, :, : len(time)] * self.static.scale
         response = 2 / np.pi * self.static.sum_rule + self._response(rows[0])
         super().add(accuracy, np.vstack([rows, response]), sizes, ground)
         if not self.correlator.is_whole:
@@ -283,7 +283,7 @@ class Optical(Refinable[Current]):
         response, time = self._last_response, self.transform.time
         drude_weight, sigma = self._split(response)
         weight = scipy.integrate.cumulative_trapezoid(sigma, self.omega, initial=0)
-        of_drude = self.remaining_fraction * self._drude_change(self.correlations[-2])
+        of_drude = self.remaining_fraction * self._drude_change(self.coarser)
         of_spectrum = self.truncation_error + self.cut_error
         if capped:
             of_drude += self._drude_change(capped.correlations[-1])

@@ -1,5 +1,6 @@
 """Spectral functions with their errors and sum rules. Each correlator is refined only as far as the tolerance needs."""
 
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
@@ -10,7 +11,7 @@ import numpy as np
 from ...runtime.records import Array
 from ...runtime.session import Session
 from ...runtime.tasks import TaskMap
-from ..accuracy import Accuracy, remaining_fraction
+from ..accuracy import GROWTH, Accuracy, at_level, compared, fall_of, remaining_fraction
 from ..chain import Chain
 from ..ground.dmrg import means
 from ..tensors.state import State
@@ -22,6 +23,8 @@ P = TypeVar("P", bound=Probe)
 GroundAt = Callable[[Accuracy], tuple[Chain, State]]  # It gives the chain and its ground state. Collective.
 
 _HOPED_FALL = 0.4  # of an error with one more stage
+_STRIDES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5)  # in stages; a longer one would trust the fall of the error too far
+_AIM = 0.9  # of the tolerance, since a near miss costs a whole evolution more
 _LATE = 2.2  # σt, at which the Gaussian has fallen to a tenth
 
 
@@ -51,15 +54,40 @@ class Refinable(ABC, Generic[P]):
     def cut_error(self) -> Array:
         """The end in time gives this L1 error at each k."""
 
+    def _changes(self) -> tuple[list[float], list[Accuracy]]:
+        """Return the largest changes between the calculations that tell the error, and the accuracies of those."""
+        chosen = compared(self.accuracies)
+        pairs = itertools.pairwise(self.correlations[index] for index in chosen)
+        return [self.distance(*pair).max() for pair in pairs], [self.accuracies[index] for index in chosen]
+
+    @property
+    def coarser(self) -> Series:
+        """The last correlation is held against this one."""
+        return self.correlations[compared(self.accuracies)[-2]]
+
     @property
     def remaining_fraction(self) -> float:
-        """The changes between the last stages go on as a geometric series, whose sum is this many times the last."""
-        changes = map(self.distance, self.correlations[-3:], self.correlations[-3:][1:])
-        return remaining_fraction([change.max() for change in changes])
+        return remaining_fraction(*self._changes())
 
     @property
     def truncation_error(self) -> Array:
-        return self.remaining_fraction * self.distance(*self.correlations[-2:])
+        """The L1 error at each k continues the changes between the last stages as a geometric series."""
+        return self.remaining_fraction * self.distance(self.coarser, self.correlations[-1])
+
+    def lacks_partner(self, accuracy: Accuracy) -> bool:
+        """Tell whether the calculation that would give this one its error lies too far below it."""
+        partner = self.accuracies[compared([*self.accuracies, accuracy])[-2]]
+        return accuracy.level - partner.level > _STRIDES[-1]
+
+    def gains(self, schedule: list[Accuracy]) -> dict[float, Array]:
+        """Return by how much each stride should lower the error. Only three calculations tell how fast that falls."""
+        (changes, accuracies), error, last = self._changes(), self.truncation_error, self.accuracies[-1]
+        fall = fall_of(changes, accuracies)
+        return {0.0: 0 * error} | {
+            stride: (1 - at_level(schedule, last.level + stride).fall_from(last, fall)) * error
+            for stride in _STRIDES
+            if stride <= 1 or len(changes) > 1
+        }
 
 
 @dataclass
@@ -109,14 +137,30 @@ def error_of(components: Sequence[Refinable[Any]]) -> Array:
     return np.sum([component.truncation_error + component.cut_error for component in components], axis=0)
 
 
-def to_refine(components: Sequence[Refinable[Any]], tolerance: float) -> list[Refinable[Any]]:
-    """Return the fewest components whose next stage may bring their spectrum within the tolerance."""
-    hoped, chosen = error_of(components), []
-    for component in sorted(components, key=lambda component: -component.truncation_error.max()):
-        if hoped.max() > tolerance:
-            chosen.append(component)
-            hoped = hoped - (1 - _HOPED_FALL) * component.truncation_error
-    return chosen
+def strides_for(components: Sequence[Refinable[Any]], tolerance: float, schedule: list[Accuracy]) -> list[float]:
+    """Return by how many stages each component must go on, to bring their spectrum within the tolerance at least cost.
+
+    If that is too far to tell, the largest errors get one stage each, until the tolerance may be met.
+    """
+    error, strides = error_of(components), [0.0] * len(components)
+    if error.max() <= tolerance:
+        return strides
+    gains = [component.gains(schedule) for component in components]
+
+    def left(strides: Sequence[float]) -> float:
+        return float(np.max(error - sum(gain[stride] for gain, stride in zip(gains, strides, strict=True))))
+
+    def cost(strides: Sequence[float]) -> float:
+        pairs = zip(components, strides, strict=True)
+        return sum(component.sizes.numbers * GROWTH**stride for component, stride in pairs if stride)
+
+    if enough := [choice for choice in itertools.product(*gains) if left(choice) <= _AIM * tolerance]:
+        return list(min(enough, key=cost))
+    for index in np.argsort([-component.truncation_error.max() for component in components]):
+        error, strides[index] = error - (1 - _HOPED_FALL) * components[index].truncation_error, 1.0
+        if error.max() <= tolerance:
+            break
+    return strides
 
 
 def evolve(session: Session, ground_at: GroundAt, wanted: Wanted) -> None:
