@@ -88,7 +88,7 @@ class Piecewise:
     def hilbert(self, zeta: ArrayLike) -> Complex:
         """Return ∫dε density(ε)/(ζ − ε) for Im ζ ≥ 0."""
         pieces, least = (self.centres, self.halves, self.weights, self.tilts), 1e-7 * self._narrowest
-        return kernel(_hilbert)(above_axis(zeta).ravel(), *pieces, least).reshape(np.shape(zeta))
+        return kernel(_hilbert)(np.ravel(above_axis(zeta)), *pieces, least).reshape(np.shape(zeta))
 
     @cached_property
     def _narrowest(self) -> float:

@@ -26,6 +26,7 @@ _REACH = {0: 0, 1: 128, 2: 16, 3: 6}  # boxes from a critical point, within whic
 _MOST_HALVED = {0: 0, 1: 4000, 2: 4000, 3: 2500}  # boxes at each step
 _FINEST = {0: 1.0, 1: 1e-7, 2: 2e-6, 3: 2e-6}  # piece, over the width of the bands
 _GROWTH, _WIDEST = 0.2, 0.008  # a piece over its distance from a critical energy, and over the width of the bands
+_KINK = 16  # the weight of a bend that a smooth band would not have, as at a Dirac point
 _MOST_SADDLES = 8
 _FLAT = 1e-10  # of the energy scale
 _NUMBERS = 2**18  # in a batch of momenta
@@ -155,12 +156,13 @@ class Boxes:
             values = bands[points.T]  # [corner, box, band]
             spread, bend = np.ptp(values, axis=0), np.abs(values[-1] - values[:-1].mean(axis=0))
             # Near a critical point, the spread is about the curvature times the distance times the size of a box.
-            curvature = np.maximum(widths / (2 * rank or 1) * (2 * np.pi * size / period) ** 2, 2 * bend)
-            urge = curvature / np.where(spread > _FLAT * np.abs(hamiltonian).max(), spread, np.inf)
+            curvature = widths / (2 * rank or 1) * (2 * np.pi * size / period) ** 2
+            spread = np.where(spread > _FLAT * np.abs(hamiltonian).max(), spread, np.inf)
+            urge = np.maximum(curvature, _KINK * (bend - curvature / 2)) / spread
             worst, most = urge.max(axis=1), round(_MOST_HALVED[rank] * fineness**rank)
             least = np.sort(worst)[-most - 1] if len(worst) > most else 0
             is_halved = (worst > 1.000001 * max(least, 1 / (_REACH[rank] * fineness or 1))) & (step < halvings)
-            critical = (urge[~is_halved] > 0.45) & (bend[~is_halved] < 0.1 * spread.max()) & (step == halvings)
+            critical = (np.maximum(curvature, 2 * bend) > 0.45 * spread)[~is_halved] & (step == halvings)
             sizes = np.outer([2 * np.pi * size / period, volume], np.ones(len(critical)))
             parts.append((theta, bands, known + points[~is_halved], *sizes, critical))
             size, volume, known = size // 2, volume / 2**rank, known + len(theta)
@@ -202,7 +204,7 @@ class Boxes:
         saddles = [group.mean() for group in np.split(found, np.flatnonzero(np.diff(found) > finest) + 1) if len(group)]
         critical = [*self.bands.min(axis=0), *self.bands.max(axis=0)]
         for saddle in saddles if len(saddles) <= _MOST_SADDLES + len(critical) else []:
-            if np.abs(np.subtract(critical, saddle)).min() > 4 * finest:
+            if np.abs(np.subtract(critical, saddle)).min() > 50 * finest:
                 critical.append(saddle)
         ends = np.sort(critical)
         ends = ends[np.append(True, np.diff(ends) > _FLAT * np.abs(ends).max())]

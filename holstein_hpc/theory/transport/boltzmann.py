@@ -104,9 +104,9 @@ class Sampled:
 
     @property
     def basis_error(self) -> float:
-        """This is what fewer trial functions take from the lifetime."""
+        """This is twice what fewer trial functions take from the lifetime."""
         fewer = (Relaxation.of(*self.mean[:2], self.velocity, subspace) for subspace in self._restrictions[1:])
-        return sum(abs(self.relaxation.time - own.time) for own in fewer)
+        return 2 * sum(abs(self.relaxation.time - own.time) for own in fewer)
 
 
 def _memory_form(weight: float, omega: Array, rate: Array) -> tuple[Callable[[Array], Array], float]:

@@ -155,9 +155,9 @@ class Bubble:
     def dc(self) -> float:
         """A Drude δ makes it infinite, but for a small one from poles that Migdal's Σ splits off its continuum."""
         damped = np.flatnonzero(self._grid[1].imag)
-        if self.beta and len(damped) and 0 < self.drude_weight < 2 * _SPLIT_OFF * self.sum_rule:
-            if self._undamped[damped[0] : damped[-1]].sum() <= _NEGLIGIBLE * self.sum_rule:
-                return self.sigma_at_zero
+        is_small = self.beta and len(damped) and 0 < self.drude_weight < 2 * _SPLIT_OFF * self.sum_rule
+        if is_small and self._undamped[damped[0] : damped[-1]].sum() <= _NEGLIGIBLE * self.sum_rule:
+            return self.sigma_at_zero
         return np.inf if self.drude_weight else self.sigma_at_zero
 
     @property

@@ -8,7 +8,7 @@ electron has left some phonons behind: at the energies ν_n below E₀, with the
 For DMFT see Fratini, de Pasquale and Ciuchi, Phys. Rev. B 63, 153101 (2001).
 """
 
-from collections import Counter
+from collections import defaultdict
 
 import numpy as np
 
@@ -42,13 +42,14 @@ def _impurity_sidebands(sigma: SelfEnergy, ground: float) -> tuple[Array, Array]
 def _born_sidebands(sigma: SelfEnergy, ground: float) -> tuple[Array, Array]:
     """Return ν_n and c_n/Z. Each is (gω0)² times the weight that lies ω0 higher; Migdal's Σ has only the first."""
     energies, weights = sigma.theory.bands.dos.quadrature()
-    sources, found = {0.0: 1.0}, Counter[float]()
+    sources, found = {0.0: 1.0}, defaultdict[float, float](float)
     while sources:
-        emitted = Counter[float]()
+        emitted = defaultdict[float, float](float)
         for depth, weight in sources.items():
             for branch in sigma.theory.branches:
                 emitted[round(depth + branch.omega0, 12)] += weight * (branch.g * branch.omega0) ** 2
-        found.update(emitted)
+        for depth, weight in emitted.items():
+            found[depth] += weight
         zetas = sigma.zeta(ground - np.array(list(emitted))).real
         shares = np.array(list(emitted.values())) * ((zetas[:, None] - energies) ** -2 @ weights)
         is_kept = (shares > _NEGLIGIBLE) & (sigma.theory.method != "migdal")
@@ -65,7 +66,7 @@ def absorption(sigma: SelfEnergy) -> Conductivity:
         energies, weights = density.quadrature()
         return (zetas - energies) ** -power @ weights
 
-    weight = 1 / (1 + shares @ moment(bands.dos, 2))
+    weight = 1 / (1 + float(shares @ moment(bands.dos, 2)))
     inverse_mass = float(bands.stresses.flat[bands.boxes.bands.argmin()])
     first, second = moment(bands.transport, 1)[:, None], moment(bands.transport, 2)[:, None]
 
@@ -81,7 +82,7 @@ def absorption(sigma: SelfEnergy) -> Conductivity:
         sigma.theory.model,
         regular,
         highest=sigma.nu[-1] - ground,
-        sum_rule=np.pi / 2 * weight * (inverse_mass + bands.stress(lambda density: shares @ moment(density, 2))),
+        sum_rule=np.pi / 2 * weight * (inverse_mass + bands.stress(lambda density: float(shares @ moment(density, 2)))),
         drude_weight=np.pi * weight * inverse_mass,
         dc_error=None,
         is_fermi_sea=False,

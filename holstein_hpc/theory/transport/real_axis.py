@@ -174,6 +174,7 @@ class SelfEnergy:
         theory = self.theory
         if theory.filling is None:
             return self
+        wanted = theory.filling - (theory.filling > 0.5)
         nu = self.nu[self.nu <= THERMAL_POINTS[-1] / (theory.beta or np.inf)]
         weights, zeta = np.gradient(nu) * fermi(nu, theory.beta), self.zeta(nu)
         above = self.nu[self.nu >= THERMAL_POINTS[0] / (theory.beta or np.inf)]
@@ -182,7 +183,7 @@ class SelfEnergy:
             weights, zeta = -holes, zeta_above
 
         def excess(shift: float) -> float:
-            return float(weights @ theory.bands.dos.broadened(zeta + shift) - theory.filling + (theory.filling > 0.5))
+            return float(weights @ theory.bands.dos.broadened(zeta + shift) - wanted)
 
         reach, here = 1e-3 * theory.model.polaron_shift, excess(0.0)
         while here * excess(-np.sign(here) * reach) > 0:
@@ -193,7 +194,7 @@ class SelfEnergy:
     def _zeta_of(self, nu: Array, values: Complex) -> Complex:
         """Migdal's μ holds Re Σ(0), so that the Fermi surface is the bare one."""
         is_held = self.theory.method == "migdal" and self.theory.is_fermi_sea
-        return nu + self.level - values + (np.interp(0, nu, values.real) if is_held else 0)
+        return -values + nu + self.level + (float(np.interp(0, nu, values.real)) if is_held else 0.0)
 
     def _integrands(self, nu: Array, values: Complex) -> list[Array]:
         """Return what the grid must resolve: A, its occupied part, the integrand of σ(0), and Im Σ."""

@@ -10,6 +10,7 @@ The absorption with one phonon is σ = K(ω)/ω², where ∂g is the phonons' pa
 """
 
 import functools
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -28,7 +29,9 @@ from .states import Scatterer, Shells, States
 
 _STATES = 12_288  # of either energy, in one batch
 _TRANSFERS = 96  # values of Δ in a batch
-_HATS, _COARSE_HATS = 48, 7  # in the energy: of the trial functions that are v_x times a hat, and of the others
+_HATS = {1: 160, 2: 48, 3: 48}  # in the energy, by the dimensions, of the trial functions that are v_x times a hat
+_COARSE_HATS = 7  # of the other trial functions
+_WARM = 12  # ω0/T, below which more than the first two rungs of a ladder count
 _FARTHEST = 25  # temperatures above the slowest phonon, beyond which none is excited
 _GOLDEN = 0.6180339887498949
 
@@ -48,6 +51,11 @@ def _hats(x: Array, nodes: Array) -> Array:
     hats, rows = np.zeros((len(x), len(nodes) + 1)), np.arange(len(x))
     hats[rows, below.astype(int)], hats[rows, below.astype(int) + 1] = 1 - rest, rest
     return hats[:, :-1]
+
+
+def _arcs(count: int) -> Array:
+    """Return shares between 0 and 1 that are densest near both."""
+    return (1 - np.cos(np.linspace(0.1, np.pi - 0.1, count))) / 2
 
 
 def _partners(branch: Oscillators) -> int:
@@ -108,9 +116,10 @@ class GoldenRule:
         plain = integrand(middles) * widths
         if not plain.sum() > 1e-250:
             return np.full(count, low), np.zeros(count)
-        # The current flows near μ, so a part of the states is drawn there.
+        # The current flows near μ, so a part of the states is drawn there. Slow modes reach into the tails.
         near = sum(plain / (1 + (self.beta * (middles + shift - self.level) / 6) ** 4) for shift in (0, transfer))
-        chances = np.cumsum(plain / plain.sum() + near / np.sum(near))
+        tails = np.sqrt(plain * widths)
+        chances = np.cumsum(plain / plain.sum() + near / np.sum(near) + tails / tails.sum())
         places = (np.arange(count) + random.random(count)) / count * chances[-1]
         cells = np.minimum(np.searchsorted(chances, places), len(widths) - 1)
         energies = cuts[cells] + widths[cells] * random.random(count)
@@ -150,39 +159,49 @@ class GoldenRule:
     def _nodes(self) -> tuple[Array, Array]:
         """The nodes of the fine and of the coarse hats. They follow the collisions, and jump at their thresholds."""
         random, drawn, thresholds = np.random.default_rng(0), [np.array(self.bands.edges)], []
+        edges = np.array([self.bands.boxes.bands.min(axis=0), self.bands.boxes.bands.max(axis=0)])
         for scatterer in self.scatterers:
             transfers = self._inelastic(scatterer.branch, 0.5)[0][::8]
             for transfer in transfers:
                 energies, weights = self._energies(transfer, 2400 // len(transfers), random)
                 drawn += [energies[weights > 0], energies[weights > 0] + transfer]
-            edges = np.array([self.bands.boxes.bands.min(axis=0), self.bands.boxes.bands.max(axis=0)])
             thresholds += list((edges + _frequency_range(scatterer.branch)[0] * np.array([[1], [-1]])).ravel())
         energies = np.concatenate(drawn)
-        fine, coarse = (
-            np.quantile(energies, (1 - np.cos(np.linspace(0.1, np.pi - 0.1, n))) / 2) for n in (_HATS, _COARSE_HATS)
-        )
+        quantiles = (_arcs(count) for count in (_HATS[self.model.dimensions], _COARSE_HATS))
+        fine, coarse = (np.quantile(energies, shares) for shares in quantiles)
         jumps = np.array([energy for energy in thresholds if fine[0] < energy < fine[-1]])
+        (period, *others) = {end for scatterer in self.scatterers for end in _frequency_range(scatterer.branch)}
+        low, high = np.quantile(energies, [0.001, 0.998])
+        rungs = math.ceil((high - low) / period) if period else 0
+        if self.model.dimensions == 1 and not others and 0 < 4 * rungs < len(fine) and self.beta * period < _WARM:
+            # On a chain, each ladder of energies that are ω0 apart relaxes by itself. So all rungs get the same nodes.
+            offsets = np.quantile(energies % period, np.linspace(0, 1, len(fine) // rungs, endpoint=False))
+            ladder = period * np.arange(math.floor(low / period), high / period)[:, None]
+            both = ((ladder + own).ravel() for own in (offsets, np.unique(np.round(edges % period, 12))))
+            fine, jumps = (own[(low + 1e-6 * period < own) & (own < high - 1e-6 * period)] for own in both)
         fine = np.delete(fine, np.abs(fine - jumps[:, None]).argmin(axis=1))
         return np.union1d(fine, np.add.outer(jumps, np.array([-1e-9, 1e-9]) * np.ptp(fine))), np.unique(coarse)
 
     def _trial_functions(self, states: States) -> Array:
         """Return φ as [state, function]. All are velocities times something, so none is a conserved number."""
         cell, (fine, coarse) = self.model.unit_cell, self._nodes
-        energy, band, k, _, velocity = (field.reshape(-1, *field.shape[2:]) for field in states)
+        energy, band = states.energy.ravel(), states.band.ravel()
+        k, velocity = (vectors.reshape(-1, cell.dimensions) for vectors in (states.k, states.velocity))
         along, speed = velocity[:, :1], np.linalg.norm(velocity, axis=1, keepdims=True) + 1e-300
         steps = integer_points([1] * cell.dimensions)
         steps = steps[: len(steps) // 2][np.abs(steps[: len(steps) // 2]).sum(axis=1) < 3]
         shapes = np.hstack([
-            along * (band[:, None] == np.arange(1, cell.size)), velocity[:, 1:], along / speed,
+            along, along * (band[:, None] == np.arange(1, cell.size)), velocity[:, 1:], along / speed,
             along * (velocity[:, 1:] / speed) ** 2, along * np.cos(k @ cell.cartesian(steps[::-1]).T),
         ])  # fmt: skip
         others = shapes[:, :, None] * _hats(energy, coarse)[:, None]
-        return np.hstack([along * _hats(energy, fine), others.reshape(len(energy), shapes.shape[1] * len(coarse))])
+        first = along / speed if cell.dimensions == 1 else along  # on a chain φ need not vanish at a band's edge
+        return np.hstack([first * _hats(energy, fine), others.reshape(len(energy), shapes.shape[1] * len(coarse))])
 
     def restrictions(self, size: int) -> Iterator[Array]:
         """Yield matrices [function, combination]: for v_x itself, for half of the hats, and for fewer other shapes."""
         fine, coarse = self._nodes
-        yield (np.arange(size) < len(fine))[:, None].astype(float)
+        yield np.eye(size)[:, len(fine) : len(fine) + len(coarse)].sum(axis=1, keepdims=True)
         is_jump = np.diff(fine) < 1e-8 * np.ptp(fine)
         kept = (np.arange(len(fine)) % 2 == 0) | np.append(is_jump, True) | np.append(True, is_jump)
         thinned = np.eye(size)
@@ -251,9 +270,9 @@ class GoldenRule:
         energies, weights = self._energies(0.0, _STATES, random)
         trial = self._trial_functions(self._shells.draw(energies[:, None], random))
         return Sums(
-            sum(self._collisions(scatterer, phase, random) for scatterer in self.scatterers),
+            np.sum([self._collisions(scatterer, phase, random) for scatterer in self.scatterers], axis=0),
             self.beta * trial.T @ (weights[:, None] * trial),
-            *sum(self._absorption(scatterer, phase, random) for scatterer in self.scatterers),
+            *np.sum([self._absorption(scatterer, phase, random) for scatterer in self.scatterers], axis=0),
         )
 
 

@@ -46,14 +46,14 @@ class Shells:
     bands: Bands
 
     @cached_property
-    def _boxes(self) -> tuple[Indices, Indices, Array, Array, Array]:
-        """The boxes and bands by their energy, with that, its spread, and the volume up to each. None is flat."""
+    def _boxes(self) -> tuple[Indices, Indices, Array, Array]:
+        """The boxes and bands by their energy, with its spread and the volume up to each. None is flat."""
         boxes = self.bands.boxes
         energies, spreads = boxes.bands[boxes.points[:, -1]], np.ptp(boxes.bands[boxes.points.T], axis=0)
         box, band = np.nonzero(spreads > 1e-10 * np.abs(boxes.bands).max())
         order = np.argsort(energies[box, band], kind="stable")
         box, band = box[order], band[order]
-        return box, band, energies[box, band], spreads[box, band], np.cumsum(boxes.volumes[box])
+        return box, band, spreads[box, band], np.cumsum(boxes.volumes[box])
 
     def _box_at(self, energies: Array) -> Indices:
         dos, volumes = self.bands.dos, self._boxes[-1]
@@ -65,7 +65,7 @@ class Shells:
 
     def draw(self, energies: Array, random: np.random.Generator) -> States:
         boxes, cell, wanted = self.bands.boxes, self.bands.boxes.cell, energies.ravel()
-        box, band, centres, spreads, _ = self._boxes
+        box, band, spreads, _ = self._boxes
         # The blur reaches enough boxes to cover the shell evenly, and is the same for all states of one energy.
         nodes = self.bands.dos.centres
         blur = np.interp(wanted, nodes, spreads[self._box_at(nodes)]) / 2
