@@ -28,6 +28,7 @@ _FINEST = {0: 1.0, 1: 1e-7, 2: 2e-6, 3: 2e-6}  # piece, over the width of the ba
 _GROWTH, _WIDEST = 0.2, 0.008  # a piece over its distance from a critical energy, and over the width of the bands
 _KINK = 16  # the weight of a bend that a smooth band would not have, as at a Dirac point
 _MOST_SADDLES = 8
+_RINGING = 1e-5  # the most weight that a continuous polygon may have below zero
 _FLAT = 1e-10  # of the energy scale
 _NUMBERS = 2**18  # in a batch of momenta
 
@@ -107,6 +108,9 @@ def _projected(nodes: Array, sums: Array) -> tuple[Array, Array]:
     overlaps = [np.append(0, widths) / 6, (np.append(0, widths) + np.append(widths, 0)) / 3]
     heights = np.maximum(solveh_banded(overlaps, np.append(sums[:, 0], 0) + np.append(0, sums[:, 1])), 0)
     weights, tilts = widths * (heights[1:] + heights[:-1]) / 2, widths * np.diff(heights) / 2
+    if weights.sum() > (1 + _RINGING) * sums.sum():  # beside a spike, each piece keeps its own integrals
+        weights = np.maximum(sums.sum(axis=1), 0)
+        tilts = np.clip(3 * (sums[:, 1] - sums[:, 0]), -weights, weights)
     norm = max(sums.sum(), 0) / (weights.sum() or 1)
     return norm * weights, norm * tilts
 

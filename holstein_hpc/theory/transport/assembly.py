@@ -52,7 +52,7 @@ def assembled(
         omega=omega,
         sigma=values,
         integrated_weight=integrated,
-        drude_weight=float(drude_weight),
+        drude_weight=abs(float(drude_weight)),
         regular_weight=float(integrated[-1]),
         sum_rule=float(sum_rule),
         sum_rule_miss=0.0 if is_inert else float((drude_weight / 2 + integrated[-1]) / sum_rule - 1),
