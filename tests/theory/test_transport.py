@@ -162,6 +162,12 @@ def test_dmft_has_the_exact_current_correlation_of_a_warm_ring():
     np.testing.assert_allclose(correlation, ring["current_correlation"], atol=3 * ring["good_to"])
 
 
+@pytest.mark.long
+def test_nearly_full_bands_and_a_very_cold_polaron_keep_the_f_sum():
+    for keys in ({"mu": 8.0, "beta": 2.0}, {"method": "self-consistent", "beta": 90.0}):
+        assert abs(solved({"omega0": 1.0, "g": 0.3}, **keys).conductivity.sum_rule_miss) < 2e-3
+
+
 def test_states_that_cannot_scatter_and_unresolved_sums_give_warnings():
     result = solved({"omega0": 5.0, "g": 0.1}, beta=1.0)
     assert result.conductivity.mobility == np.inf

@@ -154,10 +154,10 @@ def _within_bands(sampled: Sampled, weight: float, beta: float | None) -> tuple[
 class _Free(Bubble):
     """The bubble of the bare electrons, which has their Drude weight and the transitions between bands."""
 
-    def _occupied(self, density: Piecewise) -> float:
+    def _occupied(self, density: Piecewise, sign: int = 1) -> float:
         level = float(self._at(0.0).real)
         energies, weights = density.quadrature(density.thermal_cuts(level, self.beta) if self.beta else [level])
-        return float(weights[weights != 0] @ self._occupation(energies[weights != 0] - level))
+        return float(weights[weights != 0] @ self._occupation(sign * (energies[weights != 0] - level)))
 
 
 def _free(model: Hamiltonian, beta: float | None, level: float, is_fermi_sea: bool, fineness: int = 0) -> Bubble:

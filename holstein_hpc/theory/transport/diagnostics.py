@@ -23,7 +23,7 @@ def of(optical: Conductivity, beta: float | None) -> list[str]:
         outcome = "so its dc value is infinite" if math.isinf(dc) else "which its dc value leaves out"
         finding = (
             f"Some of the current never decays: σ(ω) has a δ of the weight {optical.drude_weight:.3g}, {outcome}. "
-            "In this approximation, some occupied states can neither emit nor absorb a phonon."
+            "In this approximation, some occupied states have no phonon that they can emit or absorb."
         )
         hint = 'Warmer or slower phonons scatter them, and so do several at once in theory.method = "dmft".'
         warnings.append(_UNSCATTERED(finding, hint))

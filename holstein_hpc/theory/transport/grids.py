@@ -40,8 +40,9 @@ def refined(
 def bends(points: Array, values: Array) -> Array:
     """Estimate for each cell the error of the trapezoidal rule, from the change of the slope at its two ends."""
     steps = np.diff(points)
-    kinks = np.abs(np.diff(np.diff(values) / steps)) / (steps[1:] + steps[:-1])
-    return np.maximum(np.append(kinks, 0), np.append(0, kinks)) * steps**3 / 6
+    rises, shares = np.diff(values), np.array([steps[:-1], steps[1:]]) / (steps[1:] + steps[:-1])
+    kinks = np.abs(rises[1:] * shares[0] - rises[:-1] * shares[1]) * shares / shares[::-1]
+    return np.maximum(np.append(kinks[0], 0), np.append(0, kinks[1])) * steps / 6
 
 
 def passes(zeta: Complex, energies: Array, share: float, least: float) -> Mask:

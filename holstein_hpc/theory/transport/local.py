@@ -28,6 +28,7 @@ NO_DAMPING = 1e-130  # an Im Σ below this is none
 _COHERENT = 0.01  # of the width of the bands: at T = 0, a larger −Im Σ(0) is no error of a Fermi liquid, but a pole
 _SECANT = 2e-4  # of the width of the bands: the change of Re ζ over which the slope at T = 0 is taken
 _NEGLIGIBLE = 1e-9  # of the sum rule, for a Drude δ at a finite temperature
+_NEARLY_FULL = 0.8
 _SPLIT_OFF = 0.1  # of the sum rule
 
 
@@ -83,10 +84,10 @@ class Bubble:
     def _grid(self) -> tuple[Array, Complex]:
         return self._resolved(self.bands.critical_energies)
 
-    def _occupied(self, density: Piecewise) -> float:
-        """Return ∫dν f(ν) ∫dε density(ε) A(ε,ν), by Gauss's rule in each cell."""
+    def _occupied(self, density: Piecewise, sign: int = 1) -> float:
+        """Return ∫dν f(ν) ∫dε density(ε) A(ε,ν), by Gauss's rule in each cell. The sign −1 counts the holes."""
         points = gauss_points(self._grid[0])
-        values = self._occupation(points) * density.broadened(self._at(points))
+        values = self._occupation(sign * points) * density.broadened(self._at(points))
         return float(values.mean(axis=0) @ np.diff(self._grid[0]))
 
     def _occupation(self, nu: Array) -> Array:
@@ -118,8 +119,9 @@ class Bubble:
 
     @cached_property
     def sum_rule(self) -> float:
-        """This is π/2 times the mean of ∂²H/∂k_x²."""
-        return np.pi / 2 * self._factor * self.bands.stress(self._occupied)
+        """This is π/2 times the mean of ∂²H/∂k_x². Full bands have none, so a few holes tell it best."""
+        sign = -1 if self.is_fermi_sea and self._occupied(self.bands.dos) > _NEARLY_FULL else 1
+        return sign * np.pi / 2 * self._factor * self.bands.stress(lambda density: self._occupied(density, sign))
 
     @cached_property
     def _fermi_slope(self) -> float:

@@ -21,6 +21,7 @@ from ...runtime.records import Array
 # The columns of a table: Re ζ, Im ζ, Re H, −Im H, Re ∂H/∂ζ, the distance from the band, and ∫dε Φ/|ζ − ε|⁴ outside it.
 _X, _GAMMA, _REAL, _DAMPING, _SLOPE, _GAP, _TAIL = range(7)
 _STEP = 0.25  # the most by which ζ − ζ′* changes in a step of ν, over its size
+_SLIVER = 1e-13  # of ν and ζ: in a narrower interval, ζ − ζ′ is lost to rounding
 _FROZEN = 1e100  # the β that stands for T = 0
 
 
@@ -84,7 +85,7 @@ def _integrals(omega: Array, nu: Array, lower: Array, mu: Array, upper: Array, b
             u, end = max(-shift, 0.0), min(own, others)
             if beta * (nu[i] + u) > 700:
                 break
-            if u < end and (not pauli or beta * (nu[i] + end + w) > -700):
+            if end - u > _SLIVER * (abs(nu[i]) + abs(lower[i, _X])) and (not pauli or beta * (nu[i] + end + w) > -700):
                 x, dx = lower[i, _X] - upper[j, _X] - climbs[j, _X] * shift, rises[i, _X] - climbs[j, _X]
                 real = lower[i, _REAL] - upper[j, _REAL] - climbs[j, _REAL] * shift
                 if lower[i, _REAL] == upper[j, _REAL] and nu[i] == mu[j]:  # the compiler may reorder those sums

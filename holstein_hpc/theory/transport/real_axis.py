@@ -194,7 +194,7 @@ class SelfEnergy:
     def _zeta_of(self, nu: Array, values: Complex) -> Complex:
         """Migdal's μ holds Re Σ(0), so that the Fermi surface is the bare one."""
         is_held = self.theory.method == "migdal" and self.theory.is_fermi_sea
-        return -values + nu + self.level + (float(np.interp(0, nu, values.real)) if is_held else 0.0)
+        return np.asarray(nu + self.level - values + (np.interp(0, nu, values.real) if is_held else 0), complex)
 
     def _integrands(self, nu: Array, values: Complex) -> list[Array]:
         """Return what the grid must resolve: A, its occupied part, the integrand of σ(0), and Im Σ."""
