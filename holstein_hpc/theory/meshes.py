@@ -1,7 +1,7 @@
 """The grids of one calculation: of frequencies, of momenta, and the range of the phonons."""
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -54,19 +54,20 @@ def has_scalar_self_energy(model: Hamiltonian) -> bool:
     return bool(np.ptp(np.diagonal(powers, axis1=1, axis2=2).real, axis=1).max() < 1e-12)
 
 
-def _coarse_cells(model: Hamiltonian, settings: TheorySettings, omega: Array, level: float) -> Indices | None:
-    """Join the frequencies into cells that widen away from the job's levels. Return the first frequency of each."""
-    if not long_ranged(model) or len(omega) <= _MANY_POINTS:
-        return None
+def _sharp_range(model: Hamiltonian, settings: TheorySettings, level: float) -> tuple[float, float]:
+    """Return the frequencies between which lie the job's levels and μ, with their sidebands."""
     levels = model.unit_cell.bands(np.pi * momenta.vectors("theory.k", settings.k or (), model.unit_cell)).ravel()
-    levels = np.append(levels - level, [0.0] * settings.has_fermi_sea)
+    levels = np.append(levels - level, [0.0] if settings.has_fermi_sea else [])
     reach = _SIDEBANDS * model.highest_frequency + model.polaron_shift + 20 * settings.eta
-    distances = np.maximum(levels.min() - reach - omega, omega - levels.max() - reach)
-    sizes = np.maximum(_COARSENING * distances / (omega[1] - omega[0]), 1).astype(int).tolist()
-    starts = [0]
-    while (following := starts[-1] + sizes[starts[-1]]) < len(omega):
-        starts.append(following)
-    return np.array(starts)
+    return float(levels.min()) - reach, float(levels.max()) + reach
+
+
+def _widening(count: int) -> Indices:
+    """Return the ends of cells that cover so many frequencies, and widen with their distance from the first."""
+    ends = [0]
+    while ends[-1] < count:
+        ends.append(min(ends[-1] + max(int(_COARSENING * ends[-1]), 1), count))
+    return np.array(ends)
 
 
 @dataclass(frozen=True)
@@ -76,7 +77,7 @@ class Window:
     grid: FrequencyGrid
     margin: int
     level: float  # the Fermi level around which it lies
-    starts: Indices | None = field(default=None, compare=False)  # of the cells, if a result has fewer frequencies
+    coarse: tuple[int, int] = (0, 0)  # the frequencies at each end of a result that it joins into wider cells
 
     @classmethod
     def of(cls, model: Hamiltonian, settings: TheorySettings, level: float) -> "Window":
@@ -95,11 +96,23 @@ class Window:
         step = omega0 / math.ceil(points * omega0 / settings.eta - 1e-9)
         margin = math.ceil(3 * phonon / step) + 1
         grid = FrequencyGrid.covering(low - margin * step, high + margin * step, step)
-        return cls(grid, margin, level, _coarse_cells(model, settings, grid.values[margin:-margin], level))
+        if not long_ranged(model) or len(grid) - 2 * margin <= _MANY_POINTS:
+            return cls(grid, margin, level)
+        first, last = (round(end / step) for end in _sharp_range(model, settings, level))
+        return cls(grid, margin, level, (max(first - grid.first - margin, 0), max(grid.last - margin - last, 0)))
 
     def __len__(self) -> int:
         """A result has at most so many frequencies."""
-        return len(self.grid if self.starts is None else self.starts)
+        return len(self.grid) + sum(len(_widening(count)) - count for count in self.coarse)
+
+    @property
+    def starts(self) -> Indices | None:
+        """If a result joins its frequencies into cells, these are the first of each."""
+        if not any(self.coarse):
+            return None
+        below, above = self.coarse
+        end = len(self.grid) - 2 * self.margin - above
+        return np.concatenate([below - _widening(below)[:0:-1], np.arange(below, end), end + _widening(above)[:-1]])
 
 
 @dataclass(frozen=True)

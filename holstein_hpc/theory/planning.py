@@ -9,9 +9,10 @@ from ..runtime import threads
 from ..runtime.memory import PROGRAM_BYTES
 from ..runtime.records import Cost
 from . import impurity
-from .dmft import planning as nrg_planning
 from .fan_migdal import long_ranged, operator_pairs, short_ranged
+from .long_range.rays import MOMENTA_AT_ONCE
 from .meshes import Mesh, Window, has_scalar_self_energy
+from .nrg import planning as nrg_planning
 from .settings import TheorySettings
 from .transport.planning import transport_seconds
 
@@ -20,7 +21,7 @@ _ITERATIONS = 12
 _SEARCH = 9  # sums over the zone in which Migdal's theory finds the density of a given μ
 _COARSEST = -12
 _COPIES = {"migdal": 12, "cumulant": 12, "dmft": 18, "self-consistent": 18}  # of Σ in real space
-_COPIES_OF_THE_CUMULANT = 40  # of one band's G, whose times are a finer grid
+_COPIES_OF_THE_CUMULANT = 24  # of one band's G, whose times are a finer grid
 _LEAST_PIECE = 2**20  # numbers that a thread holds for any sum over the zone
 _FERMI_SURFACE = {1: 20, 2: 100, 3: 200}  # momenta at which the rays are summed for its means
 
@@ -44,7 +45,7 @@ def _seconds_of_rays(mesh: Mesh) -> float:
     )
     of_segment = 1.5e-8 * branches + 2e-9 * len(model.unit_cell.bonds)
     if model.orbitals > 1:
-        of_segment = (1e-6 + 2e-8 * branches * model.orbitals) * model.orbitals**2 + 2e-7 * len(model.unit_cell.bonds)
+        of_segment = (3e-7 + 2e-8 * branches * model.orbitals) * model.orbitals**2 + 2e-7 * len(model.unit_cell.bonds)
     of_bands = settings.has_fermi_sea * 0.06 * model.dimensions * model.orbitals**2 * 3**mesh.level_of_bands
     return of_bands + momenta * (mesh.ray_segments * of_segment + 1e-7 * len(mesh.grid) * model.orbitals**2)
 
@@ -52,11 +53,11 @@ def _seconds_of_rays(mesh: Mesh) -> float:
 def _numbers_of_rays(mesh: Mesh) -> float:
     """Count the complex numbers of the histograms and of the bare bands."""
     model, branches = mesh.model, len(long_ranged(mesh.model))
-    of_thread = len(mesh.grid) * (40 * branches + 100) + 2**14 * (
-        24 + len(model.unit_cell.bonds) + 4 * model.orbitals**2
-    )
+    batch = MOMENTA_AT_ONCE if mesh.settings.has_fermi_sea else min(len(mesh.settings.k or ()), MOMENTA_AT_ONCE)
+    of_thread = len(mesh.grid) * (2 * branches + 5) * batch * model.orbitals**2
+    of_thread += 2**14 * (24 + len(model.unit_cell.bonds) + 4 * model.orbitals**2)
     of_bands = mesh.settings.has_fermi_sea * 4e5 * model.dimensions * model.orbitals * 3**mesh.level_of_bands
-    return bool(branches) * (threads.count() * of_thread + 100 * branches * len(mesh.grid) + of_bands)
+    return bool(branches) * (threads.count() * of_thread + 20 * branches * len(mesh.grid) + of_bands)
 
 
 def seconds(mesh: Mesh) -> float:

@@ -38,11 +38,10 @@ def finished(tmp_path_factory):
 @pytest.mark.parametrize(
     ("model", "keys", "words"),
     [
-        ({"spinful": True, "hubbard_u": 1}, {}, "does not take model.hubbard_u"),
+        ({"spinful": True, "hubbard_u": 1}, {}, "takes model.hubbard_u only with"),
         ({"hubbard_v": 1}, {}, "does not take model.hubbard_v"),
         ({"boundary": "open"}, {}, "does not take model.boundary"),
         ({}, {"method": "gw"}, "theory.method"),
-        ({}, {"method": "dmft", "mu": 0}, "it takes one carrier"),
         ({"coupling": "bond"}, {"method": "dmft"}, "one orbital with one local branch"),
         ({"cell": LOPSIDED}, {"method": "dmft"}, "one orbital with one local branch"),
         ({}, {"method": "dmft", "beta": 1e-3}, "temperatures up to"),

@@ -50,13 +50,9 @@ def test_too_many_momenta_are_refused():
 def test_the_memory_that_is_planned_covers_what_is_taken(model, keys, monkeypatch):
     meshes, attempt = [], solver.Attempt.on
     monkeypatch.setattr(solver.Attempt, "on", lambda mesh, *rest: meshes.append(mesh) or attempt(mesh, *rest))
-    theory.solve(
-        Holstein(omega0=1.0, g=0.1, coupling="forward", coupling_length=1.0),
-        density=0.3,
-        beta=1.0,
-        k=0.0,
-        broadening=1.0,
-    )  # which loads SciPy and Numba
+    theory.solve(Holstein(omega0=1.0, g=0.1), density=0.3, beta=1.0, k=0.0, broadening=1.0)  # which loads SciPy
+    if "alpha" in model:
+        theory.solve(Holstein(omega0=1.0, **model), k=0.0, broadening=1.0)  # and Numba
     tracemalloc.start()
     try:
         theory.solve(Holstein(omega0=1.0, **model), **{"k": 0.0, "tolerance": 0.05, "threads": 1} | keys)

@@ -87,6 +87,14 @@ def test_a_plain_sum_over_q(lattice, k, side):
     assert found.hartree == pytest.approx(model.hamiltonian.hartree_shift(0.3))
 
 
+def test_an_insulator_has_mu_in_its_gap():
+    bonds = [{"from": 0, "to": 1, "cell": [0], "hopping": 1.0}, {"from": 1, "to": 0, "cell": [1], "hopping": 0.4}]
+    model = Holstein(**FORWARD, cell={"vectors": [[1.0]], "orbitals": [[0.0], [0.5]], "bonds": bonds})
+    found = theory.solve(model, "cumulant", density=0.5, k=1.0, broadening=0.2)
+    assert np.isnan(found.fermi_weight) and found.eliashberg_lambda == 0
+    assert found.mu == pytest.approx(model.hamiltonian.hartree_shift(0.5), abs=1e-4)  # by particle–hole symmetry
+
+
 def test_branches_add():
     other = {"omega0": 0.5, "g": 0.2, "coupling": "bond"}
     keys = {"density": 0.3, "beta": 20.0, "k": 0.4, "broadening": 0.2}
@@ -238,6 +246,7 @@ def test_ranks_give_the_same(sheet, tmp_path):
     [
         (ANATASE, {"method": "self-consistent"}, 'use "migdal" or "cumulant"'),
         (FORWARD, {"method": "dmft"}, 'use "migdal" or "cumulant"'),
+        (ANATASE, {"broadening": 1e-9}, "Raise theory.broadening"),
         (ANATASE, {"screening": "carriers"}, "one carrier screens nothing"),
         (FORWARD, {"screening": "carriers", "density": 0.1}, "model.permittivities"),
         (ANATASE, {"screening": "none", "density": 0.1, "screening_damping": 0.1}, "nothing is screened"),
