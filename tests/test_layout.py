@@ -17,8 +17,8 @@ FLOORS = {
     "ed": "settings result < basis < product < resources < ground < spectra < thermal < zero_temperature twists "
     "< planning < solver",
     "mps": "settings result tensors < accuracy diagnostics < chain < ground < dynamics < planning < mobility < solver",
-    "theory": "settings fan_migdal impurity solution checkpoints < meshes result < electrons < methods planning "
-    "< diagnostics < solver",
+    "theory": "long_range nrg cumulant impurity checkpoints < fan_migdal < settings solution < meshes result "
+    "< electrons limits < methods < transport < polar planning < diagnostics dmft < solver",
     "qmc": "settings < statistics < result < walkers < determinant worm < iterative < hybrid samplers < planning "
     "< control < solver",
 }

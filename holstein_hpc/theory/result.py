@@ -83,6 +83,9 @@ class TheoryResult(SolverResult):
     # From DMFT at a density. Its Σ and its density of states are those of the real axis, and only A has η.
     matsubara_self_energy: NDArray[np.complex128] | None = number(ENERGY)  # Σ(iω_n), with its static part
     self_energy_error: float | None = number(ENERGY, ROUGH)  # the largest error of that
+    mu_error: float | None = number(ENERGY, ROUGH)  # at a given density
+    density_error: float | None = number(digits=ROUGH)  # at a given μ
+    fermi_weight_error: float | None = number(digits=ROUGH)
     kinetic_energy: float | None = number(ENERGY, EXPECTATION, extent=PER_SITE)
     kinetic_energy_error: float | None = number(ENERGY, ROUGH)
     double_occupancy: float | None = number(digits=EXPECTATION)
@@ -152,10 +155,10 @@ class TheoryResult(SolverResult):
         found = {
             name: over_k.with_value(float(over_k.value[chosen])) for name, over_k in quantities(self, *names).items()
         }
-        for name, mean in quantities(self, "fermi_weight", "fermi_mass_enhancement").items():
+        for name, mean in (with_errors(self, "fermi_weight") | quantities(self, "fermi_mass_enhancement")).items():
             found[name.removeprefix("fermi_")] = mean
         if self.mu is not None:
-            found |= quantities(self, "mu", "density", "hartree")
+            found |= with_errors(self, "mu", "density") | quantities(self, "hartree")
         if self.conductivity:
             found |= self.conductivity.dc_values()
         found |= with_errors(self, "eliashberg_lambda", "kinetic_energy", "double_occupancy")

@@ -15,8 +15,8 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.keys import if_smaller, key
 from ..runtime.records import ENERGY, INVERSE_ENERGY
-from .dmft import problem as dmft
 from .long_range import screening, zone
+from .nrg import problem as dmft
 
 TERMS = frozenset({  # a twist means nothing on the infinite lattice
     Term.SPIN, Term.TWIST, Term.PHASE, Term.DISPERSION, Term.UNEVEN_COUPLING, Term.BOND_COUPLING, Term.SPRINGS,

@@ -1,1 +1,1 @@
-"""Dynamical mean-field theory at a density, with the numerical renormalisation group (NRG) as its impurity solver."""
+"""Dynamical mean-field theory at a density: its loop around the NRG, its errors and its spectra."""

@@ -4,9 +4,12 @@ The kept states are doubled with only two shifts, which is cheap. All shifts the
 discretisation its error. Each of these is self-consistent, so that an error counts as the loop amplifies it.
 """
 
+import itertools
 import logging
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,21 +17,23 @@ import numpy as np
 from ...linalg.extrapolation import geometric_tail
 from ...runtime.records import Array
 from ...runtime.refinement import Stop, refine
-from . import planning
+from ..nrg import planning
+from ..nrg.problem import Accuracy
 from .loop import Loop
-from .problem import Accuracy
 from .state import State
 
 log = logging.getLogger(__name__)
 
-ROUGH = 5.0  # the looseness of a loop that only prepares another
+ROUGH = 2.0  # the looseness of a loop that only prepares another
+_FEW = range(1, 10)  # iterations from a start that is nearly right
 _TRUNCATION = 0.5  # its share of the tolerance
 _FASTEST, _SLOWEST = 1 / 3, 0.7  # by which its error may be taken to fall as the states are doubled
+_FURTHER = 0.45  # and the fastest fall that is trusted beyond the last doubling
 _COARSER = 1.5  # the power of Λ that tells the error of the discretisation, which is at least of second order in ln Λ
 _FINER, _LEAST_RATIO = 0.75, 1.7
 _LOST = 5  # tolerances by which Σ still changes, where more accuracy would not help
 _COLDER, _COLDEST = 20.0, 8000.0
-_INCOHERENT = 0.02  # of Im Σ(iπT): the scattering at the Fermi level above which a metal has not reached T = 0
+_INCOHERENT = 0.03  # the change of the mass between the lowest frequencies, above which a metal is not yet cold
 
 
 class Variation(NamedTuple):
@@ -37,6 +42,10 @@ class Variation(NamedTuple):
     factor: float
     state: State
     other: State
+
+    def size(self, loop: Loop) -> float:
+        """Return that error of Σ on the imaginary axis, relative to Σ."""
+        return self.factor * loop.distance(self.state, self.other)
 
 
 @dataclass(frozen=True)
@@ -47,9 +56,9 @@ class Converged:
     truncation: Variation
     discretisation: Variation
 
-    @property
+    @cached_property
     def iteration(self) -> Variation:
-        return Variation(self.state.gain / 2, self.state, self.state.before)
+        return Variation(self.state.gain / 2, self.state, self.loop.last_input(self.state))
 
     @property
     def has_converged(self) -> bool:
@@ -61,9 +70,6 @@ class Converged:
         variations = (self.truncation, self.discretisation, self.iteration)[: 2 + with_iteration]
         return np.sum([factor * np.abs(function(one) - function(other)) for factor, one, other in variations], axis=0)
 
-    def part(self, variation: Variation) -> float:
-        return variation.factor * self.loop.distance(variation.state, variation.other)
-
     @property
     def mismatch(self) -> float:
         """This is the distance between the μ of the impurity and that of the lattice, which would be equal."""
@@ -73,12 +79,12 @@ class Converged:
         if state.is_gapped:  # then the density does not tell μ
             return 0.0
         filling = state.density / loop.problem.model.spins
-        return abs(loop.lattice.fermi_level(state.weights, filling) - loop.fermi_level(state))
+        return abs(loop.lattice.fermi_level(state.weights, filling, state.fermi_level) - state.fermi_level)
 
     @property
     def error(self) -> float:
         """This is the relative error of Σ on the imaginary axis."""
-        return sum(map(self.part, (self.truncation, self.discretisation, self.iteration)))
+        return sum(variation.size(self.loop) for variation in (self.truncation, self.discretisation, self.iteration))
 
 
 def few_shifts(accuracy: Accuracy) -> Accuracy:
@@ -90,11 +96,12 @@ def _is_incoherent(loop: Loop, state: State) -> bool:
     if state.is_gapped:
         return False
     lattice, temperature = loop.lattice, 1 / loop.problem.beta
-    first, second = -(lattice.grid.cauchy(1j * np.pi * temperature * np.array([1, 3])) @ state.weights).imag
+    frequencies = np.pi * temperature * np.array([1, 2, 4])
+    # These differences leave out the small constant that the truncation adds to Im Σ.
+    mass, warmer = 1 - np.diff((lattice.grid.cauchy(1j * frequencies) @ state.weights).imag) / np.diff(frequencies)
     filling = state.density / loop.problem.model.spins
-    thermal = -temperature * lattice.bands.green(lattice.zeta(state.weights, loop.fermi_level(state))[0]).imag
-    scatters = 1.5 * first - second / 2 > _INCOHERENT * (first + np.pi * temperature)
-    return bool(scatters or thermal * (1 + first / (np.pi * temperature)) > 0.1 * min(filling, 1 - filling))
+    thermal = -temperature * lattice.bands.green(lattice.zeta(state.weights, state.fermi_level)[0]).imag
+    return bool(abs(mass - warmer) > _INCOHERENT * mass or thermal * mass > 0.1 * min(filling, 1 - filling))
 
 
 def first_solution(loop: Loop, start: State) -> tuple[Loop, State]:
@@ -110,41 +117,49 @@ def first_solution(loop: Loop, start: State) -> tuple[Loop, State]:
 
 @dataclass(frozen=True)
 class _Step:
-    accuracy: Accuracy
+    accuracy: Accuracy  # with the fewest states that are tried
     start: State
-    share: float = _TRUNCATION
 
 
 def _truncated(loop: Loop, step: _Step) -> tuple[Accuracy, Variation]:
-    """Double the kept states until their error is within its share. Return them with that error."""
-    states = [loop.converged("truncation", step.start, few_shifts(step.accuracy), ROUGH / 2)]
+    """Return the kept states with which the error of the truncation is within its share, and that error.
 
-    def doubled(accuracy: Accuracy) -> Variation:
-        states.append(loop.converged("truncation", states[-1], few_shifts(accuracy)))
-        changes = [loop.distance(one, other) for one, other in zip(states[1:], states, strict=False)][-2:]
-        fall = geometric_tail(changes, _FASTEST, _SLOWEST, 1e-300).fall if len(changes) > 1 else 0.6
-        return Variation(fall / (1 - fall), states[-1], states[-2])
+    It falls as a power of their number. So they are doubled until less than one more doubling is needed.
+    """
+    problem, memory = loop.problem, loop.session.memory
+    is_first = step.accuracy == problem.first_accuracy
+    states = [step.start if is_first else loop.converged("truncation", step.start, few_shifts(step.accuracy), ROUGH)]
 
-    def is_met(variation: Variation) -> bool:
-        return variation.factor * loop.distance(variation.state, variation.other) < step.share * loop.problem.tolerance
+    def doubled(accuracy: Accuracy) -> tuple[Accuracy, Variation]:
+        states.append(loop.converged("truncation", states[-1], few_shifts(accuracy), ROUGH))
+        changes = [loop.distance(state, before) for before, state in itertools.pairwise(states[-3:])]
+        fall = geometric_tail(changes, _FASTEST, _SLOWEST, 1e-300).fall if len(changes) > 1 else _SLOWEST
+        factor = fall / (1 - fall)
+        excess = factor * changes[-1] / (_TRUNCATION * problem.tolerance)
+        doublings = math.log(max(1.02 * excess, 1), 1 / max(fall, _FURTHER))
+        more = accuracy.with_states(2 ** min(doublings, 1))
+        if len(changes) > 1 and doublings < 1 and planning.is_affordable(problem, more, memory):
+            accuracy, factor = more, factor * max(fall, _FURTHER) ** doublings
+        return accuracy, Variation(factor, states[-1], states[-2])
 
-    refined = refine(
+    return refine(
         step.accuracy.with_states(2),
         doubled,
-        is_met=is_met,
+        is_met=lambda outcome: outcome[1].size(loop) < _TRUNCATION * problem.tolerance,
         finer=lambda accuracy, _: accuracy.with_states(2),
-        fits=lambda accuracy: planning.is_affordable(loop.problem, accuracy, loop.session.memory),
-    )
-    return refined.step, refined.outcome
+        fits=lambda accuracy: planning.is_affordable(problem, accuracy, memory),
+    ).outcome
 
 
 def _solved(loop: Loop, step: _Step) -> Converged:
     accuracy, truncation = _truncated(loop, step)
     if loop.session.comm.rank == 0:
         log.info("DMFT: %s", accuracy)
-    state = loop.converged("main", truncation.state, accuracy, steps=range(2, 16))
+    # The last iteration starts from half of the shifts, so that its change holds the error of their number too.
+    prepared = loop.converged("main", truncation.state, replace(accuracy, shifts=accuracy.shifts // 2), 2 * ROUGH, _FEW)
+    state = loop.converged("main", prepared, accuracy, ROUGH, _FEW)
     coarser = replace(accuracy.with_ratio(_COARSER), shifts=accuracy.shifts // 2)
-    other = loop.converged("discretisation", state, coarser, ROUGH / 2, range(1, 8))
+    other = loop.converged("discretisation", state, coarser, ROUGH, range(1, 3))
     return Converged(loop, accuracy, state, truncation, Variation(1 / (_COARSER**2 - 1), state, other))
 
 
@@ -152,20 +167,18 @@ def converged(loop: Loop, rough: State) -> Converged:
     problem = loop.problem
 
     def finer(_: _Step, found: Converged) -> _Step | Stop:
-        """Refine what has the larger error. The search for the states starts again from the same number."""
-        accuracy, of_truncation = found.accuracy, found.part(found.truncation)
-        if found.state.residuals[-1] > _LOST * problem.tolerance:
+        """The states have met their share if they can, so what is left to refine is the discretisation."""
+        accuracy, is_lost = found.accuracy, found.state.residuals[-1] > _LOST * problem.tolerance
+        if is_lost or found.truncation.size(loop) > _TRUNCATION * problem.tolerance:
             return Stop.LAST_STEP
-        if of_truncation > found.part(found.discretisation):
-            return _Step(accuracy, found.truncation.state, of_truncation / problem.tolerance)
         if accuracy.with_ratio(_FINER).ratio < _LEAST_RATIO:
             return Stop.LAST_STEP
-        return _Step(accuracy.with_ratio(_FINER).with_states(0.75), found.truncation.state)
+        return _Step(accuracy.with_ratio(_FINER).with_states(0.4), found.truncation.state)
 
     return refine(
         _Step(problem.first_accuracy, rough),
         lambda step: _solved(loop, step),
         is_met=lambda found: found.error < problem.tolerance,
         finer=finer,
-        fits=lambda step: planning.is_affordable(problem, step.accuracy.with_states(2), loop.session.memory),
+        fits=lambda step: planning.is_affordable(problem, step.accuracy.with_states(4), loop.session.memory),
     ).outcome

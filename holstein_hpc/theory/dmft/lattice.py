@@ -6,6 +6,8 @@ See Georges, Kotliar, Krauth and Rozenberg, Rev. Mod. Phys. 68, 13 (1996). Here 
 and its static part is taken out of μ, which leaves the `fermi_level`.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,13 +19,14 @@ from ...greens.dyson import find_mu
 from ...greens.frequencies import Complex
 from ...greens.matsubara_sums import MatsubaraSums
 from ...runtime.records import Array
-from .grid import LogGrid
-from .wilson import Bath
+from ..nrg.grid import LogGrid
+from ..nrg.wilson import Bath
 
 _HIGHEST = 1e7  # of the grid's reach, where the Matsubara sums end
-_GAUSS_POINTS = 6
+_GAUSS_POINTS = 5
 _OFF_AXIS = 1.25  # steps of the grid
 _FAINTEST = 1e-12  # of its mean, the floor of the hybridisation in a gap
+_FIRST_BRACKET = 1e-4  # of that reach
 _NUDGE = 1e-7  # of the filling, to find the ends of a gap
 
 
@@ -60,25 +63,33 @@ class Lattice:
     def filling(self, self_energy: Array, fermi_level: float) -> float:
         return 0.5 + self.matsubara_sum(self.bands.green(self.zeta(self_energy, fermi_level)))
 
-    def _level_of(self, green: Callable[[float], Complex], filling: float) -> float:
-        """Return the level at which a Green function has that filling. In a gap it lies in the middle."""
-        reach = abs(self.bands.mean) + self.grid.omega[-1]
+    def _level_of(self, green: Callable[[float], Complex], filling: float, guess: float) -> float:
+        """Return the level at which a Green function has that filling. In a gap of the bands it lies in the middle."""
+        reach, nudge = abs(self.bands.mean) + self.grid.omega[-1], _NUDGE * min(filling, 1 - filling)
 
+        @functools.cache
         def filling_at(level: float) -> float:
             return 0.5 + self.matsubara_sum(green(level))
 
-        nudge = _NUDGE * min(filling, 1 - filling)
-        ends = [find_mu(filling_at, filling + side * nudge, -reach, reach, 1e-12 * reach) for side in (-1, 1)]
-        return float(np.clip(ends, -reach, reach).mean())
+        def root(wanted: float) -> float:
+            width = _FIRST_BRACKET * reach
+            while math.isinf(level := find_mu(filling_at, wanted, guess - width, guess + width, 1e-10 * reach)):
+                if (width := 8 * width) > 16 * reach:
+                    return math.copysign(reach, level)
+            return level
 
-    def fermi_level(self, self_energy: Array, filling: float) -> float:
+        level = root(filling)
+        is_flat = filling_at(level + _FIRST_BRACKET * reach) - filling_at(level) < nudge
+        return (root(filling - nudge) + root(filling + nudge)) / 2 if is_flat else level
+
+    def fermi_level(self, self_energy: Array, filling: float, guess: float) -> float:
         zeta = self.zeta(self_energy, 0.0)
-        return self._level_of(lambda level: self.bands.green(zeta + level), filling)
+        return self._level_of(lambda level: self.bands.green(zeta + level), filling, guess)
 
-    def fermi_level_in_bath(self, self_energy: Array, filling: float, bath: Bath) -> float:
+    def fermi_level_in_bath(self, self_energy: Array, filling: float, bath: Bath, guess: float) -> float:
         """Return the same for the impurity, whose bath stays as it is."""
         inverse = self.zeta(self_energy, 0.0) - self.bands.mean - self._cauchy @ bath.weights
-        return self._level_of(lambda level: 1 / (inverse + level), filling)
+        return self._level_of(lambda level: 1 / (inverse + level), filling, guess)
 
     def kinetic_energy(self, self_energy: Array, fermi_level: float) -> float:
         """Return T Σ_n Δ G_loc = ⟨(ε_k − ε̄) n_k⟩, for one orbital and spin."""

@@ -11,25 +11,30 @@ from functools import cached_property
 import numpy as np
 
 from ...greens.bands import Bands
+from ...runtime.records import Array
 from ...runtime.tasks import parallel_map
 from ..checkpoints import Checkpoints
-from . import nrg
-from .impurity import Impurity, Level
+from ..nrg.impurity import Impurity, Level
+from ..nrg.problem import Accuracy, Problem
+from ..nrg.shells import Site
 from .lattice import Lattice
-from .problem import Accuracy, Problem
 from .state import Probes, State
 
 log = logging.getLogger(__name__)
 
 _STEPS = range(1, 60)
 _HISTORY = 4  # iterates that Anderson's mixing combines
-_STALLED = 4  # iterations without progress, after which what is left counts as noise if it is small
-_NOISE = 4  # times the threshold
+_JITTER = 0.5  # of the way that those have gone: if they end nearer to their start, they do not drift
+_LARGEST_JITTER = 0.3
 _CONVERGED = 0.25  # of the tolerance
 _LONGEST_STEP = 10  # of the mixing, in units of the steps that it combines
 _LINEAR = 0.1  # changes below this fall geometrically
 _SLOWEST = 0.9  # and a slower fall is noise
 _GAP = 0.03  # −Im G_loc(iπT) times the root of the bands' variance
+
+
+def _shifts(count: int) -> Array:
+    return (np.arange(count) + 0.5) / count
 
 
 @dataclass(frozen=True)
@@ -49,26 +54,36 @@ class Loop:
     def hartree(self, state: State) -> float:
         return self.problem.hartree_slope * (self.problem.density or state.density)
 
-    def fermi_level(self, state: State) -> float:
-        """Return μ less the static part of Σ."""
+    def levelled(self, state: State) -> State:
+        """Give a new Σ the Fermi level that belongs to it."""
         if self.problem.mu is not None:
-            return self.problem.mu - self.hartree(state)
-        return self.lattice.fermi_level(state.weights, (self.problem.density or 0) / self.problem.model.spins)
+            return replace(state, fermi_level=self.problem.mu - self.hartree(state))
+        filling = (self.problem.density or 0) / self.problem.model.spins
+        return replace(state, fermi_level=self.lattice.fermi_level(state.weights, filling, state.fermi_level))
+
+    def _with_vector(self, state: State, vector: Array) -> State:
+        weights = np.maximum(vector[:-1], 0)  # a causal Σ has no negative weight
+        weights *= max(vector[:-1].sum(), 0) / (weights.sum() or 1)
+        density = float(np.clip(vector[-1], 0, self.problem.model.spins))
+        return self.levelled(replace(state, weights=weights, density=density))
+
+    def last_input(self, state: State) -> State:
+        """Return the self-energy from which the last iteration began."""
+        return self._with_vector(state, state.inputs[-1])
 
     def mu(self, state: State) -> float:
-        return self.fermi_level(state) + self.hartree(state)
+        return state.fermi_level + self.hartree(state)
 
     def distance(self, state: State, other: State, near_real_axis: bool = False) -> float:
         """Return the largest relative difference of two self-energies on the imaginary axis, or also beside it."""
         values = self._probes.of(np.array([state.vector, other.vector]), state, near_real_axis)
         return float(np.abs(values[1] - values[0]).max())
 
-    def is_gapped(self, state: State, fermi_level: float) -> bool:
+    def _is_gapped(self, state: State) -> bool:
         """Tell whether hardly any states lie within a few temperatures of μ."""
         bands = self.lattice.bands
-        return bool(
-            -bands.green(self.lattice.zeta(state.weights, fermi_level)[0]).imag * np.sqrt(bands.variance) < _GAP
-        )
+        at_lowest = bands.green(self.lattice.zeta(state.weights, state.fermi_level)[0])
+        return bool(-at_lowest.imag * np.sqrt(bands.variance) < _GAP)
 
     # The iteration
 
@@ -89,35 +104,35 @@ class Loop:
             shares = np.linalg.lstsq(steps.T, misses[-1], rcond=0.02)[0]
             shares /= max(1, np.abs(shares).sum() / _LONGEST_STEP)
             vector = state.outputs[-1] - shares @ (state.outputs[-1] - state.outputs[:-1])
-        weights = np.maximum(vector[:-1], 0)  # a causal Σ has no negative weight
-        weights *= max(vector[:-1].sum(), 0) / (weights.sum() or 1)
-        return replace(state, weights=weights, density=float(np.clip(vector[-1], 0, self.problem.model.spins)))
+        return self._with_vector(state, vector)
 
     def step(self, state: State, accuracy: Accuracy, coupling: float = 1.0) -> State:
         """Solve the impurity in the bath that this Σ gives, times `coupling`. Collective."""
         problem, lattice, spins = self.problem, self.lattice, self.problem.model.spins
-        density, fermi_level = problem.density or state.density, self.fermi_level(state)
+        density, fermi_level = problem.density or state.density, state.fermi_level
         bath = lattice.bath(state.weights, fermi_level)
         bath = replace(bath, weights=coupling * bath.weights)
-        site = nrg.Site(
-            spins, problem.model.hubbard_u, problem.omega0, problem.g, density, problem.phonon_states(density)
-        )
+        phonons, has_all_shifts = problem.phonon_states(density), accuracy.shifts >= problem.first_accuracy.shifts
+        follows_position = problem.wants_response and has_all_shifts
+        site = Site(spins, problem.model.hubbard_u, problem.omega0, problem.g, density, phonons, follows_position)
         carriers = min(density, spins - density)
-        slack = None if problem.density is None else carriers * min(3 * problem.tolerance, 0.03)
-        impurity = Impurity(site, bath, problem.beta, lattice.grid, accuracy.ratio, accuracy.states, slack)
-        is_gapped = self.is_gapped(state, fermi_level) or coupling < 1
+        slack = None if problem.density is None else carriers * min(2 * problem.tolerance, 0.03)
+        impurity = Impurity(site, bath, problem.beta, lattice.grid, accuracy, slack)
+        is_gapped = self._is_gapped(state) or coupling < 1
         if problem.can_have_plateau and is_gapped:
             impurity = replace(impurity, plateau=carriers * problem.tolerance / 2)
 
+        shifts = _shifts(accuracy.shifts)
         levels = np.full(accuracy.shifts, lattice.bands.mean - fermi_level - site.hartree)
         if impurity.plateau and state.impurity_mu is not None:
             levels[:] = lattice.bands.mean - state.impurity_mu  # or else it would drift through the gap
-        elif len(state.offsets):
-            levels += state.offsets if len(state.offsets) == accuracy.shifts else state.offsets.mean()
+        elif len(state.offsets) >= min(accuracy.shifts, 3):  # two shifts tell nothing of the others
+            levels += np.interp(shifts, _shifts(len(state.offsets)), state.offsets, period=1)
         susceptibility = state.susceptibility or carriers / np.sqrt(lattice.bands.variance + problem.energy**2)
+        updates = slack is not None and accuracy.states <= problem.first_accuracy.states
         solutions = parallel_map(
             self.session,
-            lambda j: impurity.solve((j + 0.5) / accuracy.shifts, Level(levels[j], susceptibility)),
+            lambda j: impurity.solve(shifts[j], Level(levels[j], susceptibility), updates),
             range(accuracy.shifts),
         )
 
@@ -126,10 +141,10 @@ class Loop:
         reduced = np.mean([solution.reduced for solution in solutions], axis=0)
         offsets = np.zeros(0)
         if slack is not None:
-            offsets = levels + site.hartree + lattice.fermi_level_in_bath(weights, density / spins, bath)
-        return State(
+            offsets = levels + site.hartree + lattice.fermi_level_in_bath(weights, density / spins, bath, fermi_level)
+        found = State(
             weights=weights,
-            halves=np.array([impurity.mean_self_energy(solutions[half::2], is_gapped) for half in (0, 1)]),
+            fermi_level=fermi_level,
             is_gapped=is_gapped,
             density=float(np.einsum("nii,n", reduced, np.arange(spins + 1))),
             offsets=offsets,
@@ -139,6 +154,7 @@ class Loop:
             reduced=reduced,
             centre=density,
         )
+        return self.levelled(found)
 
     def _iterated(self, state: State, accuracy: Accuracy) -> State:
         given = self._mixed(state)
@@ -154,17 +170,21 @@ class Loop:
         return replace(found, inputs=inputs, outputs=outputs, residuals=residuals, gain=gain)
 
     def has_converged(self, state: State, looseness: float = 1.0) -> bool:
-        """The kept states change from one iteration to the next, and that noise may remain."""
-        threshold, residuals = looseness * _CONVERGED * self.problem.tolerance, state.residuals
-        has_stalled = len(residuals) > _STALLED and residuals[-_STALLED:].min() > residuals[:-_STALLED].min() / 1.5
-        return bool(residuals[-1] * state.gain < threshold or (has_stalled and residuals[-1] < _NOISE * threshold))
+        """Tell whether Σ has come to rest, or only jitters because the kept states change from step to step."""
+        residuals = state.residuals
+        if residuals[-1] * state.gain < looseness * _CONVERGED * self.problem.tolerance:
+            return True
+        if len(residuals) <= _HISTORY or residuals[-_HISTORY:].min() < residuals[:-_HISTORY].min() / 1.5:
+            return False
+        drift = self.distance(state, replace(state, weights=state.inputs[0, :-1], density=state.inputs[0, -1]), True)
+        return bool(drift < _JITTER * residuals[-_HISTORY:].sum() and residuals[-1] < _LARGEST_JITTER)
 
     def converged(
         self, name: str, start: State, accuracy: Accuracy, looseness: float = 1.0, steps: range = _STEPS
     ) -> State:
         """Iterate from the checkpoint of that name, or else from the start, for some number of `steps`."""
         name = f"nrg_{name}_{self.problem.coldness:g}_{accuracy.name}"
-        state = self.session.find(name, State) or start.without_history()
+        state = self.session.find(name, State) or self.levelled(start).without_history()
         while (done := len(state.residuals)) < steps.stop and not (
             done in steps and self.has_converged(state, looseness)
         ):

@@ -12,17 +12,13 @@ from .state import State
 
 _COEXIST = WarningKind("Two solutions coexist")
 _JUMPS = WarningKind("The density jumps")
-_STEPS = range(3, 30)
+_NEAR, _FAR = range(2, 8), range(3, 30)  # the iterations from such a start
 _DISTINCT = 0.25  # the relative difference of two solutions
 _ISOLATED = 1e-6  # the share of its hybridisation that leaves the impurity an atom
 _CORRELATED = 1.0  # |Im Σ(iπT)|/πT, below which a metal is far from an insulator
 _SOFT = 0.3  # the attraction times the compressibility at a fixed Σ, below which the density is stable
 _MORE = 0.1  # of the carriers, by which the density is varied
 _FALL = 1e-3  # of the model's smallest energy: a smaller fall of μ is noise
-
-
-def _other(loop: Loop, name: str, start: State) -> State:
-    return loop.converged(name, start, few_shifts(loop.problem.first_accuracy), ROUGH / 2, _STEPS)
 
 
 def _is_correlated(loop: Loop, state: State) -> bool:
@@ -39,7 +35,7 @@ def _starts(loop: Loop, state: State, is_from_metal: bool) -> Iterator[tuple[str
         if not is_from_metal:
             yield "bare electrons", State(free, state.density)
         if not state.is_gapped:
-            atom = loop.step(State(free, state.density), few_shifts(problem.first_accuracy), _ISOLATED)
+            atom = loop.step(loop.levelled(State(free, state.density)), few_shifts(problem.first_accuracy), _ISOLATED)
             yield "atomic limit", State(atom.weights, atom.density, is_gapped=True)
 
 
@@ -54,11 +50,12 @@ def _falling_mu(loop: Loop, state: State) -> Iterator[Diagnostic]:
     if problem.density is None or state.is_gapped:
         return
     more = _MORE * min(problem.density, spins - problem.density) * (1 if 2 * problem.density < spins else -1)
-    bare_rise = loop.lattice.fermi_level(state.weights, (problem.density + more) / spins) - loop.fermi_level(state)
+    bare_rise = loop.lattice.fermi_level(state.weights, (problem.density + more) / spins, state.fermi_level)
+    bare_rise -= state.fermi_level
     if -problem.hartree_slope * more / bare_rise < _SOFT:
         return
     beside = replace(loop, problem=replace(problem, density=problem.density + more))
-    here, there = _other(loop, "here", state), _other(beside, "beside", state)
+    here, there = state, beside.converged("beside", state, few_shifts(problem.first_accuracy), 2 * ROUGH, _NEAR)
     rises = np.sign(more) * np.array(
         [beside.mu(there) - loop.mu(here), (there.impurity_mu or 0) - (here.impurity_mu or 0)]
     )
@@ -77,11 +74,13 @@ def diagnostics(loop: Loop, state: State, is_from_metal: bool) -> list[Diagnosti
     """
     found = list(_falling_mu(loop, state))
     for origin, start in _starts(loop, state, is_from_metal):
-        other, own = _other(loop, origin.replace(" ", "_"), start), _other(loop, "here", state)
-        has_jumped = abs(other.density - own.density) > 0.05
-        is_distinct = has_jumped or (loop.distance(own, other) > _DISTINCT and not (own.is_gapped and other.is_gapped))
-        if is_distinct and loop.has_converged(other, ROUGH):
-            both = f"This one is {_describe(own)}. From the {origin}, the loop finds {_describe(other)}."
+        other = loop.converged(origin.replace(" ", "_"), start, few_shifts(loop.problem.first_accuracy), ROUGH, _FAR)
+        has_jumped = abs(other.density - state.density) > 0.05
+        is_distinct = has_jumped or (
+            loop.distance(state, other) > _DISTINCT and not (state.is_gapped and other.is_gapped)
+        )
+        if is_distinct and loop.has_converged(other, 2 * ROUGH):
+            both = f"This one is {_describe(state)}. From the {origin}, the loop finds {_describe(other)}."
             hint = "The transition between them is of first order, and which of them is stable is not decided here."
             kind = _JUMPS if has_jumped else _COEXIST
             return [

@@ -1,6 +1,6 @@
 """From the poles of a converged self-energy to functions of a real frequency."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,9 @@ from ...greens.frequencies import Complex
 from ...observables import Conductivity, LocalResponse
 from ...runtime.records import Array
 from ..meshes import batches
+from ..nrg.grid import Resolution
 from ..transport import local
 from .convergence import Converged, Variation
-from .grid import Resolution
 from .state import State
 
 _POINTS_IN_A_WIDTH = 1.3  # of the narrowest peak that A can have; the trapezoidal rule then misses 6e-4 of it
@@ -40,7 +40,7 @@ class RealAxis:
         return grid.on_real_axis(grid.broadened(weights, resolution), omega)
 
     def _zeta(self, state: State, omega: Array, blur: float = 1.0) -> Complex:
-        return omega + self.found.loop.fermi_level(state) - self.self_energy(state.weights, omega, blur)
+        return omega + state.fermi_level - self.self_energy(state.weights, omega, blur)
 
     @cached_property
     def omega(self) -> Array:
@@ -66,14 +66,8 @@ class RealAxis:
 
     def _pairs(self) -> list[tuple[Variation, float]]:
         """Return the variations that make up the error at real frequencies, each with its blur."""
-        found, state = self.found, self.found.state
-        even, odd = (replace(state, weights=half) for half in state.halves)
-        return [
-            (found.truncation, _BLURRED),
-            (found.discretisation, _BLURRED),
-            (found.iteration, 1.0),
-            (Variation(1 / 3, even, odd), 1.0),
-        ]
+        found = self.found
+        return [(found.truncation, _BLURRED), (found.discretisation, _BLURRED), (found.iteration, 1.0)]
 
     def spectrum_error(self, bands: Array) -> Array:
         """Return ∫|ΔA|dω for bands [k, band], and add the weight that the frequencies miss."""
@@ -97,14 +91,19 @@ class RealAxis:
         model, beta, omega = loop.problem.model, loop.problem.given_beta, loop.lattice.grid.omega
 
         def dc(state: State, blur: float) -> float:
-            return local.dc(model, omega, self.self_energy(state.weights, omega, blur), loop.fermi_level(state), beta)
+            return local.dc(model, omega, self.self_energy(state.weights, omega, blur), state.fermi_level, beta)
+
+        def change(first: float, second: float) -> float:
+            return abs(first - second) / (min(first, second) + 1e-300)
 
         error = 0.0
-        if beta and state.weights.any():
-            error = abs(dc(state, np.sqrt(2)) - dc(state, 1.0))
-            error += sum(factor * abs(dc(one, 1.0) - dc(other, 1.0)) for (factor, one, other), _ in self._pairs())
+        if beta and 0 < (value := dc(state, 1.0)) < np.inf:
+            error = change(dc(state, np.sqrt(2)), value)
+            for (factor, first, second), blur in self._pairs():
+                error += factor * change(dc(first, blur), dc(second, blur))
+            error *= value
         sigma = self.self_energy(state.weights, omega)
-        return local.of_local_self_energy(model, omega, sigma, loop.fermi_level(state), beta, np.nan_to_num(error))
+        return local.of_local_self_energy(model, omega, sigma, state.fermi_level, beta, error)
 
     def response(self) -> LocalResponse:
         """Return B(ω) = Σ p_b |⟨a|X|b⟩|² δ(ω − E_a + E_b) of X − ⟨X⟩, and the distribution of X = b† + b."""

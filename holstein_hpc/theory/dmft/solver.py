@@ -27,6 +27,9 @@ from .state import State
 _NOT_CONVERGED = WarningKind("The loop of DMFT has not converged")
 _INACCURATE = WarningKind("The NRG has not reached the tolerance")
 _MATSUBARA = 32
+_DIGITS = 6  # to which the Matsubara sums give a density
+_OF_BANDS = 1e-6  # of the bandwidth: the error of a sum over the bare density of states
+_DILUTE = 0.1
 _ON_A_CHAIN = 0.1  # of half the bandwidth: the root of Σ's weight beyond which it depends on k
 _NOTE = (
     "This is an approximation: dynamical mean-field theory, with a self-energy that does not depend on k. It describes "
@@ -43,62 +46,44 @@ def _start(loop: Loop, neighbour: TheoryResult | None) -> State:
     return State(np.zeros(len(grid)), problem.density or problem.mean_field_density(loop.lattice.bands.filling))
 
 
-def _on_imaginary_axis(found: Converged) -> tuple[Complex, float]:
-    """Return Σ(iω_n) and its largest error. The errors of the iteration and of μ are at least those of this Σ."""
-    loop = found.loop
-    cauchy = loop.lattice.grid.cauchy(1j * np.pi * (2 * np.arange(_MATSUBARA) + 1) / loop.problem.beta)
-
-    def self_energy(state: State) -> Complex:
-        return cauchy @ state.weights + loop.hartree(state)
-
-    return self_energy(found.state), max(float(found.error_of(self_energy).max()), found.mismatch)
-
-
 def _is_metal(found: Converged) -> bool:
-    lattice, temperature = found.loop.lattice, 1 / found.loop.problem.beta
-    level, weights = found.loop.fermi_level(found.state), found.state.weights
-    is_dilute = min(found.state.density, found.loop.problem.model.spins - found.state.density) < 0.1
-    if not (found.state.is_gapped and is_dilute):
-        return not found.state.is_gapped
+    lattice, state, temperature = found.loop.lattice, found.state, 1 / found.loop.problem.beta
+    if not (state.is_gapped and min(state.density, found.loop.problem.model.spins - state.density) < _DILUTE):
+        return not state.is_gapped
     # Few carriers have few states at μ too, but then a little heat reaches many of them.
-    fillings = [lattice.filling(weights, level + side * temperature) for side in (-1, 1)]
-    return bool(np.ptp(fillings) > 1e-6)
+    fillings = [lattice.filling(state.weights, state.fermi_level + side * temperature) for side in (-1, 1)]
+    return bool(np.ptp(fillings) > 10**-_DIGITS)
 
 
-def _slope_at_zero(found: Converged, axis: RealAxis) -> float:
-    """Return ∂Re Σ/∂ω at μ. At T = 0 it comes from the poles themselves, free of the Gaussian."""
-    problem, weights = found.loop.problem, found.state.weights
+def _mass(axis: RealAxis, state: State) -> float:
+    """Return 1 − ∂Re Σ/∂ω at μ. At T = 0 it comes from the poles themselves, free of the Gaussian."""
+    problem = axis.found.loop.problem
     if problem.given_beta:
         step = axis.resolution.least / 2
-        return float(np.diff(axis.self_energy(weights, np.array([-step, step])).real)[0] / (2 * step))
-    near, far = -(problem.grid.cauchy(np.array([2j, 4j]) / problem.beta) ** 2 @ weights).real
-    return float(2 * near - far)
+        return 1 - float(np.diff(axis.self_energy(state.weights, np.array([-step, step])).real)[0] / (2 * step))
+    near, far = (problem.grid.cauchy(np.array([2j, 4j]) / problem.beta) ** 2 @ state.weights).real
+    return 1 + float(2 * near - far)
 
 
-def _result(found: Converged, settings: TheorySettings, k: Array) -> TheoryResult:
-    loop, state, axis = found.loop, found.state, RealAxis(found, settings.eta)
-    model, lattice, omega = loop.problem.model, loop.lattice, axis.omega
-    cell, hartree, fermi_level = model.unit_cell, loop.hartree(state), loop.fermi_level(state)
-    sigma, bands, unit = axis.self_energy(state.weights, omega), cell.bands(k), np.eye(model.orbitals, dtype=complex)
-    zeta = omega + fermi_level - sigma
+def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult:
+    """Return a result with what depends on k and on ω."""
+    loop, state, omega = axis.found.loop, axis.found.state, axis.omega
+    model, hartree = loop.problem.model, loop.hartree(state)
+    sigma, bands = axis.self_energy(state.weights, omega), model.unit_cell.bands(k)
+    zeta, unit = omega + state.fermi_level - sigma, np.eye(model.orbitals, dtype=complex)
 
     def spectra(levels: Array) -> Array:
-        return spectral_function(dyson(omega + 1j * settings.eta + fermi_level - levels[..., None], sigma))
+        return spectral_function(dyson(omega + 1j * settings.eta + state.fermi_level - levels[..., None], sigma))
 
     a = np.concatenate([spectra(bands[batch]).mean(axis=1) for batch in batches(len(k), len(omega) * model.orbitals)])
     nearest = bands[np.arange(len(k)), np.abs(bands - np.interp(0, omega, zeta.real)).argmin(axis=1)]
     energy = np.array([main_peak(omega, spectra(np.array(level))) for level in nearest])
-    mass = 1 - _slope_at_zero(found, axis) if _is_metal(found) else np.nan
+    mass = _mass(axis, state) if _is_metal(axis.found) else np.nan
     masses = np.interp(energy, omega, np.gradient(zeta.real, omega)) if np.isnan(mass) else np.full(len(k), mass)
     spectrum_error = axis.spectrum_error(bands) + np.abs(1 - a @ uneven.widths(omega))
-    density = settings.density or model.spins * float(np.clip(lattice.filling(state.weights, fermi_level), 0, 1))
-
-    def kinetic_energy(state: State) -> float:
-        return model.spins * lattice.kinetic_energy(state.weights, loop.fermi_level(state))
-
-    result = TheoryResult(
+    return TheoryResult(
         method="dmft",
-        k=k[:, 0] if momenta.is_along_x(settings.k or (), cell) else k,
+        k=k[:, 0] if momenta.is_along_x(settings.k or (), model.unit_cell) else k,
         omega=omega,
         broadening=settings.eta,
         hartree=hartree,
@@ -109,7 +94,7 @@ def _result(found: Converged, settings: TheorySettings, k: Array) -> TheoryResul
             omega=omega,
             dynamic=unit[None, :, :, None] * sigma,
             static=hartree * unit[None],
-            mu=fermi_level + hartree,
+            mu=loop.mu(state),
             broadening=settings.eta,
             margin=0,
             stride=1,
@@ -122,27 +107,49 @@ def _result(found: Converged, settings: TheorySettings, k: Array) -> TheoryResul
         weight=1 / masses,
         mass_enhancement=masses,
         beta=settings.beta,
-        mu=fermi_level + hartree,
-        density=density,
-        bare_mu=lattice.bands.level_at(density / model.spins, settings.beta) if 0 < density < model.spins else None,
+        mu=loop.mu(state),
         fermi_mass_enhancement=mass,
         fermi_weight=1 / mass,
-        kinetic_energy=kinetic_energy(state),
-        kinetic_energy_error=float(found.error_of(kinetic_energy)),
-        dos=spectral_function(lattice.bands.green(zeta)),
+        fermi_weight_error=None if np.isnan(mass) else float(axis.found.error_of(lambda state: 1 / _mass(axis, state))),
+        dos=spectral_function(loop.lattice.bands.green(zeta)),
         resolution=axis.resolution(omega),
         response=axis.response() if settings.response else None,
         conductivity=axis.conductivity() if settings.conductivity else None,
         notes=[_NOTE],
     )
-    if settings.beta:
-        matsubara, error = _on_imaginary_axis(found)
-        result = replace(result, matsubara_self_energy=matsubara, self_energy_error=error)
-    if model.spinful:
-        error = float(found.error_of(lambda state: state.charges[2], with_iteration=False))
-        error += abs(state.density - density)
-        result = replace(result, double_occupancy=float(state.charges[2]), double_occupancy_error=error)
-    return result
+
+
+def _with_averages(result: TheoryResult, found: Converged) -> TheoryResult:
+    """Add what follows from the imaginary axis, on which Σ has no Gaussian."""
+    loop, state, lattice, problem = found.loop, found.state, found.loop.lattice, found.loop.problem
+    spins, lowest = problem.model.spins, np.pi / problem.beta if problem.given_beta else problem.lowest_probe
+    cauchy = lattice.grid.cauchy(1j * lowest * (2 * np.arange(_MATSUBARA) + 1))
+
+    def self_energy(state: State) -> Complex:
+        return cauchy @ state.weights + loop.hartree(state)
+
+    def kinetic_energy(state: State) -> float:
+        return spins * lattice.kinetic_energy(state.weights, state.fermi_level)
+
+    def density_of(state: State) -> float:
+        return spins * float(np.clip(lattice.filling(state.weights, state.fermi_level), 0, 1))
+
+    density = problem.density or round(density_of(state), _DIGITS)
+    miss = abs(state.density - density)  # of the impurity
+    pairs_error = float(found.error_of(lambda state: state.charges[-1], with_iteration=False)) + miss
+    return replace(
+        result,
+        density=density,
+        density_error=None if problem.density else max(float(found.error_of(density_of)), miss, 10**-_DIGITS),
+        mu_error=max(float(found.error_of(loop.mu)), found.mismatch) if problem.density else None,
+        bare_mu=lattice.bands.level_at(density / spins, problem.given_beta) if 0 < density < spins else None,
+        matsubara_self_energy=self_energy(state) if problem.given_beta else None,
+        self_energy_error=max(float(found.error_of(self_energy).max()), found.mismatch),
+        kinetic_energy=kinetic_energy(state),
+        kinetic_energy_error=float(found.error_of(kinetic_energy)) + _OF_BANDS * problem.model.half_bandwidth,
+        double_occupancy=float(state.charges[2]) if problem.model.spinful else None,
+        double_occupancy_error=pairs_error if problem.model.spinful else None,
+    )
 
 
 def _diagnostics(found: Converged, result: TheoryResult) -> Iterator[Diagnostic | str]:
@@ -178,5 +185,5 @@ def calculate(model: Hamiltonian, settings: TheorySettings, k: Array, session: C
     loop, rough = convergence.first_solution(loop, _start(loop, neighbour))
     of_phases = phases.diagnostics(loop, rough, is_from_metal=neighbour is None)
     found = convergence.converged(loop, rough)
-    result = _result(found, settings, k)
+    result = _with_averages(_spectra(RealAxis(found, settings.eta), settings, k), found)
     return replace(result, warnings=[*model.warnings, *_diagnostics(found, result), *of_phases])

@@ -7,11 +7,10 @@ import numpy as np
 
 from ...greens.frequencies import Complex
 from ...runtime.records import Array
-from .problem import Problem
+from ..nrg.problem import Problem
 
 _RAYS = np.array([1j, np.exp(0.4j), -np.exp(-0.4j)])  # from iπT, on which two self-energies are compared
 _BESIDE = 0.3  # how much the last two count
-_LOWEST = 5e-3  # of the model's smallest energy: the frequency below which Im Σ(iω)/ω is not compared
 
 
 def _empty() -> Array:
@@ -24,7 +23,7 @@ class State:
 
     weights: Array  # of the poles of Σ
     density: float  # which gives the static part of Σ
-    halves: Array = field(default_factory=_empty)  # the weights from the even and from the odd shifts alone
+    fermi_level: float = 0.0  # μ less that part
     is_gapped: bool = False
     # For each shift, the impurity's level plus the Fermi level that gives its density at a fixed Σ
     offsets: Array = field(default_factory=_empty)
@@ -41,11 +40,6 @@ class State:
     @property
     def vector(self) -> Array:
         return np.append(self.weights, self.density)
-
-    @property
-    def before(self) -> "State":
-        """This is the self-energy from which the last iteration began."""
-        return State(self.inputs[-1, :-1], float(self.inputs[-1, -1]))
 
     def without_history(self) -> "State":
         return replace(self, inputs=_empty(), outputs=_empty(), residuals=_empty())
@@ -70,8 +64,7 @@ class Probes:
 
     @cached_property
     def _at_lowest(self) -> Array:
-        frequency = max(np.pi / self.problem.beta, _LOWEST * self.problem.energy)
-        return -self.problem.grid.cauchy(np.array([1j * frequency]))[0].imag
+        return -self.problem.grid.cauchy(np.array([1j * self.problem.lowest_probe]))[0].imag
 
     def of(self, vectors: Array, state: State, near_real_axis: bool) -> Complex:
         """Return the values [vector, probe] of some `State.vector` that lie near that state.

@@ -8,9 +8,11 @@ import numpy as np
 
 from ...greens.dyson import find_mu
 from ...runtime.records import Array
-from . import density_matrix, nrg, poles, wilson
+from . import density_matrix, poles, wilson
 from .density_matrix import Ensemble
 from .grid import LogGrid
+from .problem import Accuracy
+from .shells import Shell, Site, diagonalise
 
 _CHAIN_END = 0.15  # the last hopping, over the temperature
 _MOST_SEARCHES = 12  # diagonalisations, since the truncation makes the density jump a little
@@ -37,12 +39,11 @@ class ImpuritySolution:
 class Impurity:
     """The site in its bath. If it has a `slack`, its level is tuned until the density is that near to the site's."""
 
-    site: nrg.Site
+    site: Site
     bath: wilson.Bath
     beta: float
     grid: LogGrid
-    ratio: float  # Λ
-    states: int  # the most multiplets that a shell keeps
+    accuracy: Accuracy
     slack: float | None
     plateau: float = 0.0  # a density as near as this leaves the level alone, since in a gap any level would do
 
@@ -52,13 +53,13 @@ class Impurity:
         field = find_mu(lambda h: susceptibility * h - ensemble.excess(h), 0.0, -reach, reach, 1e-7 / self.beta)
         return float(np.clip(field, -reach, reach))
 
-    def _tuned(self, chain: wilson.Chain, start: Level) -> tuple[list[nrg.Shell], Ensemble, float, float]:
+    def _tuned(self, chain: list[wilson.BathSite], start: Level) -> tuple[list[Shell], Ensemble, float, float]:
         """Return the shells at some level, their ensemble, that level, and the field that is still to be added."""
         (level, susceptibility), low, high = start, -math.inf, math.inf
         carriers, step, expected = min(self.site.density, self.site.spins - self.site.density), 0.0, 0.0
         for _ in range(_MOST_SEARCHES):
             level += step
-            shells = nrg.diagonalise(self.site, level, chain, self.states)
+            shells = diagonalise(self.site, level, chain, self.accuracy.states)
             ensemble = Ensemble(shells, self.beta)
             excess = ensemble.excess(0.0)
             if self.slack is None or abs(excess) < self.plateau:
@@ -82,14 +83,16 @@ class Impurity:
             return self.self_energy(np.mean([solution.correlators for solution in solutions], axis=0))
         return np.mean([solution.self_energy for solution in solutions], axis=0)
 
-    def solve(self, shift: float, start: Level) -> ImpuritySolution:
-        omega, chain = self.grid.omega, wilson.chain(self.bath, self.ratio, shift, _CHAIN_END / self.beta)
+    def solve(self, shift: float, start: Level, updates_susceptibility: bool) -> ImpuritySolution:
+        discretisation = wilson.Discretisation(self.accuracy.ratio, shift, 1 / self.accuracy.shifts)
+        omega, chain = self.grid.omega, wilson.chain(self.bath, discretisation, _CHAIN_END / self.beta)
         shells, ensemble, level, field = self._tuned(chain, start)
-        spectra = density_matrix.spectra(shells, ensemble.probabilities(field), omega)
+        with_bosons = updates_susceptibility or self.site.follows_position
+        spectra = density_matrix.spectra(shells, ensemble.probabilities(field), omega, with_bosons)
         # χ = Σ (p_a + p_b) |⟨a|n|b⟩|² tanh(βω/2)/ω
         kernel = np.divide(np.tanh(self.beta * omega / 2), omega, np.full(len(omega), self.beta / 2), where=omega != 0)
         return ImpuritySolution(
-            level=Level(level + field, float(spectra.bosons[:, 0] @ kernel)),
+            level=Level(level + field, float(spectra.bosons[:, 0] @ kernel) if with_bosons else start.susceptibility),
             correlators=spectra.fermions,
             self_energy=self.self_energy(spectra.fermions),
             position=spectra.bosons[:, 2],

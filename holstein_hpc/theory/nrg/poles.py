@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from ...runtime.compiled import kernel
 from ...runtime.records import Array
 
+_NONE = np.zeros(0)
 _NEGLIGIBLE = 1e-13  # a weight of G below which a pole cannot be told from the zero beside it
 
 
@@ -13,13 +14,14 @@ def _add_transitions(
     spectra: Array,
     omega: Array,
     amplitudes: NDArray[np.float32],
+    factor: float,
     bra_energies: Array,
     ket_energies: Array,
     bra_weights: Array,
     ket_weights: Array,
 ) -> None:
     last, top = len(amplitudes) - 1, len(omega) - 2
-    weighted = len(ket_weights)
+    is_weighted, weighted = len(ket_weights) > 0, len(ket_weights)
     while weighted and not ket_weights[weighted - 1]:
         weighted -= 1
     start = 0
@@ -28,11 +30,11 @@ def _add_transitions(
         while start < top and omega[start + 1] <= bra_energies[a] - ket_energies[0]:
             start += 1
         below = start
-        for b in range(len(ket_energies) if bra_weights[a] else weighted):
+        for b in range(len(ket_energies) if not is_weighted or bra_weights[a] else weighted):
             energy = bra_energies[a] - ket_energies[b]
             while below > 0 and omega[below] > energy:
                 below -= 1
-            weight = bra_weights[a] + ket_weights[b]
+            weight = factor * (bra_weights[a] + ket_weights[b]) if is_weighted else factor
             upper = weight * min(max((energy - omega[below]) / (omega[below + 1] - omega[below]), 0.0), 1.0)
             first, second = np.float64(amplitudes[0, a, b]), np.float64(amplitudes[last, a, b])
             for column, product in enumerate((first * first, first * second, second * second)):
@@ -44,12 +46,20 @@ def add_transitions(
     spectra: Array,
     omega: Array,
     amplitudes: NDArray[np.float32],
-    energies: tuple[Array, Array],
-    weights: tuple[Array, Array],
+    factor: float,
+    bra_energies: Array,
+    ket_energies: Array,
+    bra_weights: Array = _NONE,
+    ket_weights: Array = _NONE,
 ) -> None:
-    """Add (p_a + p_b) ⟨a|A|b⟩⟨a|B|b⟩ δ(ω − E_a + E_b) to the spectra [ω, (AA, AB, BB)] of two operators [2, a, b]."""
+    """Add factor·(p_a + p_b) ⟨a|A|b⟩⟨a|B|b⟩ δ(ω − E_a + E_b) to the spectra [ω, (AA, AB, BB)].
+
+    The `amplitudes` are those of A and B, or of A alone, as [operator, a, b]. Without weights p they hold √p already.
+    """
     if amplitudes.size:
-        kernel(_add_transitions)(spectra, omega, np.ascontiguousarray(amplitudes), *energies, *weights)
+        kernel(_add_transitions)(
+            spectra, omega, amplitudes, factor, bra_energies, ket_energies, bra_weights, ket_weights
+        )
 
 
 def _zeros_of_green(omega: Array, G: Array, F: Array) -> tuple[Array, Array]:

@@ -18,12 +18,13 @@ from numpy.typing import NDArray
 from ...runtime.records import Array
 from . import multiplets
 from .multiplets import Block, Part
-from .wilson import Chain
+from .wilson import BathSite
 
-Single = NDArray[np.float32]  # operators need few digits, since they never feed back into the energies
+Single = NDArray[np.float32]  # the errors of operators stay relative to the scale of their shell
 Pair = tuple[Block, Block]
 
-_DEGENERATE = 1e-4  # of the energy scale; a cut between closer levels would break a symmetry
+_END = "end"  # c† of the site to which the next one is joined, unless that is the shell's own
+_DEGENERATE = 2e-5  # of the highest kept energy; a cut between closer levels would break a symmetry
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Site:
     g: float
     density: float
     states: int
+    follows_position: bool = False  # whether X is carried along the chain, beside n
 
     @cached_property
     def position(self) -> Array:
@@ -67,8 +69,8 @@ class Operators:
     rank: int  # twice their spin
     is_fermion: bool  # then they add an electron
 
-    def bras(self, ket: Block) -> list[Block]:
-        return [Block(ket.charge + self.is_fermion, spin) for spin in multiplets.coupled_spins(ket.spin, self.rank)]
+    def bras(self, ket: Block) -> tuple[Block, ...]:
+        return multiplets.reached(ket, self.is_fermion, self.rank)
 
 
 @dataclass(frozen=True)
@@ -129,53 +131,46 @@ class Shell:
         }
 
 
-def _cut(energies: list[Array], scale: float, most: int) -> float:
-    """Return the energy below which the multiplets are kept. It lies in a gap between levels."""
+def _cut(energies: list[Array], most: int) -> float:
+    """Return the energy below which about `most` multiplets lie. It is in a gap between levels."""
     levels = np.sort(np.concatenate(energies))
-    count = min(most, len(levels))
-    gaps = np.flatnonzero(np.diff(levels[count - 1 : 2 * count]) > _DEGENERATE * scale)
-    return (
-        float(levels[count + gaps[0]])
-        if len(gaps)
-        else float(levels[2 * count])
-        if len(levels) > 2 * count
-        else math.inf
-    )
+    if len(levels) <= most:
+        return math.inf
+    is_gap = np.diff(levels[most - 1 : 2 * most]) > _DEGENERATE * (levels[most] - levels[0])
+    return float(levels[most + np.argmax(is_gap)])
 
 
 def _diagonalised(
-    hamiltonians: dict[Block, Array], parts: dict[Block, dict[Part, slice]], scale: float, most: int
-) -> tuple[dict[Block, Eigenstates], dict[Block, Array]]:
-    """Return the eigenstates, and the kept vectors in full precision. Without a `scale` the chain ends here."""
+    hamiltonians: dict[Block, Array], parts: dict[Block, dict[Part, slice]], most: int
+) -> dict[Block, Eigenstates]:
     solved = {block: np.linalg.eigh(matrix) for block, matrix in hamiltonians.items()}
     energies = [values for values, _ in solved.values()]
-    ground, cut = min(values[0] for values in energies), _cut(energies, scale, most) if scale else -math.inf
-    blocks = {
+    ground, cut = min(values[0] for values in energies), _cut(energies, most) if most else -math.inf
+    return {
         block: Eigenstates(values - ground, vectors.astype(np.float32), parts[block], int(np.searchsorted(values, cut)))
         for block, (values, vectors) in solved.items()
     }
-    return blocks, {block: solved[block][1][:, : states.kept] for block, states in blocks.items() if states.kept}
 
 
-def _impurity(site: Site, level: float, scale: float, most: int) -> tuple[Shell, dict[Pair, Array]]:
-    """Return the first shell, whose product basis is the oscillator's, and d† between its kept states."""
+def _impurity(site: Site, level: float, most: int) -> Shell:
+    """Return the first shell, whose product basis is the oscillator's."""
     blocks, rank, unit = multiplets.site_multiplets(site.spins), site.spins - 1, np.eye(site.states)
-    creators = {(bra, ket): multiplets.site_creator(ket) for ket, bra in itertools.pairwise(blocks)}
     fermions = {
-        pair: factor * np.array([unit, site.potential(pair[1].charge)], np.float32) for pair, factor in creators.items()
+        (bra, ket): multiplets.site_creator(ket) * np.array([unit, site.potential(ket.charge)], np.float32)
+        for ket, bra in itertools.pairwise(blocks)
     }
+    position = [site.position] if site.follows_position else []
     bosons = {
-        (block, block): np.array([(block.charge - site.density) * unit, site.position], np.float32) for block in blocks
+        (block, block): np.array([(block.charge - site.density) * unit, *position], np.float32) for block in blocks
     }
-    states, vectors = _diagonalised(
-        {block: site.hamiltonian(block.charge, level) for block in blocks},
-        {block: {Part(block, Block(0, 0)): slice(0, site.states)} for block in blocks},
-        scale,
-        most,
-    )
-    shell = Shell(states, {"fermions": Operators(fermions, rank, True), "bosons": Operators(bosons, 0, False)})
-    kept = {pair: factor for pair, factor in creators.items() if set(pair) <= vectors.keys()}
-    return shell, {(bra, ket): factor * vectors[bra].T @ vectors[ket] for (bra, ket), factor in kept.items()}
+    operators = {
+        "fermions": Operators(fermions, rank, True),
+        "bosons": Operators(bosons, 0, False),
+        _END: Operators({pair: matrices[:1] for pair, matrices in fermions.items()}, rank, True),
+    }
+    hamiltonians = {block: site.hamiltonian(block.charge, level) for block in blocks}
+    parts = {block: {Part(block, Block(0, 0)): slice(0, site.states)} for block in blocks}
+    return Shell(_diagonalised(hamiltonians, parts, most), operators)
 
 
 def _parts(shell: Shell, spins: int) -> dict[Block, dict[Part, slice]]:
@@ -184,68 +179,51 @@ def _parts(shell: Shell, spins: int) -> dict[Block, dict[Part, slice]]:
     sizes: dict[Block, int] = defaultdict(int)
     for site in multiplets.site_multiplets(spins):
         for old, states in shell.blocks.items():
-            for spin in multiplets.coupled_spins(old.spin, site.spin) if states.kept else ():
-                block = Block(old.charge + site.charge, spin)
+            for block in multiplets.reached(old, *site) if states.kept else ():
                 parts[block][Part(old, site)] = slice(sizes[block], sizes[block] + states.kept)
                 sizes[block] += states.kept
     return dict(parts)
 
 
-def _hamiltonian(
-    block: Block,
-    parts: dict[Part, slice],
-    shell: Shell,
-    last: dict[Pair, Array],
-    energy: float,
-    hopping: float,
-    rank: int,
-) -> Array:
-    """Return the lower triangle of H + energy·c†c + hopping·Σ_σ (f†c + c†f), where f† is `last`."""
-    matrix = np.diag(
-        np.concatenate(
-            [shell.blocks[old].energies[: shell.blocks[old].kept] + energy * site.charge for old, site in parts]
-        )
-    )
+def _hamiltonian(block: Block, parts: dict[Part, slice], shell: Shell, end: Operators, new: BathSite) -> Array:
+    """Return the lower triangle of H + energy·c†c + hopping·Σ_σ (f†c + c†f), where f† belongs to the chain's `end`."""
+    diagonal = [shell.blocks[old].energies[: shell.blocks[old].kept] + new.energy * site.charge for old, site in parts]
+    matrix = np.diag(np.concatenate(diagonal))
     for ket, rows in parts.items():
         for bra, columns in parts.items():
-            if bra.site.charge == ket.site.charge - 1 and (bra.old, ket.old) in last:
-                factor = multiplets.factor_of_hop(bra.old.spin, ket.old.spin, bra.site, ket.site, block.spin, rank)
-                matrix[rows, columns] = hopping * factor * last[bra.old, ket.old].T
+            if bra.site.charge == ket.site.charge - 1 and (bra.old, ket.old) in end.matrices:
+                factor = multiplets.factor_of_hop(bra.old.spin, ket.old.spin, bra.site, ket.site, block.spin, end.rank)
+                matrix[rows, columns] = new.hopping * factor * end.matrices[bra.old, ket.old][0].T
     return matrix
 
 
-def _new_creator(parts: dict[Block, dict[Part, slice]], vectors: dict[Block, Array], spins: int) -> dict[Pair, Array]:
+def _new_creator(blocks: dict[Block, Eigenstates], spins: int) -> Operators:
     """Return c† of the last site, between the kept states."""
-    sites, creator = multiplets.site_multiplets(spins), {}
-    for ket, right in vectors.items():
-        for spin in multiplets.coupled_spins(ket.spin, spins - 1):
-            if (bra := Block(ket.charge + 1, spin)) not in vectors:
+    sites, rank, creator = multiplets.site_multiplets(spins), spins - 1, {}
+    for ket, right in blocks.items():
+        for bra in multiplets.reached(ket, 1, rank) if right.kept else ():
+            if not ((left := blocks.get(bra)) and left.kept):
                 continue
             terms = [
-                multiplets.factor_of_new(old.spin, sites[site.charge + 1], site, spin, ket.spin, spins - 1)
-                * (vectors[bra][target].T @ right[rows])
-                for (old, site), rows in parts[ket].items()
-                if site.charge < spins and (target := parts[bra].get(Part(old, sites[site.charge + 1])))
+                multiplets.factor_of_new(old.spin, sites[site.charge + 1], site, bra.spin, ket.spin, rank)
+                * (left.vectors[target, : left.kept].T @ right.vectors[rows, : right.kept])
+                for (old, site), rows in right.parts.items()
+                if site.charge < spins and (target := left.parts.get(Part(old, sites[site.charge + 1])))
             ]
             if terms:
-                creator[bra, ket] = sum(terms[1:], terms[0])
-    return creator
+                creator[bra, ket] = sum(terms[1:], terms[0])[None]
+    return Operators(creator, rank, True)
 
 
-def diagonalise(site: Site, level: float, chain: Chain, most: int) -> list[Shell]:
-    """Return the shells from the impurity to the end of the chain, which keeps no state."""
-    scales = np.append(np.maximum.accumulate(np.hypot(chain.hoppings, chain.energies)[::-1])[::-1], 0)
-    shell, last = _impurity(site, level, scales[0], most)
-    shells = [shell]
-    for index, (energy, hopping) in enumerate(zip(chain.energies, chain.hoppings, strict=True)):
+def diagonalise(site: Site, level: float, chain: list[BathSite], most: int) -> list[Shell]:
+    """Return the shells from the impurity to the end of the chain. Each keeps about `most` multiplets, but the last."""
+    shells = [_impurity(site, level, most if chain else 0)]
+    for length, new in enumerate(chain, 1):
+        shell = shells[-1]
         parts, operators = _parts(shell, site.spins), shell.kept_operators()
-        if index <= chain.satellites:
-            last = {pair: matrices[0] for pair, matrices in operators["fermions"].matrices.items()}
-        hamiltonians = {
-            block: _hamiltonian(block, rows, shell, last, energy, hopping, site.spins - 1)
-            for block, rows in parts.items()
-        }
-        blocks, vectors = _diagonalised(hamiltonians, parts, scales[index + 1], most)
-        shell, last = Shell(blocks, operators), _new_creator(parts, vectors, site.spins)
-        shells.append(shell)
+        end = operators.pop(_END, None) or _new_creator(shell.blocks, site.spins)
+        hamiltonians = {block: _hamiltonian(block, rows, shell, end, new) for block, rows in parts.items()}
+        if new.is_satellite:
+            operators[_END] = end
+        shells.append(Shell(_diagonalised(hamiltonians, parts, most if length < len(chain) else 0), operators))
     return shells

@@ -58,7 +58,7 @@ class LogGrid:
         place = np.interp(positions, self.omega, np.arange(len(self)))
         below = np.minimum(place.astype(int), len(self) - 2)
         upper = weights * (place - below)
-        return np.bincount(below, weights - upper, len(self)) + np.bincount(below + 1, upper, len(self))
+        return np.bincount(np.append(below, below + 1), np.append(weights - upper, upper), len(self)).astype(float)
 
     def broadened(self, weights: Array, resolution: Resolution) -> Array:
         """Spread the weights by a Gaussian that is even in v = ∫dω/resolution(ω).
@@ -72,7 +72,7 @@ class LogGrid:
         inside = targets.clip(0, len(v) - 1)
         shares = (self.widths / np.sqrt(resolution(self.omega)))[inside] * (inside == targets)
         shares *= np.exp(-np.minimum((v[inside] - v[:, None]) ** 2 / 2, 300))
-        return np.bincount(inside.ravel(), (shares * (weights / shares.sum(axis=1))[:, None]).ravel())
+        return np.bincount(inside.ravel(), (shares * (weights / shares.sum(axis=1))[:, None]).ravel()).astype(float)
 
     def cauchy(self, z: NDArray[Any]) -> Complex:
         """Return the matrix 1/(z − ω), which takes the weights of poles to their function at z."""

@@ -43,6 +43,12 @@ def coupled_spins(first: int, second: int) -> range:
 
 
 @functools.cache
+def reached(ket: Block, charge: int, rank: int) -> tuple[Block, ...]:
+    """Return the blocks to which an operator takes this one, if it adds that charge and twice its spin is `rank`."""
+    return tuple(Block(ket.charge + charge, spin) for spin in coupled_spins(ket.spin, rank))
+
+
+@functools.cache
 def _clebsch_gordan(spin: int, added: int, total: int) -> Array:
     """Return ⟨S m; j σ | S′ M⟩ as [σ, M, m], for j = 0 or ½. Each projection descends, and all spins are doubled."""
     if not added:

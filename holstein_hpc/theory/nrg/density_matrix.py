@@ -10,15 +10,17 @@ those authors in two points.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ...runtime.records import Array
+from . import poles
 from .multiplets import Block
-from .nrg import Shell, Single
-from .poles import add_transitions
+from .shells import Shell, Single
 
 _UNOCCUPIED = 1e-14  # the probability below which a state counts as empty
+_FAINT = 1e-12  # and the same for all kept states of a block
 
 
 def occupations(shell: Shell) -> dict[Block, Array]:
@@ -81,60 +83,72 @@ def _square_root(matrix: Array) -> Single:
     return (vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T).astype(np.float32)
 
 
-def _add_shell(
-    spectra: Array, omega: Array, name: str, shell: Shell, discarded: dict[Block, Array], roots: dict[Block, Single]
-) -> None:
-    """Add all transitions of a shell but those between two kept states, which later shells resolve."""
-    rank = shell.earlier[name].rank
-    occupied = {
-        block: max(states.kept, 1 + np.flatnonzero(discarded[block]).max(initial=-1))
-        for block, states in shell.blocks.items()
-    }
-    sizes = {block: len(states.energies) for block, states in shell.blocks.items()}
-    for (bra, ket), product in shell.products(name, sizes):
-        left, right, rows, columns = shell.blocks[bra], shell.blocks[ket], occupied[bra], occupied[ket]
-        matrices = np.zeros_like(product)
-        matrices[:, :rows] = left.vectors[:, :rows].T @ product
-        matrices[:, rows:, :columns] = left.vectors[:, rows:].T @ product[:, :, :columns]
-        if bra == ket:
-            np.einsum("oaa->oa", matrices)[:] = 0
-        factor = (bra.spin + 1) / (rank + 1)
-        if rows > left.kept or columns > right.kept:
-            weights = factor * discarded[bra], factor * discarded[ket]
-            add_transitions(spectra, omega, matrices, (left.energies, right.energies), weights)
-        if ket in roots:
-            amplitudes = matrices[:, left.kept :, : right.kept] @ roots[ket]
-            energies = left.energies[left.kept :], right.energies[: right.kept]
-            add_transitions(spectra, omega, amplitudes, energies, (0 * energies[0], factor + 0 * energies[1]))
-        if bra in roots:
-            amplitudes = roots[bra] @ matrices[:, : left.kept, right.kept :]
-            energies = left.energies[: left.kept], right.energies[right.kept :]
-            add_transitions(spectra, omega, amplitudes, energies, (factor + 0 * energies[0], 0 * energies[1]))
+@dataclass(frozen=True)
+class _ShellDensity:
+    """The density matrix of one shell: diagonal for the `discarded` states, and its square root for the kept ones."""
+
+    shell: Shell
+    discarded: dict[Block, Array]
+    roots: dict[Block, Single]
+
+    @cached_property
+    def _occupied(self) -> dict[Block, int]:
+        """So many of the lowest states of each block have any weight."""
+        return {
+            block: max(states.kept * (block in self.roots), 1 + self.discarded[block].nonzero()[0].max(initial=-1))
+            for block, states in self.shell.blocks.items()
+        }
+
+    def add_transitions(self, name: str, spectra: Array, omega: Array) -> None:
+        """Add all transitions of these operators but those between two kept states, which later shells resolve."""
+        shell, roots, rank = self.shell, self.roots, self.shell.earlier[name].rank
+        for (bra, ket), product in shell.products(name, {block: len(p) for block, p in self.discarded.items()}):
+            left, right, rows, columns = shell.blocks[bra], shell.blocks[ket], self._occupied[bra], self._occupied[ket]
+            if not rows + columns:
+                continue
+            matrices = np.empty(product.shape, np.float32)  # only what starts or ends in an occupied state is read
+            matrices[:, :rows] = left.vectors[:, :rows].T @ product
+            matrices[:, rows:, :columns] = left.vectors[:, rows:].T @ product[:, :, :columns]
+            if bra == ket:
+                np.einsum("oaa->oa", matrices)[:] = 0
+            factor = (bra.spin + 1) / (rank + 1)
+            if rows > left.kept or columns > right.kept:
+                weights = self.discarded[bra], self.discarded[ket]
+                poles.add_transitions(spectra, omega, matrices, factor, left.energies, right.energies, *weights)
+            if ket in roots:
+                amplitudes = matrices[:, left.kept :, : right.kept] @ roots[ket]
+                energies = left.energies[left.kept :], right.energies[: right.kept]
+                poles.add_transitions(spectra, omega, amplitudes, factor, *energies)
+            if bra in roots:
+                amplitudes = roots[bra] @ matrices[:, : left.kept, right.kept :]
+                energies = left.energies[: left.kept], right.energies[right.kept :]
+                poles.add_transitions(spectra, omega, amplitudes, factor, *energies)
+
+    def traced(self) -> dict[Block, Array]:
+        """Trace the last site out, which leaves the density matrix of the kept states before it."""
+        reduced: dict[Block, Array] = {}
+        for block, states in self.shell.blocks.items():
+            if not (occupied := self._occupied[block]):
+                continue
+            amplitudes = states.vectors[:, :occupied] * np.sqrt(self.discarded[block][:occupied])
+            if block in self.roots:
+                amplitudes[:, : states.kept] = states.vectors[:, : states.kept] @ self.roots[block]
+            for (old, _), rows in states.parts.items():
+                term = (block.spin + 1) / (old.spin + 1) * (amplitudes[rows] @ amplitudes[rows].T)
+                reduced[old] = reduced.get(old, 0) + term
+        return reduced
 
 
-def _traced(shell: Shell, discarded: dict[Block, Array], roots: dict[Block, Single]) -> dict[Block, Array]:
-    """Trace the last site out of the shell's density matrix, which leaves that of the kept states before it."""
-    reduced: dict[Block, Array] = {}
-    for block, states in shell.blocks.items():
-        occupied = np.flatnonzero(discarded[block])
-        amplitudes = states.vectors[:, occupied] * np.sqrt(discarded[block][occupied])
-        if block in roots:
-            amplitudes = np.hstack([amplitudes, states.vectors[:, : states.kept] @ roots[block]])
-        for (old, _), rows in states.parts.items() if amplitudes.size else ():
-            term = (block.spin + 1) / (old.spin + 1) * (amplitudes[rows] @ amplitudes[rows].T)
-            reduced[old] = reduced.get(old, 0) + term
-    return reduced
-
-
-def spectra(shells: list[Shell], probabilities: list[dict[Block, Array]], omega: Array) -> Spectra:
+def spectra(shells: list[Shell], probabilities: list[dict[Block, Array]], omega: Array, with_bosons: bool) -> Spectra:
     """Go back along the chain, and collect the transitions of every shell."""
     found = {name: np.zeros((len(omega), 3)) for name in ("fermions", "bosons")}
     reduced: dict[Block, Array] = {}
     for shell, discarded in zip(shells[::-1], probabilities[::-1], strict=True):
-        roots = {block: _square_root(matrix) for block, matrix in reduced.items()}
-        for name, spectrum in found.items():
-            _add_shell(spectrum, omega, name, shell, discarded, roots)
-        reduced = _traced(shell, discarded, roots)
+        roots = {block: _square_root(matrix) for block, matrix in reduced.items() if matrix.trace() > _FAINT}
+        density = _ShellDensity(shell, discarded, roots)
+        for name in found if with_bosons else ["fermions"]:
+            density.add_transitions(name, found[name], omega)
+        reduced = density.traced()
     empty = 0 * next(iter(reduced.values()))
     by_charge = [(block.spin + 1) * reduced.get(block, empty) for block in shells[0].blocks]
     return Spectra(found["fermions"], found["bosons"], np.array(by_charge))

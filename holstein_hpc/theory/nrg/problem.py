@@ -17,6 +17,7 @@ from .grid import LogGrid, Resolution
 
 TOLERANCE, FINEST_TOLERANCE = 0.01, 1e-4
 _COLD = 2e-3  # of the smallest energy of the model: the first temperature that stands for T = 0
+_LOWEST_PROBE = 0.05
 _MOST_PHONONS = 600
 _LEAST_CARRIERS = 1e-6
 _ALIKE = 3e-3  # of the bandwidth to each power, by which the moments of equivalent orbitals may differ
@@ -27,7 +28,8 @@ _MODELS = "with a density it takes one local branch, and orbitals on separate, e
 _RATIO = {1: 2.8, 2: 4.0}
 _SHIFTS = {1: 12, 2: 8}
 _FIRST_STATES = {1: 36, 2: 70}
-_WIDTH = 0.8  # of the Gaussian, in units of the distance ln Λ/shifts between the bath's levels
+_STATES_FOR_A_PHONON = {1: 1.2, 2: 1.5}  # the least, for each state of the oscillator
+_WIDTH = 0.6  # of the Gaussian, in units of the distance ln Λ/shifts between the bath's levels
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,7 @@ class Problem:
     mu: float | None
     given_beta: float | None
     tolerance: float
+    wants_response: bool = False
     coldness: float = 1.0  # by which that temperature is lowered for a metal with a smaller energy of its own
 
     @property
@@ -93,6 +96,11 @@ class Problem:
     def beta(self) -> float:
         return self.given_beta or self.coldness / (_COLD * self.energy)
 
+    @property
+    def lowest_probe(self) -> float:
+        """Im Σ(iω) is held to the tolerance at this frequency. Far below, the truncation adds a small constant."""
+        return max(np.pi / self.beta, _LOWEST_PROBE * self.energy)
+
     def mean_field_density(self, filling: Callable[[float, float], float]) -> float:
         """Return the middle density that this μ has in Hartree's theory, given the bare filling(μ, β)."""
         spins, mu = self.model.spins, self.mu or 0.0
@@ -113,7 +121,8 @@ class Problem:
         """The error of the discretisation falls as (ln Λ)³ or faster, and that of the broadening as its square."""
         spins, fineness = self.model.spins, min(max(TOLERANCE / self.tolerance, 0.25), 30)
         ratio = max(_RATIO[spins] ** (fineness ** (-1 / 4)), 1.8)
-        return Accuracy(ratio, 4 * max(round(_SHIFTS[spins] / 4 * fineness ** (1 / 4)), 1), _FIRST_STATES[spins])
+        states = max(_FIRST_STATES[spins], round(_STATES_FOR_A_PHONON[spins] * self.phonon_states(self.density)))
+        return Accuracy(ratio, 4 * max(round(_SHIFTS[spins] / 4 * fineness ** (1 / 4)), 1), states)
 
     def resolution(self, accuracy: Accuracy) -> Resolution:
         relative = _WIDTH * math.log(accuracy.ratio) / accuracy.shifts
