@@ -17,6 +17,8 @@ from . import (
     monte_carlo,
     other_codes,
     partition,
+    polar,
+    superconductivity,
     transition,
     whole_jobs,
 )
@@ -34,8 +36,10 @@ SITTING = (
     monte_carlo.density_search,
     monte_carlo.large_lattices,
     whole_jobs.two_cores,
+    polar.anatase,
     whole_jobs.questions,
     partition.ghosts,
+    superconductivity.niobium,
 )
 BY_NAME = coverage.coverage, monte_carlo.first_moment, transition.critical_temperature  # these time nothing
 BENCHMARKS = {function.__name__: function for function in SITTING + BY_NAME}

@@ -25,7 +25,7 @@ run() {
     if grep -q '^\[mps\]' "$job"; then changes+=("${mps[@]/#/--set=mps.}"); fi
     case $setting/$1 in
         tiny/rubrene) changes+=(--set=model.sites=2 --set=mps.resolution=0.2) ;;
-        tiny/kink) changes+=(--set=theory.broadening=0.03) ;;
+        tiny/kink | tiny/replicas) changes+=(--set=theory.broadening=0.03) ;;
         tiny/failures) changes+=(--set=polaron.tolerance=0.03 --set=polaron.moments=128 --set=theory.broadening=0.3) ;;
         tiny/melting) changes+=(--set=model.sites=4 --set=mps.resolution=1) ;;
         tiny/sidebands | tiny/doped_hubbard) changes+=(--set=model.sites=4 --set=mps.resolution=1 --set=mps.electrons=2) ;;
@@ -63,6 +63,7 @@ figure() {
         melting) run melting melting; draw melting melting --kind map --window -5 5 --shared-scale ;;
         rubrene) run rubrene rubrene; draw rubrene rubrene --observable mobility_cm2_per_vs --against mps.temperature ;;
         kink) run kink kink.h5; draw kink kink.h5 --kind photoemission,self-energy --cut 0.3,0.3 0.5,0.5 --energy-axis vertical --energy-resolution 0.005 --window -0.3 0.1 ;;
+        replicas) run replicas replicas; draw replicas replicas --kind photoemission --energy-axis vertical --energy-resolution 0.01 --window -0.55 0.05 ;;
         failures) run failures failures; draw failures failures --kind compare-map --resolution 0.2 ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
         jahn_teller) run jahn_teller jahn_teller.h5; draw jahn_teller jahn_teller.h5 --kind map --log --window -3 4 ;;
