@@ -25,7 +25,7 @@ from .state import State
 log = logging.getLogger(__name__)
 
 ROUGH = 2.0  # the looseness of a loop that only prepares another
-_FEW = range(1, 10)  # iterations from a start that is nearly right
+_FEW, _SOME = range(1, 10), range(1, 25)  # iterations from a start that is nearly right
 _TRUNCATION = 0.5  # its share of the tolerance
 _FASTEST, _SLOWEST = 1 / 3, 0.7  # by which its error may be taken to fall as the states are doubled
 _FURTHER = 0.45  # and the fastest fall that is trusted beyond the last doubling
@@ -131,7 +131,7 @@ def _truncated(loop: Loop, step: _Step) -> tuple[Accuracy, Variation]:
     states = [step.start if is_first else loop.converged("truncation", step.start, few_shifts(step.accuracy), ROUGH)]
 
     def doubled(accuracy: Accuracy) -> tuple[Accuracy, Variation]:
-        states.append(loop.converged("truncation", states[-1], few_shifts(accuracy), ROUGH))
+        states.append(loop.converged("truncation", states[-1], few_shifts(accuracy), ROUGH, _SOME))
         changes = [loop.distance(state, before) for before, state in itertools.pairwise(states[-3:])]
         fall = geometric_tail(changes, _FASTEST, _SLOWEST, 1e-300).fall if len(changes) > 1 else _SLOWEST
         factor = fall / (1 - fall)
@@ -146,7 +146,7 @@ def _truncated(loop: Loop, step: _Step) -> tuple[Accuracy, Variation]:
         step.accuracy.with_states(2),
         doubled,
         is_met=lambda outcome: outcome[1].size(loop) < _TRUNCATION * problem.tolerance,
-        finer=lambda accuracy, _: accuracy.with_states(2),
+        finer=lambda accuracy, _: accuracy.with_states(2) if loop.has_converged(states[-1], ROUGH) else Stop.LAST_STEP,
         fits=lambda accuracy: planning.is_affordable(problem, accuracy, memory),
     ).outcome
 

@@ -17,6 +17,7 @@ from ..checkpoints import Checkpoints
 from ..nrg.impurity import Impurity, Level
 from ..nrg.problem import Accuracy, Problem
 from ..nrg.shells import Site
+from ..nrg.wilson import Bath
 from .lattice import Lattice
 from .state import Probes, State
 
@@ -30,6 +31,9 @@ _CONVERGED = 0.25  # of the tolerance
 _LONGEST_STEP = 10  # of the mixing, in units of the steps that it combines
 _LINEAR = 0.1  # changes below this fall geometrically
 _SLOWEST = 0.9  # and a slower fall is noise
+_SLACK = 0.3  # of the tolerance, by which the mean density of the impurity may miss
+_EVEN = 1e-6  # Re G in the middle of symmetric bands, times the root of their variance
+_FEW = 0.01  # carriers
 _GAP = 0.03  # −Im G_loc(iπT) times the root of the bands' variance
 
 
@@ -106,54 +110,78 @@ class Loop:
             vector = state.outputs[-1] - shares @ (state.outputs[-1] - state.outputs[:-1])
         return self._with_vector(state, vector)
 
+    @cached_property
+    def _is_symmetric(self) -> bool:
+        """Whether particles and holes are alike. Near a transition the loop amplifies any error that breaks that."""
+        problem, bands, half = self.problem, self.lattice.bands, self.problem.model.spins / 2
+        width = np.sqrt(bands.variance) or problem.energy
+        is_half_filled = problem.density == half
+        if problem.mu is not None and problem.hartree_slope >= 0:  # or else the density may jump here
+            is_half_filled = abs(problem.mu - bands.mean - problem.hartree_slope * half) < _EVEN * width
+        return bool(is_half_filled and abs(bands.green(bands.mean + 1j * width).real) * width < _EVEN)
+
+    def _impurity(self, state: State, accuracy: Accuracy, bath: Bath, is_gapped: bool) -> tuple[Impurity, Array]:
+        """Return the impurity, and for each shift the level to begin with."""
+        problem, model, mean = self.problem, self.problem.model, self.lattice.bands.mean
+        density = problem.density or state.density
+        follows_position = problem.wants_response and accuracy.shifts >= problem.first_accuracy.shifts
+        phonons = problem.omega0, problem.g, density, problem.phonon_states(density), follows_position
+        site = Site(model.spins, model.hubbard_u, *phonons)
+        impurity = Impurity(site, bath, problem.beta, self.lattice.grid, accuracy)
+        levels = np.full(accuracy.shifts, mean - self.mu(state))
+        if self._is_symmetric and problem.can_have_plateau:
+            return impurity, np.full(accuracy.shifts, -site.hartree)
+        slack = min(_SLACK * problem.tolerance * np.sqrt(accuracy.shifts), 0.03)  # the misses largely cancel
+        if problem.density is None:
+            variance, weight = self.lattice.bands.variance, state.weights.sum()
+            if problem.hartree_slope >= 0 or not 0 < variance < weight:
+                return impurity, levels
+            # Heavy carriers repel their neighbours by superexchange, and would fill and empty the site in turn. So its
+            # level feels that repulsion from its own change of density, which vanishes in the end.
+            compliance = 2 * np.sqrt(weight) / variance
+            return replace(impurity, slack=slack * max(site.carriers, _FEW), compliance=compliance), levels
+        slack *= site.carriers
+        if problem.can_have_plateau and is_gapped:
+            if state.impurity_mu is not None:
+                levels[:] = mean - state.impurity_mu  # or else it would drift through the gap
+            return replace(impurity, slack=slack, plateau=site.carriers * problem.tolerance / 2), levels
+        if len(state.offsets) >= min(accuracy.shifts, 3):  # two shifts tell nothing of the others
+            levels += np.interp(_shifts(accuracy.shifts), _shifts(len(state.offsets)), state.offsets, period=1)
+        return replace(impurity, slack=slack), levels
+
     def step(self, state: State, accuracy: Accuracy, coupling: float = 1.0) -> State:
         """Solve the impurity in the bath that this Σ gives, times `coupling`. Collective."""
-        problem, lattice, spins = self.problem, self.lattice, self.problem.model.spins
-        density, fermi_level = problem.density or state.density, state.fermi_level
-        bath = lattice.bath(state.weights, fermi_level)
+        problem, lattice, is_gapped = self.problem, self.lattice, self._is_gapped(state) or coupling < 1
+        bath = lattice.bath(state.weights, state.fermi_level)
         bath = replace(bath, weights=coupling * bath.weights)
-        phonons, has_all_shifts = problem.phonon_states(density), accuracy.shifts >= problem.first_accuracy.shifts
-        follows_position = problem.wants_response and has_all_shifts
-        site = Site(spins, problem.model.hubbard_u, problem.omega0, problem.g, density, phonons, follows_position)
-        carriers = min(density, spins - density)
-        slack = None if problem.density is None else carriers * min(2 * problem.tolerance, 0.03)
-        impurity = Impurity(site, bath, problem.beta, lattice.grid, accuracy, slack)
-        is_gapped = self._is_gapped(state) or coupling < 1
-        if problem.can_have_plateau and is_gapped:
-            impurity = replace(impurity, plateau=carriers * problem.tolerance / 2)
-
-        shifts = _shifts(accuracy.shifts)
-        levels = np.full(accuracy.shifts, lattice.bands.mean - fermi_level - site.hartree)
-        if impurity.plateau and state.impurity_mu is not None:
-            levels[:] = lattice.bands.mean - state.impurity_mu  # or else it would drift through the gap
-        elif len(state.offsets) >= min(accuracy.shifts, 3):  # two shifts tell nothing of the others
-            levels += np.interp(shifts, _shifts(len(state.offsets)), state.offsets, period=1)
-        susceptibility = state.susceptibility or carriers / np.sqrt(lattice.bands.variance + problem.energy**2)
-        updates = slack is not None and accuracy.states <= problem.first_accuracy.states
+        impurity, levels = self._impurity(state, accuracy, bath, is_gapped)
+        site, is_tuned = impurity.site, impurity.slack is not None
+        width = np.sqrt(lattice.bands.variance + problem.energy**2)
+        susceptibility = state.susceptibility or (site.carriers + _FEW) / width
+        updates = is_tuned and accuracy.states <= problem.first_accuracy.states
         solutions = parallel_map(
             self.session,
-            lambda j: impurity.solve(shifts[j], Level(levels[j], susceptibility), updates),
-            range(accuracy.shifts),
+            lambda task: impurity.solve(task[0], Level(task[1], susceptibility), updates),
+            list(zip(_shifts(accuracy.shifts), levels, strict=True)),
         )
 
-        weights = impurity.mean_self_energy(solutions, is_gapped)
-        levels = np.array([solution.level.energy for solution in solutions]) - lattice.bands.mean
+        weights = impurity.mean_self_energy(solutions, is_gapped, self._is_symmetric)
+        mus = lattice.bands.mean - np.array([solution.level.energy for solution in solutions])
         reduced = np.mean([solution.reduced for solution in solutions], axis=0)
-        offsets = np.zeros(0)
-        if slack is not None:
-            offsets = levels + site.hartree + lattice.fermi_level_in_bath(weights, density / spins, bath, fermi_level)
         found = State(
             weights=weights,
-            fermi_level=fermi_level,
+            density=site.spins / 2 if self._is_symmetric else float(np.einsum("nii,n", reduced, range(site.spins + 1))),
+            fermi_level=state.fermi_level,
             is_gapped=is_gapped,
-            density=float(np.einsum("nii,n", reduced, np.arange(spins + 1))),
-            offsets=offsets,
             susceptibility=float(np.mean([solution.level.susceptibility for solution in solutions])) + 1e-12,
-            impurity_mu=-float(levels.mean()),
+            impurity_mu=float(mus.mean()),
             position=np.mean([solution.position for solution in solutions], axis=0),
             reduced=reduced,
-            centre=density,
+            centre=site.density,
         )
+        if is_tuned and problem.density:
+            in_bath = lattice.fermi_level_in_bath(weights, site.density / site.spins, bath, state.fermi_level)
+            found = replace(found, offsets=in_bath + site.hartree - mus)
         return self.levelled(found)
 
     def _iterated(self, state: State, accuracy: Accuracy) -> State:

@@ -1,5 +1,6 @@
 """The search for other solutions than the one that the loop has found. Every function is collective."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,8 +13,10 @@ from .state import State
 
 _COEXIST = WarningKind("Two solutions coexist")
 _JUMPS = WarningKind("The density jumps")
+_FEWER = "With fewer states of the NRG"
 _NEAR, _FAR = range(2, 8), range(3, 30)  # the iterations from such a start
 _DISTINCT = 0.25  # the relative difference of two solutions
+_JUMP = 0.05  # and that of their densities
 _ISOLATED = 1e-6  # the share of its hybridisation that leaves the impurity an atom
 _CORRELATED = 1.0  # |Im Σ(iπT)|/πT, below which a metal is far from an insulator
 _SOFT = 0.3  # the attraction times the compressibility at a fixed Σ, below which the density is stable
@@ -39,8 +42,10 @@ def _starts(loop: Loop, state: State, is_from_metal: bool) -> Iterator[tuple[str
             yield "atomic limit", State(atom.weights, atom.density, is_gapped=True)
 
 
-def _describe(state: State) -> str:
-    kind = "an insulator" if state.is_gapped else "a metal"
+def _describe(loop: Loop, state: State) -> str:
+    """In an insulator Σ has a pole near μ, so that it falls from the first Matsubara frequency to the second."""
+    first, second = np.abs(loop.lattice.grid.cauchy(np.array([1j, 3j]) * np.pi / loop.problem.beta) @ state.weights)
+    kind = "an insulator" if state.is_gapped or first > 2 * second else "a metal"
     pairs = f" and the double occupancy {state.charges[2]:.3f}" if len(state.charges) > 2 else ""
     return f"{kind} with the density {state.density:.3f}{pairs}"
 
@@ -67,24 +72,28 @@ def _falling_mu(loop: Loop, state: State) -> Iterator[Diagnostic]:
         yield _JUMPS(finding, "A scan over theory.mu shows their densities.")
 
 
-def diagnostics(loop: Loop, state: State, is_from_metal: bool) -> list[Diagnostic]:
-    """Start the loop from the other side of each transition that may be near, and look at ∂μ/∂n.
-
-    The `state` is a rough solution, which began from bare electrons if it `is_from_metal`.
-    """
-    found = list(_falling_mu(loop, state))
-    for origin, start in _starts(loop, state, is_from_metal):
+def _rivals(loop: Loop, rough: State, final: State, is_from_metal: bool) -> Iterator[tuple[str, State]]:
+    """Yield the other solutions, each with words for where it comes from."""
+    if rough.is_gapped != final.is_gapped and loop.distance(final, rough) > 2 * _DISTINCT:
+        yield _FEWER, rough
+    for origin, start in _starts(loop, rough, is_from_metal):
         other = loop.converged(origin.replace(" ", "_"), start, few_shifts(loop.problem.first_accuracy), ROUGH, _FAR)
-        has_jumped = abs(other.density - state.density) > 0.05
-        is_distinct = has_jumped or (
-            loop.distance(state, other) > _DISTINCT and not (state.is_gapped and other.is_gapped)
-        )
-        if is_distinct and loop.has_converged(other, 2 * ROUGH):
-            both = f"This one is {_describe(state)}. From the {origin}, the loop finds {_describe(other)}."
-            hint = "The transition between them is of first order, and which of them is stable is not decided here."
-            kind = _JUMPS if has_jumped else _COEXIST
-            return [
-                *found,
-                kind(f"{'The density jumps near this μ' if has_jumped else 'Two solutions coexist'}. {both}", hint),
-            ]
-    return found
+        is_distinct = loop.distance(rough, other) > _DISTINCT and not (rough.is_gapped and other.is_gapped)
+        if (is_distinct or abs(other.density - rough.density) > _JUMP) and loop.has_converged(other, 2 * ROUGH):
+            is_nearer = loop.distance(final, other) < loop.distance(final, rough)
+            yield (_FEWER, rough) if is_nearer else (f"From the {origin}", other)
+
+
+def diagnostics(loop: Loop, rough: State, final: State, is_from_metal: bool) -> Iterator[Diagnostic]:
+    """Look at ∂μ/∂n, and start the loop from the other side of each transition that may be near.
+
+    That is done at the accuracy of the `rough` solution, which began from bare electrons if it `is_from_metal`.
+    """
+    yield from _falling_mu(loop, rough)
+    for origin, other in itertools.islice(_rivals(loop, rough, final, is_from_metal), 1):
+        both = f"This one is {_describe(loop, final)}. {origin}, the loop finds {_describe(loop, other)}."
+        hint = "The transition between them is of first order, and which of them is stable is not decided here."
+        if abs(other.density - final.density) > _JUMP:
+            yield _JUMPS(f"The density jumps near this μ. {both}", hint)
+        else:
+            yield _COEXIST(f"Two solutions coexist. {both}", hint)

@@ -9,7 +9,6 @@ from ...greens import uneven
 from ...greens.dyson import dyson, spectral_function
 from ...greens.frequencies import Complex
 from ...model import Hamiltonian, momenta
-from ...observables import FAILS
 from ...runtime.diagnostics import Diagnostic, WarningKind
 from ...runtime.records import Array
 from ..checkpoints import Checkpoints
@@ -30,7 +29,6 @@ _MATSUBARA = 32
 _DIGITS = 6  # to which the Matsubara sums give a density
 _OF_BANDS = 1e-6  # of the bandwidth: the error of a sum over the bare density of states
 _DILUTE = 0.1
-_ON_A_CHAIN = 0.1  # of half the bandwidth: the root of Σ's weight beyond which it depends on k
 _NOTE = (
     "This is an approximation: dynamical mean-field theory, with a self-energy that does not depend on k. It describes "
     "the normal state, without charge order, magnetism or superconductivity. Its stated errors are those of the NRG."
@@ -78,7 +76,8 @@ def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult
     a = np.concatenate([spectra(bands[batch]).mean(axis=1) for batch in batches(len(k), len(omega) * model.orbitals)])
     nearest = bands[np.arange(len(k)), np.abs(bands - np.interp(0, omega, zeta.real)).argmin(axis=1)]
     energy = np.array([main_peak(omega, spectra(np.array(level))) for level in nearest])
-    mass = _mass(axis, state) if _is_metal(axis.found) else np.nan
+    mass = _mass(axis, state)
+    mass = mass if mass > 0 and _is_metal(axis.found) else np.nan
     masses = np.interp(energy, omega, np.gradient(zeta.real, omega)) if np.isnan(mass) else np.full(len(k), mass)
     spectrum_error = axis.spectrum_error(bands) + np.abs(1 - a @ uneven.widths(omega))
     return TheoryResult(
@@ -154,14 +153,6 @@ def _with_averages(result: TheoryResult, found: Converged) -> TheoryResult:
 
 def _diagnostics(found: Converged, result: TheoryResult) -> Iterator[Diagnostic | str]:
     problem, state = found.loop.problem, found.state
-    model = problem.model
-    if (
-        model.dimensions == 1
-        and model.half_bandwidth
-        and np.sqrt(state.weights.sum()) > _ON_A_CHAIN * model.half_bandwidth
-    ):
-        finding = "This approximation is known to fail here: on a chain, Σ depends on k at this coupling."
-        yield FAILS(finding, "Compare it with [qmc] or [mps].")
     if not found.has_converged:
         finding = (
             f"The loop of DMFT has not converged: Σ still changes by {state.residuals[-1]:.1%} in each step, so this "
@@ -183,7 +174,7 @@ def calculate(model: Hamiltonian, settings: TheorySettings, k: Array, session: C
     neighbour = neighbour if neighbour is not None and neighbour.dos is not None else None
     loop = Loop.of(settings.dmft_problem(model), session)
     loop, rough = convergence.first_solution(loop, _start(loop, neighbour))
-    of_phases = phases.diagnostics(loop, rough, is_from_metal=neighbour is None)
     found = convergence.converged(loop, rough)
+    of_phases = phases.diagnostics(loop, rough, found.state, is_from_metal=neighbour is None)
     result = _with_averages(_spectra(RealAxis(found, settings.eta), settings, k), found)
-    return replace(result, warnings=[*model.warnings, *_diagnostics(found, result), *of_phases])
+    return replace(result, warnings=[*_diagnostics(found, result), *of_phases])

@@ -25,7 +25,7 @@ class State:
     density: float  # which gives the static part of Σ
     fermi_level: float = 0.0  # μ less that part
     is_gapped: bool = False
-    # For each shift, the impurity's level plus the Fermi level that gives its density at a fixed Σ
+    # For each shift, the μ that gives the density with this Σ in the last bath, less the μ that the NRG needed
     offsets: Array = field(default_factory=_empty)
     susceptibility: float = 0.0
     impurity_mu: float | None = None

@@ -16,7 +16,7 @@ from .shells import Shell, Site, diagonalise
 
 _CHAIN_END = 0.15  # the last hopping, over the temperature
 _MOST_SEARCHES = 12  # diagonalisations, since the truncation makes the density jump a little
-_LARGEST_REWEIGHTING = 0.2  # of the carriers
+_LARGEST_REWEIGHTING = 30  # of the density, in units of the slack
 
 
 class Level(NamedTuple):
@@ -44,19 +44,22 @@ class Impurity:
     beta: float
     grid: LogGrid
     accuracy: Accuracy
-    slack: float | None
+    slack: float | None = None
     plateau: float = 0.0  # a density as near as this leaves the level alone, since in a gap any level would do
+    compliance: float = 0.0  # the wanted density rises by this times the rise of the level
 
-    def _field(self, ensemble: Ensemble, susceptibility: float) -> float:
-        """Return the change of the level that gives the wanted density."""
+    def _field(self, ensemble: Ensemble, susceptibility: float, raised: float) -> float:
+        """Return the further change of a level, `raised` by that much so far, which gives the wanted density."""
         reach = math.sqrt(self.bath.weights.sum()) + 10 / self.beta
-        field = find_mu(lambda h: susceptibility * h - ensemble.excess(h), 0.0, -reach, reach, 1e-7 / self.beta)
-        return float(np.clip(field, -reach, reach))
+
+        def shortfall(field: float) -> float:
+            return self.compliance * (raised + field) + susceptibility * field - ensemble.excess(field)
+
+        return float(np.clip(find_mu(shortfall, 0.0, -reach, reach, 1e-7 / self.beta), -reach, reach))
 
     def _tuned(self, chain: list[wilson.BathSite], start: Level) -> tuple[list[Shell], Ensemble, float, float]:
         """Return the shells at some level, their ensemble, that level, and the field that is still to be added."""
-        (level, susceptibility), low, high = start, -math.inf, math.inf
-        carriers, step, expected = min(self.site.density, self.site.spins - self.site.density), 0.0, 0.0
+        (level, susceptibility), low, high, step, expected = start, -math.inf, math.inf, 0.0, 0.0
         for _ in range(_MOST_SEARCHES):
             level += step
             shells = diagonalise(self.site, level, chain, self.accuracy.states)
@@ -66,10 +69,11 @@ class Impurity:
                 return shells, ensemble, level, 0.0
             if step:  # what the last ensemble did not foresee is due to the eigenstates
                 susceptibility = float(np.clip((expected - excess) / step, susceptibility / 100, susceptibility * 10))
-            field = self._field(ensemble, susceptibility)
-            if abs(susceptibility * field) < self.slack and abs(excess) < _LARGEST_REWEIGHTING * carriers:
+            field = self._field(ensemble, susceptibility, level - start.energy)
+            reweighted = abs(ensemble.excess(field) - excess)
+            if abs(susceptibility * field) < self.slack and reweighted < _LARGEST_REWEIGHTING * self.slack:
                 break
-            low, high = (level, high) if excess > 0 else (low, level)
+            low, high = (level, high) if field > 0 else (low, level)
             step = field if low < level + field < high else (low + high) / 2 - level
             expected = ensemble.excess(step)
         return shells, ensemble, level, field
@@ -77,11 +81,16 @@ class Impurity:
     def self_energy(self, correlators: Array) -> Array:
         return self.grid.binned(*poles.self_energy_poles(self.grid.omega, correlators))
 
-    def mean_self_energy(self, solutions: list[ImpuritySolution], is_gapped: bool) -> Array:
-        """Average over shifts. In a gap each Σ has its pole elsewhere, and their mean would have a band in between."""
+    def mean_self_energy(self, solutions: list[ImpuritySolution], is_gapped: bool, is_symmetric: bool) -> Array:
+        """Average over the shifts, and over their mirror images if particles and holes are alike.
+
+        In a gap each Σ has its pole elsewhere, and their mean would have a band in between. So G, F and I are averaged.
+        """
         if is_gapped:
-            return self.self_energy(np.mean([solution.correlators for solution in solutions], axis=0))
-        return np.mean([solution.self_energy for solution in solutions], axis=0)
+            mean = np.mean([solution.correlators for solution in solutions], axis=0)
+            return self.self_energy((mean + mean[::-1] * [1, -1, 1]) / 2 if is_symmetric else mean)
+        mean = np.mean([solution.self_energy for solution in solutions], axis=0)
+        return (mean + mean[::-1]) / 2 if is_symmetric else mean
 
     def solve(self, shift: float, start: Level, updates_susceptibility: bool) -> ImpuritySolution:
         discretisation = wilson.Discretisation(self.accuracy.ratio, shift, 1 / self.accuracy.shifts)

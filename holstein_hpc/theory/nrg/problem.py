@@ -120,7 +120,7 @@ class Problem:
     def first_accuracy(self) -> Accuracy:
         """The error of the discretisation falls as (ln Λ)³ or faster, and that of the broadening as its square."""
         spins, fineness = self.model.spins, min(max(TOLERANCE / self.tolerance, 0.25), 30)
-        ratio = max(_RATIO[spins] ** (fineness ** (-1 / 4)), 1.8)
+        ratio = max(_RATIO[spins] ** (max(fineness, 0.6) ** (-1 / 4)), 1.8)
         states = max(_FIRST_STATES[spins], round(_STATES_FOR_A_PHONON[spins] * self.phonon_states(self.density)))
         return Accuracy(ratio, 4 * max(round(_SHIFTS[spins] / 4 * fineness ** (1 / 4)), 1), states)
 

@@ -46,6 +46,11 @@ class Site:
         return raising + raising.T
 
     @property
+    def carriers(self) -> float:
+        """These are the electrons or the holes, whichever are fewer."""
+        return min(self.density, self.spins - self.density)
+
+    @property
     def hartree(self) -> float:
         """This is the static self-energy U n/2 − 2E_p n at that density."""
         return (self.hubbard_u / 2 - 2 * self.g**2 * self.omega0) * self.density

@@ -7,7 +7,7 @@ from ...runtime.diagnostics import WarningKind
 
 _UNSCATTERED = WarningKind("Some of the current never decays")
 _UNRESOLVED = WarningKind("The conductivity is not resolved")
-_LARGEST_MISS, _LARGEST_ERROR = 0.02, 0.1
+_LARGEST_MISS, _LARGEST_ERROR = 0.02, 0.2
 _FAINT = 0.003  # of the sum rule
 
 LOWEST_ORDER = (
