@@ -13,6 +13,7 @@ from . import (
     continuation,
     coverage,
     diagonalisation,
+    dmft,
     earlier,
     monte_carlo,
     other_codes,
@@ -37,11 +38,18 @@ SITTING = (
     monte_carlo.large_lattices,
     whole_jobs.two_cores,
     polar.anatase,
+    dmft.dmft,
+    dmft.resistivity,
     whole_jobs.questions,
     partition.ghosts,
     superconductivity.niobium,
 )
-BY_NAME = coverage.coverage, monte_carlo.first_moment, transition.critical_temperature  # these time nothing
+BY_NAME = (
+    coverage.coverage,
+    dmft.dmft_coverage,
+    monte_carlo.first_moment,
+    transition.critical_temperature,
+)  # these time nothing
 BENCHMARKS = {function.__name__: function for function in SITTING + BY_NAME}
 names = sys.argv[1:] or [function.__name__ for function in SITTING]
 if unknown := set(names) - BENCHMARKS.keys():

@@ -1,5 +1,6 @@
 """From the poles of a converged self-energy to functions of a real frequency."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,14 +13,16 @@ from ...runtime.records import Array
 from ..meshes import batches
 from ..nrg.grid import Resolution
 from ..transport import local
-from .convergence import Converged, Variation
+from .convergence import Converged
 from .state import State
 
 _POINTS_IN_A_WIDTH = 1.3  # of the narrowest peak that A can have; the trapezoidal rule then misses 6e-4 of it
 _MOST_POINTS = 30_000
 _TAIL = 1e-6  # the weight beyond each end of the frequencies
-_BLURRED = 3  # times the resolution, for solutions with few shifts
+_BLURRED = 3.0  # times the resolution, for solutions with few shifts
 _DISPLACEMENTS = 401
+
+Blurred = tuple[State, float]  # a solution, and the factor by which its Gaussian is widened
 
 
 @dataclass(frozen=True)
@@ -64,44 +67,44 @@ class RealAxis:
         margin = 400 * self.eta
         return omega[(min(low, 0) - margin <= omega) & (omega <= max(high, 0) + margin)]
 
-    def _pairs(self) -> list[tuple[Variation, float]]:
-        """Return the variations that make up the error at real frequencies, each with its blur."""
+    def _variations(self) -> Iterator[tuple[float, Blurred, Blurred]]:
+        """Yield the pairs whose differences, times a factor, add up to the error at real frequencies.
+
+        The error of the Gaussian is about the change if its variance is doubled.
+        """
         found = self.found
-        return [(found.truncation, _BLURRED), (found.discretisation, _BLURRED), (found.iteration, 1.0)]
+        yield 1.0, (found.state, 1.0), (found.state, np.sqrt(2))
+        for variation, blur in ((found.truncation, _BLURRED), (found.discretisation, _BLURRED), (found.iteration, 1.0)):
+            yield variation.factor, (variation.state, blur), (variation.other, blur)
 
     def spectrum_error(self, bands: Array) -> Array:
-        """Return ∫|ΔA|dω for bands [k, band], and add the weight that the frequencies miss."""
+        """Return ∫|ΔA|dω for bands [k, band]."""
         levels, index = np.unique(bands.round(9), return_inverse=True)
-        widths, grid = uneven.widths(self.omega), self.found.loop.lattice.grid
+        widths, coarse = uneven.widths(self.omega), self.found.loop.lattice.grid.omega
 
         def zeta(state: State, blur: float) -> Complex:
-            return np.interp(self.omega, grid.omega, self._zeta(state, grid.omega, blur)) + 1j * self.eta
+            return np.interp(self.omega, coarse, self._zeta(state, coarse, blur)) + 1j * self.eta
 
         errors = np.zeros(len(levels))
-        for (factor, state, other), blur in self._pairs():
-            first, second = zeta(state, blur), zeta(other, blur)
+        for factor, *pair in self._variations():
+            first, second = (zeta(*blurred) for blurred in pair)
             for batch in batches(len(levels), len(self.omega), 2**15):
                 change = 1 / (first - levels[batch, None]) - 1 / (second - levels[batch, None])
                 errors[batch] += factor * np.abs(change.imag) @ widths / np.pi
         return np.minimum(errors[index.reshape(bands.shape)].mean(axis=1), 2)
 
     def conductivity(self) -> Conductivity:
-        """The error of σ(0) also holds that of the Gaussian, which is about the change if its variance is doubled."""
         loop, state = self.found.loop, self.found.state
         model, beta, omega = loop.problem.model, loop.problem.given_beta, loop.lattice.grid.omega
 
         def dc(state: State, blur: float) -> float:
             return local.dc(model, omega, self.self_energy(state.weights, omega, blur), state.fermi_level, beta)
 
-        def change(first: float, second: float) -> float:
-            return abs(first - second) / (min(first, second) + 1e-300)
-
         error = 0.0
         if beta and 0 < (value := dc(state, 1.0)) < np.inf:
-            error = change(dc(state, np.sqrt(2)), value)
-            for (factor, first, second), blur in self._pairs():
-                error += factor * change(dc(first, blur), dc(second, blur))
-            error *= value
+            for factor, *pair in self._variations():
+                lower, upper = sorted(dc(*blurred) for blurred in pair)
+                error += factor * value * (upper - lower) / (lower + 1e-300)
         sigma = self.self_energy(state.weights, omega)
         return local.of_local_self_energy(model, omega, sigma, state.fermi_level, beta, error)
 
