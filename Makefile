@@ -8,6 +8,8 @@ MINUTES ?= 10
 READY := $(VENV)/.ready
 WITH_PETSC := $(VENV)/.petsc
 IN_VENV := PATH="$(abspath $(VENV))/bin:$$PATH"
+# Containers often set this. Each of the many processes of the tests would then compile the package's source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: run setup test test-long test-slurm lint docs bench crosscheck paper
 
@@ -29,10 +31,10 @@ $(WITH_PETSC): scripts/setup.sh pyproject.toml
 	scripts/setup.sh "$(VENV)" $(PETSC) with-petsc
 
 test: $(WITH_PETSC)
-	$(IN_VENV) pytest -n 2
+	$(IN_VENV) pytest -n 2 --dist worksteal
 
 test-long: $(WITH_PETSC)
-	$(IN_VENV) pytest -n 2 -m long
+	$(IN_VENV) pytest -n 2 --dist worksteal -m long
 
 test-slurm: $(WITH_PETSC)
 	$(IN_VENV) scripts/with_slurm.sh pytest -m slurm -n 2

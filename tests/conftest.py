@@ -7,6 +7,9 @@ from hypothesis import settings
 
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 os.environ.setdefault("SLURM_CONF", os.devnull)  # or SLURM's commands would seek a cluster on the network
+# Open MPI would end up with these too, but only after every process has probed for a cluster's network cards.
+os.environ.setdefault("OMPI_MCA_pml", "ob1")
+os.environ.setdefault("OMPI_MCA_btl", "self,vader")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 

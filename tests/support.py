@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -53,8 +54,20 @@ def command(*arguments, ranks=1):
     return [*launcher, sys.executable, "-m", "holstein_hpc", *map(str, arguments)]
 
 
+def placed(words):
+    """Keep a launch of more ranks than there are cores on one core, which is another for each worker of pytest.
+
+    There they yield to each other. A rank that yields to a busy test instead would hold up the rest for a time slice.
+    """
+    if words[:2] != ["mpirun", "-n"] or not all(map(shutil.which, ["taskset", "ompi_info"])):  # MPICH does not yield
+        return words
+    cores, worker = sorted(os.sched_getaffinity(0)), int(os.environ.get("PYTEST_XDIST_WORKER", "0").strip("gw"))
+    return ["taskset", "-c", str(cores[worker % len(cores)])] * (int(words[2]) > len(cores)) + words
+
+
 def execute(words, status=0, env=None, **options):
-    done = subprocess.run(words, capture_output=True, text=True, timeout=400, env=ENVIRONMENT | (env or {}), **options)
+    env = ENVIRONMENT | (env or {})
+    done = subprocess.run(placed(words), capture_output=True, text=True, timeout=400, env=env, **options)
     assert status is None or done.returncode == status, done.stderr
     return done
 
@@ -64,7 +77,8 @@ def holstein(*arguments, ranks=1, **options):
 
 
 def start(*arguments, ranks=1):
-    return subprocess.Popen(command(*arguments, ranks=ranks), stderr=subprocess.PIPE, text=True, env=ENVIRONMENT)
+    words = placed(command(*arguments, ranks=ranks))
+    return subprocess.Popen(words, stderr=subprocess.PIPE, text=True, env=ENVIRONMENT)
 
 
 def sets(**changes):

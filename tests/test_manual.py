@@ -34,11 +34,46 @@ from tests.workflow.test_advice import CASES
 
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
-QUICK = ("README.md", "job-file.md", "clusters.md", "analysis.md")
+QUICK = ("README.md", "job-file.md", "clusters.md")
+# Only that a page runs is tested here, so its job may be smaller than the one that the reader gets.
+SMALLER = {
+    "charge-order.md": {"samples = 1600": "samples = 64", "warmup = 100": "warmup = 10"},
+    "dirac.md": {"samples = 2000": "samples = 64", "warmup = 100": "warmup = 10"},
+    "melting.md": {"sites = 32": "sites = 6", "resolution = 0.15": "resolution = 0.6"},
+    "mobility.md": {
+        "sites = 32": "sites = 2",
+        "omega0 = 12\ng = 1.0": "omega0 = 100\ng = 0.1",
+        "resolution = 11": "resolution = 200",
+        "tolerance = 0.5": "tolerance = 0.9",
+        "samples = 3000": "samples = 200",
+    },
+    "notebook.ipynb": {
+        ": sea, ": ": dict(sea, broadening=0.02), ",
+        "), hartree=False": ").sel(omega=slice(-0.05, 0.05)), hartree=False",
+        "[[16, 16], [-2, 2]]": "[[4, 4], [-1, 1]]",
+        "spinful=True), electrons=2": "spinful=True), electrons=2, tolerance=1e-2",
+    },
+    "photoemission.md": {"lambda = 0.5": "lambda = 0.2", "3e-3": "2e-2"},
+    "python.md": {"sites=12": "sites=6", "omega0=0.4": "omega0=1.0", '"omega0": 0.4': '"omega0": 1.0'},
+    "sidebands.md": {
+        "sites = 24": "sites = 4",
+        "resolution = 0.25": "resolution = 1.0",
+        "[2, 8]": "[1, 2]",
+        "electrons=8": "electrons=2",
+    },
+}
 
 
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+def shrunk(page):
+    text = page.read_text()
+    for printed, smaller in SMALLER.get(page.name, {}).items():
+        assert printed in text
+        text = text.replace(printed, smaller)
+    return text
+
+
+def blocks(text, language):
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
 @pytest.mark.parametrize(
@@ -46,23 +81,23 @@ def blocks(page, language):
     [
         pytest.param(page, marks=[] if page.name in QUICK else [pytest.mark.long])
         for page in PAGES
-        if blocks(page, "(?:python|toml|sh)")
+        if blocks(page.read_text(), "(?:python|toml|sh)")
     ],
     ids=lambda page: page.name,
 )
 def test_examples(tmp_path, page):
     """Blocks marked sh, python and toml run. Those marked text are for a cluster, or take long."""
     (tmp_path / "jobs").symlink_to(ROOT / "jobs")
-    for text in blocks(page, "toml"):
+    for text in blocks(page.read_text(), "toml"):
         assert all(isinstance(job, Job) for job in point_jobs({"scan": {}} | parse(text)).values())
-    execute(["bash", "-euc", "".join(blocks(page, "sh"))], cwd=tmp_path)
-    execute([sys.executable, "-c", "".join(blocks(page, "python"))], cwd=tmp_path)
+    execute(["bash", "-euc", "".join(blocks(shrunk(page), "sh"))], cwd=tmp_path)
+    execute([sys.executable, "-c", "".join(blocks(shrunk(page), "python"))], cwd=tmp_path)
 
 
 @pytest.mark.long
 def test_the_notebook(tmp_path):
     output = tmp_path / "done.ipynb"
-    output.write_bytes((DOCS / "tutorials/notebook.ipynb").read_bytes())
+    output.write_text(shrunk(DOCS / "tutorials/notebook.ipynb"))
     execute(["jupyter", "execute", "--inplace", output], cwd=tmp_path)
     assert "image/png" in output.read_text()
     assert "<caption>EDResult" in output.read_text()
@@ -137,6 +172,10 @@ MODEL_ROWS = {
     "The `bond` coupling": [{"coupling": "bond"}],
     "The `peierls` coupling": [{"coupling": "peierls"}],
     "The `acoustic` coupling": [{"coupling": "acoustic"}],
+    "The `froehlich` and `forward` couplings": [
+        {"coupling": "froehlich", "dimensions": 2},
+        {"coupling": "forward", "coupling_length": 1.0, "dimensions": 2},
+    ],
     "A coupling of your own": [{"coupling": BREATHING}],
 }
 SOLVER_ROWS = {

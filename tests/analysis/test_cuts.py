@@ -53,6 +53,7 @@ def test_a_theory_gives_any_line_exactly(kink):
     assert float(found.k_per_angstrom[-1]) == pytest.approx(np.pi * np.hypot(0.7, 0.23) / 3.8)
 
 
+@pytest.mark.long
 def test_the_fermi_level_of_free_electrons_lies_between_their_levels(free_square):
     assert analysis.spectrum(free_square, reference="fermi").mu == pytest.approx(-1, abs=0.03)
     chain = analysis.spectrum(mps.solve(Holstein(12, 1.0, g=0.0), 4, resolution=0.5, tolerance=0.3), reference="fermi")

@@ -15,6 +15,7 @@ def free(sites, electrons, moments=512, twists=None, k=None, **keys):
     return ed.solve(Holstein(sites, 1.0, g=0.0, **keys), electrons, 0, moments=moments, **options)
 
 
+@pytest.mark.long
 @given(st.integers(4, 9), st.floats(0, 1), st.sampled_from([None, 2, 4]), st.floats(0, 1))
 def test_free_electrons_on_a_ring_have_no_gap(sites, filling, twists, twist):
     electrons = 1 + int(filling * (sites - 2))

@@ -157,7 +157,7 @@ def l1_error(one, exact, width):
     return np.abs(np.subtract(*blurred)).sum(axis=1) * np.diff(grid)[0]
 
 
-@pytest.mark.sampled
+@pytest.mark.long
 @pytest.mark.parametrize(("electrons", "cutoff"), [(2, 6), (0, 6), (1, 8)])
 def test_spectra_at_zero_temperature_state_their_l1_error(monkeypatch, electrons, cutoff):
     model = Holstein(4, 0.7, g=1.2, twist=1)

@@ -52,6 +52,7 @@ def test_energies_and_dimensions(case, engine):
     assert result.dimension_by_momentum[:known].tolist() == case["dimension_by_momentum"]
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("case", reference("spectra"), ids=lambda case: f"{case['sites']}-{case['electrons']}")
 def test_spectra(case):
     result = ed.solve(model_of(case), case["electrons"], 10 if case["sites"] == 6 else 16, moments=2048)

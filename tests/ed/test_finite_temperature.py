@@ -283,6 +283,7 @@ def test_twists_are_the_separate_runs_side_by_side(keys, twists):
         )
 
 
+@pytest.mark.sampled("empty", "thermal", "open")
 @pytest.mark.parametrize("name", JOBS)
 def test_stops_estimate_show_and_picture(cli, name):
     for stops in range(300):  # noqa: B007

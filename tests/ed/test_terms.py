@@ -23,6 +23,7 @@ def assert_same_spectra(one, other):
     np.testing.assert_allclose(one.response.charge, other.response.charge, atol=1e-6)
 
 
+@pytest.mark.long
 @given(
     st.sampled_from(list(WRITTEN_OUT)), st.integers(3, 5), st.floats(0.1, 0.5), st.sampled_from(["periodic", "open"])
 )

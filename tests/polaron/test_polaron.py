@@ -143,6 +143,7 @@ def test_short_memory_gives_what_it_has():
     assert 0 < result.energy[0] + 2.72805071447 < result.error[0] < 1e-5
 
 
+@pytest.mark.long
 def test_stops_ranks_and_extension_change_nothing(tmp_path):
     for stops in range(200):  # noqa: B007
         with contextlib.suppress(Stopped):

@@ -16,7 +16,7 @@ long = pytest.mark.long
 SHAPES = {"ring of 4": {"sites": 4}, "square": {"sites": 2, "dimensions": 2}, "ring of 3": {"sites": 3}}
 
 
-@pytest.mark.sampled("worm-square-30")
+@pytest.mark.long
 @pytest.mark.parametrize(("hubbard_u", "beta"), [(30, 2), (12, 5)])
 @pytest.mark.parametrize("shape", SHAPES)
 @pytest.mark.parametrize("sampler", ["worm", "hmc"])
@@ -36,6 +36,7 @@ def test_spins_turn_in_a_mott_state(sampler, shape, hubbard_u, beta):
     assert {"magnetisation", "spin_peak", "charge_peak"} <= result.autocorrelation.keys()
 
 
+@pytest.mark.sampled("worm")
 @pytest.mark.parametrize("sampler", ["worm", "hmc"])
 def test_spins_without_hopping_are_free(sampler):
     model = Holstein(2, 1.0, g=0.0, hopping=0, dimensions=2, spinful=True, hubbard_u=20.0)
@@ -63,7 +64,7 @@ def test_hybrid_monte_carlo_leaves_a_domain_of_bond_order():
     assert abs(along_x - along_y) < 8 * error < along_x
 
 
-@pytest.mark.sampled
+@pytest.mark.long
 @pytest.mark.parametrize(("boundary", "mu"), [("periodic", -1.2), ("antiperiodic", -1.9)])
 def test_mirrored_ranges_keep_the_weight(monkeypatch, boundary, mu):
     """Lang–Firsov has no chain to stick. The mirror is tried so often that a wrong weight would show."""
@@ -100,6 +101,7 @@ def test_bonds_that_a_rotation_exchanges(keys, pairs):
     assert len(like_bonds(Holstein(omega0=1.0, g=0.3, coupling="bond", **keys).hamiltonian.supercell)) == pairs
 
 
+@pytest.mark.long
 def test_bond_order_along_one_direction_is_told():
     model = Holstein(4, 1.0, g=0.2, coupling="bond", lattice="square", spinful=True)
     result = qmc.solve(model, 1.0, 64, density=1.0, dynamic=False, trotter="off", bins=16, warmup=10, seed=1)

@@ -95,7 +95,7 @@ def test_the_matrix_has_the_determinant_of_the_slices(sites, twist):
     assert np.linalg.slogdet(forward)[1] + field.sum() / 2 == pytest.approx(determinant.densities(field)[0], abs=1e-9)
 
 
-@pytest.mark.sampled("all at once")
+@pytest.mark.long
 @pytest.mark.parametrize("name", MODELS)
 def test_random_vectors_measure_what_the_full_green_functions_do(name):
     """Determinant QMC measures a path from one origin of τ, so we turn the path through all of them."""

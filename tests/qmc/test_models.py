@@ -37,7 +37,7 @@ def reference_cases():
                 yield pytest.param(case, sampler, 0.005 * peer, id=f"{name}-{index}-{sampler}")
 
 
-@pytest.mark.sampled("lattice_thermal-2-lang-firsov", "lattice_thermal-2-worm", "coupling_thermal-0")
+@pytest.mark.sampled("lattice_thermal-2-lang-firsov")
 @pytest.mark.parametrize(("case", "sampler", "allowed"), list(reference_cases()))
 def test_reference_values(case, sampler, allowed):
     result = solved(model_of(case["model"]), case["beta"], sampler, mu=case["mu"], dtau=case["beta"] / 40)

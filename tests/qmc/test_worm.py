@@ -107,6 +107,7 @@ def test_world_lines_stay_whole(sites, dimensions, spinful, omega0, seed):
             assert (steps == -np.roll(steps, 1)).all()
 
 
+@pytest.mark.long
 def test_too_brief_a_warm_up_ends_with_a_warning():
     options = {"density": 0.1, "dtau": 1.0, "bins": 4, "warmup": 4, "chains": 2}
     warnings = worm(Holstein(8, 0.4, lambda_=1.0), 32.0, 16, **options).warnings

@@ -67,7 +67,7 @@ def stop_after(polls):
     return Conditions(2.0**40, lambda: next(counter) >= polls, 600, False)
 
 
-@pytest.mark.sampled("ed", "worm")
+@pytest.mark.sampled("ed")
 @pytest.mark.parametrize(
     ("text", "polls"),
     [
@@ -176,7 +176,7 @@ def test_signal_to_one_rank_saves_and_stops_all(tmp_path, number, ranks):
     assert not load(output).complete
 
 
-@pytest.mark.sampled
+@pytest.mark.long
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT, signal.SIGUSR1])
 def test_signal_to_the_launcher_saves(tmp_path, number):
     words = command("run", write(tmp_path / "job.toml", QMC_JOB), "-o", tmp_path / "out.h5", *ENDLESS, ranks=2)
@@ -231,6 +231,7 @@ def test_killed_at_random_moments(tmp_path, text):
     assert_same(load(output), expected)
 
 
+@pytest.mark.sampled("ed", "worm", "polaron")
 @pytest.mark.parametrize("name", ["ed", "hmc", "worm", "square", "polaron"])
 def test_checkpoints_with_spin_and_of_the_polaron_resume(tmp_path, name):
     """The chains have gained moves since, so they go on from their state by another way."""
