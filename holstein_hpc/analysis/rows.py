@@ -4,12 +4,15 @@ import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from ..observables import LocalResponse
 from ..runtime.records import Quantity
 from ..storage.results import Result, load
 from ..workflow.loading import as_result, job_of
 from ..workflow.scan_folder import Point, load_scan
 from . import exact, imaginary
+from .density import density_rows
 from .spectra import observables_of
 
 if TYPE_CHECKING:
@@ -43,6 +46,16 @@ def physical_units(result: Result) -> dict[str, Any]:
     return found
 
 
+def _carrier_columns(result: Result) -> dict[str, float]:
+    """Return the carriers and k_F, or nothing without `model.lattice_constant`. Unequal pockets have a column each."""
+    found: dict[str, float] = {}
+    for solver, rows in (density_rows(result) if "\nlattice_constant = " in result.job else {}).items():
+        for name in ("carriers", "k_F", "k_F_per_angstrom"):
+            values = np.ravel(rows[name].value).tolist() if name in rows else []
+            found |= {f"{solver}/{name}{f'[{i}]' * (len(values) > 1)}": value for i, value in enumerate(values)}
+    return found
+
+
 def points_of(path: Path) -> list[Point]:
     return load_scan(path) if path.is_dir() else [Point({}, load(path))]
 
@@ -54,7 +67,7 @@ def scan_rows(points: list[Point]) -> list[dict[str, Any]]:
         result = point.result or Result(complete=False)
         status = "complete" if result.complete else "unfinished" if point.result else "not run"
         row = point.values | {"status": f"{status}, with warnings" if result.warnings else status}
-        row |= physical_units(result)
+        row |= physical_units(result) | _carrier_columns(result)
         for solver in imaginary.at_fermi_surface(result):
             row[f"{solver}/weight/note"] = " ".join(imaginary.temperature_warnings(result)) or None
         for solver, both in exact.within(result).items():

@@ -9,6 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..formats.alpha2f import checked_unit, in_mev, read_alpha2f
+from ..model import Hamiltonian
+from ..model.long_range import Forward, Froehlich
+from ..model.phonons import zone_samples
 from ..observables import EliashbergFunction
 from ..runtime import checks
 from ..runtime.diagnostics import WarningKind
@@ -30,7 +33,9 @@ _NOTABLE = 0.01  # a share of λ or of the weight that is worth a warning
 _MOST_NEGATIVE = 0.2  # of λ
 _HIGH_END = 0.1  # of the largest α²F
 _STRONGEST, _LARGEST_MU_STAR = 1e4, 1.0
+_WIDE = 5  # ω_log, which the electrons' energies must exceed
 _DOUBTFUL = WarningKind("This α²F is doubtful")
+_NARROW = WarningKind("Eliashberg's isotropic equations do not hold here")
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,12 @@ def _of_arrays(source: Any) -> _Source:
 
 
 def _of_file(path: Path, column: int | None, unit: str | None) -> _Source:
-    omega, columns, own_unit, usual = read_alpha2f(path)
+    omega, columns, own_unit, usual, other_name = read_alpha2f(path)
+    if other_name and column is None:
+        raise InputError(
+            f"The heading of {path} names {other_name!r} and not α²F, which also has the coupling in it. If a column "
+            "is α²F all the same, choose it, as with column=1."
+        )
     if not (own_unit or unit):
         raise InputError(
             f'{path} does not tell the unit of its frequencies. Give it as unit="meV", "eV", "THz", "cm-1", "Ry", "Ha" '
@@ -94,15 +104,38 @@ def _of_file(path: Path, column: int | None, unit: str | None) -> _Source:
     return _Source(omega, values, own_unit, warnings=warnings, attributes={"file": str(path), "column": column})
 
 
+def _of_narrow_bands(model: Hamiltonian, level: float, omega_log: float) -> list[str]:
+    """The equations sum over a flat band. So it must reach far from μ, and so must the scattering."""
+    cell, k = model.unit_cell, zone_samples(model.unit_cell)
+    bands = cell.bands(k)
+    depth = np.minimum(level - bands.min(axis=0), bands.max(axis=0) - level).max()
+    reaches = {"the Fermi energy is": max(depth, 0.0)}
+    if lengths := [branch.coupling_length for branch in model.oscillators if branch.g and isinstance(branch, Forward)]:
+        transfers = np.eye(cell.dimensions)[:, None] * min(1 / (2 * max(lengths)), np.pi)
+        reaches["forward scattering changes an energy by"] = np.abs(cell.bands(k + transfers) - bands).max()
+    narrow = [f"{what} only {size / omega_log:.2g} ω_log" for what, size in reaches.items() if size < _WIDE * omega_log]
+    finding = f"{_NARROW.words}: {' and '.join(narrow)}, where they need {_WIDE} or more."
+    return [_NARROW(finding, "T_c and the gap are those of a wide, flat band with this α²F.")] if narrow else []
+
+
 def _of_result(source: Any) -> _Source:
     result = as_result(source)
     found, job = observables_of(result, EliashbergFunction), job_of(result)
     if not (found and job):
         raise Lacking('This result has no α²F. That needs a finished [theory] at a density, with a method but "dmft".')
     solver, function = next(iter(found.items()))
-    part = result.parts()[solver]
+    part: Any = result.parts()[solver]
+    model = job.model.hamiltonian.infinite
+    if any(branch.g and isinstance(branch, Froehlich) for branch in model.oscillators):
+        raise Lacking(
+            "Fröhlich's coupling has no isotropic T_c: its α²F grows without bound as theory.broadening shrinks, since "
+            "it counts scattering by ever smaller angles. T_c needs the gap's dependence on k and Coulomb's repulsion."
+        )
+    warnings = list(part.warnings)
+    if (modes := Modes(*_couplings(function.omega, function.values))).total > 0:
+        warnings += _of_narrow_bands(model, part.bare_mu, modes.omega_log)
     error = sum(part.numbers()["eliashberg_lambda"].errors)
-    return _Source(function.omega, function.values, job.model.unit, error, part.warnings, {"job": result.job})
+    return _Source(function.omega, function.values, job.model.unit, error, warnings, {"job": result.job})
 
 
 def _source(source: Any, column: int | None, unit: str | None) -> _Source:
@@ -167,6 +200,8 @@ def eliashberg(
     """
     import xarray
 
+    if checks.is_list(source) and checks.is_list(mu_star):
+        raise InputError("Give the frequencies and α²F as one pair, with two brackets: eliashberg((omega, alpha2f)).")
     if checks.number("mu_star", mu_star, 0) > _LARGEST_MU_STAR:
         raise checks.reject("mu_star", mu_star, f"give at most {_LARGEST_MU_STAR:g}; 0.1 to 0.2 is usual")
     found = _source(source, column, None if unit is None else checked_unit(unit))

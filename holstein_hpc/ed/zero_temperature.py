@@ -28,11 +28,12 @@ from .result import EDResult, Moments
 from .settings import EDSettings
 from .spectra import reconstruct
 from .spectra.conductivity import conductivity_interval, conductivity_moments
-from .spectra.errors import SPECTRA, spectrum_truncation
+from .spectra.errors import SATURATED, SPECTRA, spectrum_truncation, truncation_from_above
 from .spectra.response import response_interval, response_moments
 from .spectra.spectral_function import spectral_moments
 
 _MOST_COMPARED = 4096  # moments. Comparing them costs the square of their number.
+_LOOK_AHEAD = 2e8  # reals times moments times spectra, up to which a higher cutoff may check a large error
 _LARGE_SOLVER_ERROR = 10 * accuracy.ENERGY_ACCURACY
 
 _ROUGH_ENERGIES = WarningKind("The eigensolver reached only")
@@ -154,6 +155,18 @@ def _ground_multiplet(work: Workspace, found: Search, cutoff_index: int = -1) ->
     return states, complete
 
 
+def _moments_above(work: Workspace, settings: EDSettings) -> Moments | None:
+    """Return A(k,ω) with two more phonons, if that takes no more than seconds. Collective."""
+    own = Planner(work.model, settings, work.basis.limit, work.planner.ranks, work.planner.memory)
+    planner = own.fitting_at(work.basis.limit + 2)
+    if not planner or max(map(planner.reals, planner.fillings)) * settings.moments * planner.spectra > _LOOK_AHEAD:
+        return None
+    above = Workspace.start(planner, work.session, work.engine)
+    found = search(above)
+    states, complete = _ground_multiplet(above, found)
+    return spectral_moments(above, states, float(found.lowest[-1])) if complete else None
+
+
 def _spectrum_error(work: Workspace, found: Search, known: dict[int, Moments]) -> tuple[Truncation, Array]:
     """Compare A(k,ω) with that of the same sectors at the lower cutoffs, which join the `known` ones. Collective."""
     planner, cutoff = work.planner, work.basis.limit
@@ -170,7 +183,13 @@ def _spectrum_error(work: Workspace, found: Search, known: dict[int, Moments]) -
             known[lower] = spectral_moments(below, _ground_multiplet(below, found, index)[0], float(energies.min()))
     by_cutoff = [known[lower] for lower in found.cutoffs if lower in known]
     resolution = np.pi * known[cutoff].half_width / settings.moments
-    return work.session.comm.bcast(spectrum_truncation(by_cutoff, resolution, is_thermal=False))
+    truncation, by_k = work.session.comm.bcast(spectrum_truncation(by_cutoff, resolution, is_thermal=False))
+    if truncation.error <= SATURATED or len(by_cutoff) < 3 or settings.max_phonons == "auto":
+        return truncation, by_k
+    # A level high in the band needs a certain number of phonons, and then converges at once. Lower cutoffs cannot tell.
+    if above := _moments_above(work, settings):
+        return work.session.comm.bcast(truncation_from_above([*by_cutoff, above], resolution)) or (truncation, by_k)
+    return replace(truncation, ratio=np.nan), by_k
 
 
 def _averaged(work: Workspace, states: States) -> Measured:

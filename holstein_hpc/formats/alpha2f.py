@@ -31,8 +31,10 @@ _UNITS = {  # how each is spelled, and its size in meV
     "Ha": ("ha|hartrees?", 27211.386246),
     "K": ("k|kelvin", 0.08617333262),
 }
-_FREQUENCY = r"(?<!\w)(?:freq\w*?\.?|energy|energies|omega|ω|w|e)(?:\s+in\s+|\s*[(\[/]\s*|[ _])"
+_FREQUENCY_WORD = r"(?:freq\w*?\.?|energy|energies|omega|ω|w|e)"
+_FREQUENCY = rf"(?<!\w){_FREQUENCY_WORD}(?:\s+in\s+|\s*[(\[/]\s*|[ _])"
 _ALPHA2F = re.compile(r"(a|alpha|α)\W{0,2}[2²]\W{0,2}f", re.IGNORECASE)
+_OTHER_FUNCTION = re.compile(r"\w*dos(?![a-z])|density.of.states|(?:lambda|λ|(?<!\w)F\(\w+\))\S*$", re.IGNORECASE)
 _EPW_FOOTER = re.compile(r"^.*Integrated\W+el-ph\W+coupling", re.MULTILINE)
 _MATDYN_FOOTER = re.compile(r"^\W*lambda\W*=.*Delta", re.MULTILINE)
 
@@ -42,6 +44,7 @@ class Alpha2FTable(NamedTuple):
     columns: Array  # [column, omega]
     unit: str | None  # None if the file does not tell it
     usual: int | None  # the column that is meant unless the user names another, counted from 1
+    other_name: str | None = None  # what the heading calls the values, if that is not α²F
 
 
 def checked_unit(value: object) -> str:
@@ -67,6 +70,13 @@ def _unit_of(heading: str) -> str | None:
 
 def _is_monotonic(values: Array) -> bool:
     return abs(np.sign(np.diff(values)).sum()) == len(values) - 1
+
+
+def _counts_rows(numbers: Array, names: list[str]) -> bool:
+    """Tell whether the first column only numbers the rows: it has integers, and the next could be no α²F."""
+    if numbers.shape[1] < 3 or (names and re.match(rf"{_FREQUENCY_WORD}(?![a-z])", names[0], re.IGNORECASE)):
+        return False
+    return not (numbers[:, 0] % 1).any() and _is_monotonic(numbers[:, 1])
 
 
 def _unwrapped(rows: Lines, path: Path) -> Array:
@@ -101,9 +111,12 @@ def read_alpha2f(path: Path) -> Alpha2FTable:
     if not np.isfinite(numbers).all():
         row, column = np.argwhere(~np.isfinite(numbers))[0]
         raise InputError(f"{path}: row {row + 1} of its table has no finite number in the place {column + 1}.")
+    headings = [filled(cells) for cells in above.values()]
+    names = headings[-1] if headings else []
+    if _counts_rows(numbers, names):
+        numbers = numbers[:, 1:]
     if not _is_monotonic(numbers[:, 0]):
         raise InputError(f"{path}: its first column must have the frequencies, in their order and each once.")
-    headings = [filled(cells) for cells in above.values()]
     heading, omega, columns = "\n".join(map(" ".join, headings)), numbers[:, 0], numbers[:, 1:].T
     if epw_footer or re.search(r"w\[meV\]\W+a2f", heading):
         half = len(columns) // 2
@@ -111,5 +124,6 @@ def read_alpha2f(path: Path) -> Alpha2FTable:
         return Alpha2FTable(omega, columns[:half] if has_running else columns, _unit_of(heading) or "meV", 1)
     if re.search(r"a2F\W+DOS\[Ry\]", heading):
         columns = columns[:1]
-    usual = 1 if "a2F_total" in heading else _named_column(headings[-1] if headings else [], len(columns))
-    return Alpha2FTable(omega, columns, _unit_of(heading), usual)
+    usual = 1 if "a2F_total" in heading else _named_column(names, len(columns))
+    other = None if _ALPHA2F.search(heading) else _OTHER_FUNCTION.search(" ".join(names))
+    return Alpha2FTable(omega, columns, _unit_of(heading), usual, other[0] if other else None)

@@ -234,6 +234,7 @@ class Holstein(Table, table="model"):
         if of_distances and self._from_files and not self._from_files.has_positions:
             raise missing_positions(of_distances[0])
         warnings = self._warnings(bare_cell, bool(of_distances))
+        warnings += self.units.slips(bare_cell, max(branch.omega0 for branch in self.branches))
         self._set(hamiltonian=self._built(bare_cell, supercell, boundary_is_given, warnings))
         zt = self.hamiltonian.unit_cell.coordination * self.hopping
         self._set(lambda_=polaron_energy / zt if zt else math.inf)

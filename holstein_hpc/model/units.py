@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime import checks
+from ..runtime.diagnostics import WarningKind
 from ..runtime.errors import InputError
 from .cell import Cell
 
@@ -17,6 +18,8 @@ _HBAR = 6.582119569e-16  # eV·s
 _SQUARE_CM = 1e-16  # cm² in one Å²
 _RESISTANCE = 4108.235902227661  # ħ/e² in Ω
 _MICROOHM_CM = 0.01  # µΩ cm in one Ω Å
+_PHONONS, _LARGEST_HOPPING, _SHORTEST_VECTOR = (3e-4, 3.0), 20.0, 1.0  # that a solid may have, in eV and Å
+_UNLIKELY = WarningKind("No solid has")
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,19 @@ class Units:
         if given == 0 and table != "qmc":
             raise checks.reject(f"{table}.temperature", given, "for the ground state, remove it")
         return others | {"beta": 1 / (self._boltzmann * checks.number(f"{table}.temperature", given, above=0))}
+
+    def slips(self, cell: Cell, phonon: float) -> list[str]:
+        """Warn of sizes that suggest a wrong unit. The `phonon` is the highest."""
+        sizes, hopping = [], float(np.abs(cell.hoppings).max())
+        shortest = (self.lattice_constant or math.inf) * np.linalg.norm(cell.vectors, axis=1).min()
+        if shortest < _SHORTEST_VECTOR * (1 - 1e-6):
+            sizes.append(f"a lattice vector of {shortest:.3g} Å")
+        if self.energy and hopping > _LARGEST_HOPPING * self.per_ev:
+            sizes.append(f"a hopping of {hopping:.3g} {self.energy}")
+        if self.energy and not _PHONONS[0] <= phonon / self.per_ev <= _PHONONS[1]:
+            sizes.append(f"its highest phonon at {phonon:.3g} {self.energy}")
+        hint = "Check that model.lattice_constant is in Å, and that all energies are in model.unit."
+        return [_UNLIKELY(f"No solid has {' or '.join(sizes)}.", hint)] if sizes else []
 
     def mobility_fields(self, mobility: float, error: float) -> dict[str, Any]:
         """Return the fields of a result for a mobility in units of e·a²/ħ, also in cm²/Vs if the units allow it."""

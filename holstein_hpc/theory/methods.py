@@ -116,7 +116,10 @@ class Approximation:
         if self.settings.method == "cumulant":  # it has kept only the poles of Σ
             near, grid = self._near_fermi_level(sigma.bare_level), self._near_zero
         bands = self._dressed_bands(near, grid)
-        _, slope = at_fermi_level(near.dynamic, grid.values, eta)
+        of_carriers = 0.0
+        if self.settings.method == "migdal":  # those of a hot gas lie at the edge of the bands, and not at μ
+            of_carriers = float(np.clip(sigma.bare_level, *self.mesh.model.band_edges)) - sigma.bare_level
+        _, slope = at_fermi_level(near.dynamic, grid.values - of_carriers, eta)
         mass = self._mass_enhancement(bands.fermi_surface_mean(slope, sigma.level))
         filling = (self.settings.density or sigma.density or 0) / spins
         if np.isnan(mass) and self.settings.mu is not None:

@@ -105,6 +105,10 @@ class PolarApproximation(Approximation):
         own = vectors[np.arange(len(index)), :, states.bands]
         return np.einsum("k,ka,kabn,kb->n", states.weights, own.conj(), matrices, own).real
 
+    def _on_shell(self, level: float, energy: float) -> float:
+        """The μ of a hot gas lies far from its carriers, and may meet a threshold of Σ that none of them feels."""
+        return energy - level
+
     def _on_surface(self, level: float, energy: float) -> Array:
         """Return the means of Re Σ, with its static part, and of its slope, over the states of that bare energy."""
         eta, offset = self.settings.eta, self._on_shell(level, energy)

@@ -28,6 +28,7 @@ _NRG_BROADENING = 0.01
 _TOLERANCE = 0.003
 _STEPS_ALONG_X, _STEPS_OF_A_PATH = 120, 150
 _MOST_MOMENTA = 100_000
+_WIDEST = 10_000  # bands over the highest phonon, in a model with a unit
 _HOTTEST = 100  # T/ω0, for DMFT, whose sum runs over the thermal phonons
 
 
@@ -146,6 +147,7 @@ class TheorySettings(DensitySettings, table="theory"):
         coupled = [branch for branch in model.oscillators if branch.g]
         yield from model.position_refusals("theory", conductivity=self.conductivity)
         yield from self._screening_refusals(model)
+        yield from self._unit_refusals(model)
         if Term.LONG_RANGE in model.terms and not self.is_lowest_order:
             hint = 'it does not take the couplings "froehlich" and "forward"; use "migdal" or "cumulant"'
             yield checks.reject("theory.method", self.method, hint)
@@ -185,9 +187,24 @@ class TheorySettings(DensitySettings, table="theory"):
             yield checks.reject(
                 "theory.screening", "carriers", "one carrier screens nothing; give a density, or remove it"
             )
-        elif not model.band_bottom.mass or (self.density or 0) * model.orbitals >= model.spins:
-            hint = 'it takes the carriers of the lowest band as a parabola, which they are not here; give "none"'
-            yield checks.reject("theory.screening", "carriers", hint)
+        else:
+            density = self.density or 0.0
+            if self.mu is not None and self.mu > sum(model.band_edges) / 2:
+                density = model.spins
+            pocket = screening.pocket(model, density)
+            if not pocket.mass or (density * model.orbitals >= model.spins and not pocket.is_outermost):
+                hint = "it takes the electrons of the lowest band or the holes of the highest as a parabola"
+                yield checks.reject("theory.screening", "carriers", f'{hint}, which they are not here; give "none"')
+
+    def _unit_refusals(self, model: Hamiltonian) -> Iterator[InputError]:
+        """A phonon in the wrong unit asks for millions of frequencies."""
+        width, unit = float(np.ptp(model.band_edges)), model.units.energy
+        if unit and not self.uses_nrg and width > _WIDEST * model.highest_frequency:
+            yield InputError(
+                f"The bands are {width:.3g} {unit} wide and the phonon has {model.highest_frequency:.3g} {unit}, but "
+                f'[theory] takes a ratio up to {_WIDEST:,}. Are all energies in model.unit = "{unit}", and is '
+                "model.lattice_constant in Å?"
+            )
 
     def _across_pocket(self, model: Hamiltonian) -> tuple[Momentum, ...] | None:
         """A long-range coupling is for few carriers, whose pocket a path through the whole zone would miss."""

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from holstein_hpc import Holstein, InputError, ed, load, plot, run_job, theory
+from holstein_hpc.analysis.density import density_rows
 from holstein_hpc.analysis.fermi_surface import fermi_surface
-from holstein_hpc.views.reports.density import density_rows
 from holstein_hpc.views.reports.summary import as_json, print_text
 from holstein_hpc.workflow.job import Job, changed
 from holstein_hpc.workflow.loading import as_result

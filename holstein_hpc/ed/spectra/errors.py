@@ -24,6 +24,7 @@ from ..result import Moments
 
 SPECTRA = "the weight of the spectra"
 RESOLUTION = 0.1  # at which spectra are compared, in units of the model's energy scale
+SATURATED = 0.2  # an extrapolated error beyond this comes from spectra that are unlike, and tells little
 _THERMAL_SAFETY = 1.3  # at zero temperature the error falls ever faster, so the series is a bound without this factor
 _SLOWEST_FALL, _FASTEST_FALL = 0.8, 0.2  # the ratios of the error with two more phonons that we believe
 _RAREST_SIDEBAND = 1e-5
@@ -69,6 +70,15 @@ def spectrum_truncation(by_cutoff: Sequence[Moments], resolution: float, is_ther
     fractions = changes[-1] / (changes[-1].max() or 1) if changes else np.ones(len(by_cutoff[-1].plus))
     largest = replace(largest, error=min(largest.error, 2.0))  # as far as two spectra can lie apart
     return largest, largest.error * fractions
+
+
+def truncation_from_above(by_cutoff: Sequence[Moments], resolution: float) -> tuple[Truncation, Array] | None:
+    """Return the same for the last but one: its distance from the last, and that one's error if it is known."""
+    last, by_k = spectrum_truncation(by_cutoff, resolution, is_thermal=False)
+    if math.isnan(last.error):
+        return None
+    by_k = np.minimum(by_k + _l1_change(by_cutoff[-1], by_cutoff[-2], resolution, is_thermal=False), 2.0)
+    return Truncation(float(by_k.max()), ratio=last.ratio if by_k.max() < SATURATED else math.nan), by_k
 
 
 def twist_distance(model: Hamiltonian, other: Hamiltonian) -> float:

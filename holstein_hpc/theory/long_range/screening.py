@@ -4,6 +4,9 @@ It divides |M_q|² by |1 − v_q χ₀(q, ω0 + iγ)|², with Coulomb's interact
 function χ₀ of a parabolic band. The idea is that of Verdi, Caruso and Giustino, Nat. Commun. 8, 15769 (2017).
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
 from ...greens.frequencies import Complex
@@ -19,6 +22,21 @@ _FAR, _TERMS = 8.0, 10  # from this |ν| on, a series with so many terms avoids 
 def screenable(model: Hamiltonian) -> list[Froehlich]:
     """Return the branches whose Coulomb interaction is known, since they have permittivities."""
     return [branch for branch in model.oscillators if isinstance(branch, Froehlich) and branch.permittivities]
+
+
+class Pocket(NamedTuple):
+    """The carriers that screen: the electrons of a nearly empty band, or the holes of a nearly full one."""
+
+    carriers: float  # in a cell
+    mass: float | None
+    is_outermost: bool  # whether they lie at the very bottom or top of the bands, to which that mass belongs
+
+
+def pocket(model: Hamiltonian, density: float) -> Pocket:
+    electrons, half = density * model.orbitals, model.spins / 2
+    is_at_top = model.spins * model.orbitals - electrons < half
+    edge = zone.band_top(model.unit_cell) if is_at_top else model.band_bottom
+    return Pocket(abs(math.remainder(electrons, model.spins)), edge.mass, is_at_top or electrons <= half)
 
 
 def _ball_mean(nu: Complex, dimensions: int) -> Complex:
@@ -38,13 +56,14 @@ def lindhard(q: Array, z: complex, electrons: float, k_fermi: float, mass: float
 
 
 def screened(model: Hamiltonian, branch: LongRange, q: Array, density: float, damping: float | None) -> Array:
-    """Return |M_q|² at the lengths q, among carriers of that `density` on a site."""
+    """Return |M_q|² at the lengths q, at that `density` of electrons on a site."""
     squared = branch.prefactor * branch.profile(q)
     if not (density and isinstance(branch, Froehlich) and branch.permittivities):
         return squared
-    (high, static), mass, electrons = branch.permittivities, model.band_bottom.mass, density * model.orbitals
-    assert mass
+    (high, static), (carriers, mass, _) = branch.permittivities, pocket(model, density)
+    if not (carriers and mass):
+        return squared
     z = complex(branch.omega0, damping or _DAMPING * branch.omega0)
-    k_fermi = zone.ball_radius(model.unit_cell, electrons / model.spins)
+    k_fermi = zone.ball_radius(model.unit_cell, carriers / model.spins)
     coulomb = 2 * squared / (branch.omega0 * (1 - high / static))
-    return squared / np.abs(1 - coulomb * lindhard(q, z, electrons, k_fermi, mass, model.dimensions)) ** 2
+    return squared / np.abs(1 - coulomb * lindhard(q, z, carriers, k_fermi, mass, model.dimensions)) ** 2

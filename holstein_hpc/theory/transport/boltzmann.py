@@ -8,6 +8,7 @@ The dc value solves Boltzmann's linearised equation, σ = b C⁻¹ b. The memory
 Transitions between the bare bands are added, and so is the current that phonons on the bonds carry.
 """
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -26,6 +27,8 @@ from .assembly import assembled
 from .local import Bubble
 from .scattering import GoldenRule, Sums
 from .states import Scatterer
+
+log = logging.getLogger(__name__)
 
 BATCHES = (16, 64)  # the first, and the most
 _NOISE = 5  # tolerances of relative error, above which more batches are drawn
@@ -192,6 +195,9 @@ def conductivity(
             and len(sampled.batches) < BATCHES[1]
             and sampled.lifetime[1] > _NOISE * tolerance * sampled.lifetime[0]
         ):
+            if session.comm.rank == 0:
+                time, noise = sampled.lifetime
+                log.info("Theory: the lifetime is known to %.1f%%, so its samples are doubled", 100 * noise / time)
             more = range(len(sampled.batches), 2 * len(sampled.batches))
             sampled = Sampled(rule, sampled.batches + parallel_map(session, rule.batch, more))
         sigma, drude_weight, error = _within_bands(sampled, free.drude_weight / np.pi, beta)

@@ -14,6 +14,10 @@ LOWEST_ORDER = (
     "The conductivity is that of Boltzmann's equation and the golden rule, with their vertex corrections. It is of the "
     "lowest order in the coupling whatever the method, and its error is that of the sums alone."
 )
+ONLY_PHONONS = (
+    "Only the phonons of this model scatter. Far below their energy, a real sample's resistivity is set by impurities "
+    "and by any acoustic phonons that the model lacks."
+)
 
 
 def of(optical: Conductivity, beta: float | None) -> list[str]:

@@ -29,6 +29,5 @@ def transport_seconds(model: Hamiltonian, settings: TheorySettings) -> float:
         return 0.0
     if takes_bubble(model, settings):
         return (1.0 if settings.method == "migdal" else 5.0) + model.orbitals**2 - 1
-    return 1.0 + sum(
-        model.dimensions * model.orbitals * (1 + branch.disperses) for branch in model.oscillators if branch.g
-    )
+    costs = [1 + branch.disperses + 1.5 * branch.is_long_range for branch in model.oscillators if branch.g]
+    return 1.0 + model.dimensions * model.orbitals * sum(costs)

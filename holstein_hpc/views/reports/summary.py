@@ -12,13 +12,14 @@ from rich.padding import Padding
 from rich.table import Table
 
 from ...analysis import exact, imaginary
+from ...analysis.density import density_rows
 from ...analysis.rows import KELVIN, numbers, physical_units, scan_rows
 from ...runtime.formatting import unit_text, value_text
 from ...runtime.records import Quantity
 from ...storage.results import Result, load
 from ...workflow.job import chosen_keys, unit_of_key
+from ...workflow.loading import job_of
 from ...workflow.scan_folder import load_scan
-from .density import density_rows
 
 _WIDTH, _NAME_WIDTH = 110, 32
 _LONGEST_LIST = 24
@@ -70,6 +71,9 @@ def _details(result: Result) -> dict[str, dict[str, Quantity]]:
     for column, value in physical_units(result).items():
         if (solver := column.removesuffix(f"/{KELVIN}")) in found:
             found[solver][KELVIN] = Quantity(value, unit="K")
+    if '"froehlich"' in result.job and (job := job_of(result)) and job.model.alpha is not None:
+        for rows in found.values():
+            rows["froehlich_alpha"] = Quantity(job.model.alpha, digits=4)
     for solver, rows in density_rows(result).items():
         found[solver] |= rows
     return found

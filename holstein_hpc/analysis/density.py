@@ -1,17 +1,17 @@
-"""The rows of `holstein show` that state the density in the units of an experiment, and the Fermi momentum."""
+"""The density of a result in the units of an experiment, and its Fermi momentum, for `show` and for tables."""
 
 import math
 from typing import Any
 
 import numpy as np
 
-from ...analysis.fermi_surface import FermiSurface, Pocket, fermi_surface, sphere_radius
-from ...model import Holstein, carriers
-from ...model.cell import Cell
-from ...observables import SolverResult
-from ...runtime.records import Quantity
-from ...storage.results import Result
-from ...workflow.loading import job_of
+from ..model import Holstein, carriers
+from ..model.cell import Cell
+from ..observables import SolverResult
+from ..runtime.records import Quantity
+from ..storage.results import Result
+from ..workflow.loading import job_of
+from .fermi_surface import FermiSurface, Pocket, fermi_surface, sphere_radius
 
 _DIGITS = 5
 _ALIKE = 0.02  # the relative difference up to which radii count as equal
@@ -75,6 +75,8 @@ def _sentences(surface: FermiSurface, model: Holstein, filling: float) -> list[s
         sea = "holes" if filling > 0.5 else "electrons"
         texts.append(f"Its {sea} would fill a {_SHAPES[cell.dimensions]} of the radius {size}.")
     if not texts:
+        if min(filling, 1 - filling) < 1e-10:
+            return [f"All states are {'full' if filling > 0.5 else 'empty'}, so there is no k_F."]
         if abs(math.remainder(filling * cell.size, 1)) > 1e-10:
             return ["It is too small to be resolved."]
         return ["The Fermi level lies in a gap, or where two bands touch, so there is no k_F."]
