@@ -16,7 +16,7 @@ _JOBS = {
     "spinless": ({"dimensions": 2, "omega0": 0.8, "polaron_energy": 2.4}, {"beta": 50.0, "density": 0.1}),
     "with spin": (_METAL, {"beta": 4.0, "density": 0.6}),
 }
-_CASES, _FINE = 12, 0.003
+_CASES, _FINE = 9, 0.003
 
 
 def dmft() -> Rows:
@@ -72,7 +72,9 @@ def dmft_coverage() -> Rows:
         for name in ("mu", "kinetic_energy", "double_occupancy", "fermi_weight"):
             if error := getattr(usual, f"{name}_error"):
                 changes[name] = abs(getattr(usual, name) - getattr(fine, name)) / error
-        difference = usual.a - uneven.rebinned(fine.omega, fine.a, usual.omega)
+        shift = np.interp(usual.omega, fine.omega, fine.mu - fine.hartree - fine.self_energy[0])
+        green = 1 / (usual.omega + 1j * usual.broadening + shift - usual.bare_bands[..., None])
+        difference = usual.a + green.imag.mean(axis=1) / np.pi
         changes["A"] = float(np.max(np.abs(difference) @ uneven.widths(usual.omega) / usual.spectrum_error))
         rows.append(model | keys | changes | {"warnings": len(usual.warnings)})
         print(rows[-1], flush=True)

@@ -94,7 +94,7 @@ def test_neither_a_warning_nor_a_colour_bar_counts_as_data(tmp_path):
         "tilted_square honeycomb peierls_polaron bond_order",
         "large_square warm_polaron continuous_k bipolarons jahn_teller",
         "front doped_hubbard melting rubrene",
-        "kink failures",
+        "replicas kink failures",
     ],
 )
 def test_every_figure_at_a_tiny_size(tmp_path, figures):

@@ -31,6 +31,7 @@ _FASTEST, _SLOWEST = 1 / 3, 0.7  # by which its error may be taken to fall as th
 _FURTHER = 0.45  # and the fastest fall that is trusted beyond the last doubling
 _COARSER = 1.5  # the power of Λ that tells the error of the discretisation, which is at least of second order in ln Λ
 _FINER, _LEAST_RATIO = 0.75, 1.7
+_BARE = 0.25  # of half the bandwidth: even without Σ, the discretisation moves the impurity's μ in proportion to this
 _LOST = 5  # tolerances by which Σ still changes, where more accuracy would not help
 _COLDER, _COLDEST = 20.0, 8000.0
 _INCOHERENT = 0.03  # the change of the mass between the lowest frequencies, above which a metal is not yet cold
@@ -70,7 +71,7 @@ class Converged:
         variations = (self.truncation, self.discretisation, self.iteration)[: 2 + with_iteration]
         return np.sum([factor * np.abs(function(one) - function(other)) for factor, one, other in variations], axis=0)
 
-    @property
+    @cached_property
     def mismatch(self) -> float:
         """This is the distance between the μ of the impurity and that of the lattice, which would be equal."""
         loop, state = self.loop, self.state
@@ -83,8 +84,10 @@ class Converged:
 
     @property
     def error(self) -> float:
-        """This is the relative error of Σ on the imaginary axis."""
-        return sum(variation.size(self.loop) for variation in (self.truncation, self.discretisation, self.iteration))
+        """This is the relative error of Σ on the imaginary axis. A large mismatch shows what its parts have missed."""
+        parts = sum(variation.size(self.loop) for variation in (self.truncation, self.discretisation, self.iteration))
+        size = max(self.loop.probes.size(self.state), _BARE * self.loop.problem.model.half_bandwidth)
+        return max(parts, self.mismatch / size)
 
 
 def few_shifts(accuracy: Accuracy) -> Accuracy:

@@ -52,7 +52,7 @@ class Loop:
         return cls(problem, Lattice(Bands.of(problem.model.unit_cell), problem.beta, problem.grid), session)
 
     @cached_property
-    def _probes(self) -> Probes:
+    def probes(self) -> Probes:
         return Probes(self.problem)
 
     def hartree(self, state: State) -> float:
@@ -80,7 +80,7 @@ class Loop:
 
     def distance(self, state: State, other: State, near_real_axis: bool = False) -> float:
         """Return the largest relative difference of two self-energies on the imaginary axis, or also beside it."""
-        values = self._probes.of(np.array([state.vector, other.vector]), state, near_real_axis)
+        values = self.probes.of(np.array([state.vector, other.vector]), state, near_real_axis)
         return float(np.abs(values[1] - values[0]).max())
 
     def _is_gapped(self, state: State) -> bool:
@@ -98,7 +98,7 @@ class Loop:
         """
         if len(state.inputs) < 2 or state.is_gapped:
             return state
-        inputs, outputs = (self._probes.of(vectors, state, True) for vectors in (state.inputs, state.outputs))
+        inputs, outputs = (self.probes.of(vectors, state, True) for vectors in (state.inputs, state.outputs))
         misses = (outputs - inputs).view(float)
         if state.residuals[-1] >= state.residuals[-2]:
             swings = misses[-1] @ misses[-2] < 0
@@ -170,7 +170,9 @@ class Loop:
         reduced = np.mean([solution.reduced for solution in solutions], axis=0)
         found = State(
             weights=weights,
-            density=site.spins / 2 if self._is_symmetric else float(np.einsum("nii,n", reduced, range(site.spins + 1))),
+            density=site.spins / 2
+            if self._is_symmetric
+            else float(np.einsum("nii,n->", reduced, range(site.spins + 1))),
             fermi_level=state.fermi_level,
             is_gapped=is_gapped,
             susceptibility=float(np.mean([solution.level.susceptibility for solution in solutions])) + 1e-12,

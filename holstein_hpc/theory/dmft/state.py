@@ -66,6 +66,13 @@ class Probes:
     def _at_lowest(self) -> Array:
         return -self.problem.grid.cauchy(np.array([1j * self.problem.lowest_probe]))[0].imag
 
+    def _large(self, state: State) -> float:
+        return max(self.problem.model.half_bandwidth, np.sqrt(state.weights.sum()), self.problem.energy)
+
+    def size(self, state: State) -> float:
+        """Return the largest |Σ(iω)| without its static part, or the bandwidth if Σ has a pole."""
+        return min(np.abs(self._on_rays[0] @ state.weights).max(), self._large(state)) + 1e-9 * self.problem.energy
+
     def of(self, vectors: Array, state: State, near_real_axis: bool) -> Complex:
         """Return the values [vector, probe] of some `State.vector` that lie near that state.
 
@@ -77,8 +84,7 @@ class Probes:
         values = rays @ weights.T
         if problem.mu is not None:
             values += problem.hartree_slope * (vectors[:, -1] - state.density)
-        large = max(problem.model.half_bandwidth, np.sqrt(state.weights.sum()), problem.energy)
-        size = min(np.abs(self._on_rays[0] @ state.weights).max(), large) + 1e-9 * problem.energy
+        large, size = self._large(state), self.size(state)
         values /= size * (1 + 1j * values / (large if state.is_gapped else 4 * large))
         scattering = np.log(weights @ self._at_lowest + 1e-9 * problem.energy) * (not state.is_gapped)
         return np.column_stack([*(np.reshape(counts, (-1, 1, 1)) * values).reshape(-1, len(vectors)), scattering])
