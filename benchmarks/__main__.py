@@ -15,6 +15,7 @@ from . import (
     diagonalisation,
     dmft,
     earlier,
+    migdal_map,
     monte_carlo,
     other_codes,
     partition,
@@ -46,6 +47,7 @@ SITTING = (
 )
 BY_NAME = (
     coverage.coverage,
+    migdal_map.migdal_map,
     dmft.dmft_coverage,
     monte_carlo.first_moment,
     transition.critical_temperature,

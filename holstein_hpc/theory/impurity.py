@@ -11,11 +11,19 @@ Starting from n thermal phonons, A_n absorbs them one after another, and B_n emi
 
 import math
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..greens.frequencies import Complex, FrequencyGrid
 from ..model.phonons import Oscillators
+from ..runtime.records import Array
+
+if TYPE_CHECKING:
+    from ..greens.bands import Bands
+
+_BISECTIONS = 32
+_NUDGE = 1e-6  # of ω0: the imaginary step that gives a derivative
 
 
 def depth(g: float, phonons: int) -> int:
@@ -55,3 +63,43 @@ def green(inverse_weiss: Complex, grid: FrequencyGrid, branch: Oscillators, beta
     for p_n, sigma_n in zip(boltzmann / boltzmann.sum(), self_energies(F, branch, states), strict=True):
         G += p_n / (F[0] - sigma_n)
     return G
+
+
+def _ladder(omega: Complex, bands: "Bands", branch: Oscillators) -> tuple[Complex, Complex]:
+    """Return Σ(ω) and F(ω − mω0) as [m − 1, ω], at T = 0. Σ is NaN from its first pole or its continuum on.
+
+    Σ needs F only at lower frequencies. So DMFT needs no loop here, and climbs the ladder ω − mω0 from below.
+    """
+    gamma, rungs = (branch.g * branch.omega0) ** 2, depth(branch.g, 0)
+    F, sigma = np.zeros(
+        (2, rungs + 1, len(omega)), complex
+    )  # sigma[j] is the fraction of rung j, as far as it is known
+    is_below = np.ones(len(omega), bool)
+    for m in range(rungs, 0, -1):
+        z = omega - m * branch.omega0
+        F[m] = z - bands.mean - bands.hybridisation(z - sigma[m])
+        denominators = F[m] - sigma[:m]
+        is_below &= ((z - sigma[m]).real < bands.edges[0]) & (denominators.real < 0).all(axis=0)
+        sigma[:m] = np.arange(m, 0, -1)[:, None] * gamma / np.where(is_below, denominators, -np.inf)
+    return np.where(is_below, sigma[0], np.nan), F[1:]
+
+
+def bound_states(levels: Array, bands: "Bands", branch: Oscillators) -> tuple[Array, Array]:
+    """Return the energy and the weight of the polaron of each bare level, at T = 0 and with no broadening.
+
+    The energy is the lowest root of ω = ε + Σ(ω), or the threshold for emitting a phonon if that is lower. The fraction
+    is the corner of the inverse of a tridiagonal matrix, whose null vector ψ gives Z = ψ₀²/Σ_m ψ_m² ∂F_m/∂ω. Unlike the
+    slope of Σ, that stays accurate for the faintest pole.
+    """
+    from scipy.linalg import eigh_tridiagonal
+
+    low, high = np.full(len(levels), bands.edges[0] - branch.g**2 * branch.omega0), levels
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        is_below = middle < levels + _ladder(middle + 0j, bands, branch)[0].real
+        low, high = np.where(is_below, middle, low), np.where(is_below, high, middle)
+    nudge = _NUDGE * branch.omega0
+    F = np.vstack([low - levels + 1j * nudge, _ladder(low + 1j * nudge, bands, branch)[1]]).T
+    vertices, top = branch.g * branch.omega0 * np.sqrt(np.arange(1, F.shape[1])), (F.shape[1] - 1,) * 2
+    shares = np.array([eigh_tridiagonal(row.real, vertices, select="i", select_range=top)[1][:, 0] ** 2 for row in F])
+    return low, shares[:, 0] / np.sum(shares * F.imag / nudge, axis=1)

@@ -1,43 +1,162 @@
-"""Where Migdal's approximation and the cumulant fail with a long-range coupling, and the cumulant with a Fermi surface.
-
-The cumulant takes phonons that are emitted one after another as independent, which is exact if none changes the
-electron's energy. So its measure is the number of phonons of second order, each counted by the share of its cost that
-is the electron's recoil Δ:
-
-    N = (1/V) Σ_q |M_q|² (1 + 2n)/(ω0 + Δ)²,        R = (1/V) Σ_q |M_q|² (1 + 2n) Δ/(ω0 + Δ)³.
-
-docs/methods/theory.md has the evidence for the limits.
-"""
+"""Where each approximation is known to fail. docs/methods/theory.md has the evidence for the limits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from ..greens import uneven
+from ..greens.dyson import find_mu, spectral_function
+from ..greens.frequencies import fermi
 from ..model import Hamiltonian
 from ..model.long_range import Forward, Froehlich
-from ..model.phonons import bose_function
+from ..model.phonons import bose_function, slowest_phonon, zone_samples
 from ..observables import FAILS
 from ..runtime.diagnostics import Diagnostic, WarningKind
 from ..runtime.records import Array
 from .fan_migdal import long_ranged, short_ranged
 from .long_range import fermi_surface, zone
+from .nrg import problem as dmft
 from .result import TheoryResult
 from .settings import TheorySettings
 
 _NO_PARABOLA = WarningKind("The screening takes the carriers as a parabola")
 _INVERTED = WarningKind("The occupied band is inverted")
-_MOST_PHONONS = 0.15  # N, for Migdal's approximation
+_NAMES = {
+    "migdal": "Migdal's, with one phonon and bare electrons",
+    "self-consistent": "the self-consistent Born approximation, with bare phonons and no vertex corrections",
+    "cumulant": "the cumulant expansion to second order",
+    "dmft": "dynamical mean-field theory, with a self-energy that does not depend on k",
+}
+
+# The limits for one carrier are where the L1 error of A reaches 0.2 on the chain.
+_MOST_PHONONS = {"migdal": 0.15, "self-consistent": 0.3, "cumulant": 0.3}
+_LARGEST_DISORDER = {"migdal": 0.11, "self-consistent": 0.22, "cumulant": 0.09, "dmft": 0.45}
+_FEW_PHONONS = 0.01
+_SLOW_PHONONS, _CROSSOVER = 0.125, 0.75  # ω0 over half the bandwidth, and λ
+
+# Those at a density are where Im Σ(iπT) is off by a fifth, on the map against DMFT.
+LARGEST_ERROR = 0.2
+_FITTED = {"migdal": 0.67, "self-consistent": 0.74, "cumulant": 0.67}  # that error over the terms that they lack
+_DILUTE = 0.01  # the least filling of the map
+_LEVELS, _COLDEST = 2**14, 0.02  # of the bare bands; and the T/ω0 that stands for T = 0
+_ON_A_CHAIN = 0.1  # of half the bandwidth: the root of the weight of DMFT's Σ, beyond which it depends on k
+
 _MOST_RECOIL = {Froehlich: 0.2, Forward: 0.1}  # R, for the cumulant
 _STEEPEST = 0.3  # −∂Re Σ/∂ω of the other couplings, for the cumulant
 
 
-def applies(model: Hamiltonian, result: TheoryResult) -> bool:
-    return bool(long_ranged(model)) or (result.method == "cumulant" and result.is_metal)
+# One carrier
+
+
+def _phonon_number(model: Hamiltonian, beta: float | None) -> float:
+    """Estimate the phonons of a carrier at the band's bottom in second order: N = ⟨variance/(ε_k − ε_0 + ω0)²⟩_k."""
+    bands = model.unit_cell.bands(zone_samples(model.unit_cell))
+    excitations = bands - bands.min() + slowest_phonon(model.oscillators)
+    return model.potential_variance(beta or np.inf) * float(np.mean(excitations**-2.0))
+
+
+def _of_one_carrier(model: Hamiltonian, settings: TheorySettings) -> Iterator[str]:
+    method, (low, high) = settings.method, model.band_edges
+    if high == low and method in ("cumulant", "dmft") and not model.modulates_hopping:
+        return  # they are exact
+    # The dynamic disorder is the variance of the potential, over the square of half the bandwidth.
+    disorder = model.potential_variance(settings.beta or np.inf) / ((high - low) / 2) ** 2 if high > low else np.inf
+    if method == "dmft":
+        adiabaticity = slowest_phonon(model.oscillators) / model.half_bandwidth
+        if model.dimensions < 3 and adiabaticity < _SLOW_PHONONS and model.coupling_ratio > _CROSSOVER:
+            yield "in one and two dimensions, slow phonons at this coupling make Σ depend on k"
+        elif model.dimensions == 1 and adiabaticity < 2 and disorder > _LARGEST_DISORDER[method]:
+            yield "on a chain, Σ depends on k at this coupling"
+    elif (phonons := _phonon_number(model, settings.beta)) > _MOST_PHONONS[method]:
+        yield f"a carrier has about {phonons:.2g} phonons, and it holds up to {_MOST_PHONONS[method]}"
+    elif disorder > _LARGEST_DISORDER[method] and phonons > _FEW_PHONONS:
+        yield "the dynamic disorder is so large a share of the bandwidth that it gets the sidebands wrong"
+
+
+# A Fermi sea
+
+
+def _bare_levels(model: Hamiltonian) -> Array:
+    """Return energies of the bands, at momenta with irrational steps. Symmetry would let those of a grid coincide."""
+    steps = np.sqrt([2, 3, 5][: model.dimensions])
+    k = np.outer(np.arange(_LEVELS // model.orbitals), steps) % 1 @ model.unit_cell.reciprocal
+    return model.unit_cell.bands(k).ravel()
+
+
+def missing_terms(model: Hamiltonian, density: float, beta: float | None, coupling: float = 0.0) -> tuple[float, float]:
+    """Estimate the two terms of fourth order that Migdal's Σ lacks, relative to it, for s spins at the filling f.
+
+    The first is the softening of the phonons, 2s E_p χ, with the bare local susceptibility χ = ∫dτ G(τ) G(β − τ).
+    The second is the vertex correction s N (1 − 2f)², where N = ⟨(gω0)²/(|ε − μ| + ω0)²⟩ counts a carrier's phonons.
+    Electrons and holes give the vertex opposite signs, hence the square. Other couplings of short range count with
+    their means over the zone. Their N is at least the `coupling` λ_E, which knows the vertex on the Fermi surface.
+    """
+    branches, filling, levels = short_ranged(model), density / model.spins, _bare_levels(model)
+    shift, variance = (
+        sum(branch.mode_sum(weight, on_bonds, None) for branch in branches for on_bonds in (False, True))
+        for weight in (np.reciprocal, np.ones_like)
+    )
+    omega0 = variance / shift
+    cold = min(beta or np.inf, 1 / (_COLDEST * omega0))
+    low, high = levels.min() - 40 / cold, levels.max() + 40 / cold
+    mu = find_mu(lambda mu: float(fermi(levels - mu, cold).mean()), filling, low, high, 1e-3 / cold)
+    xi = levels - np.clip(mu, low, high)
+    tau = np.append(0, np.geomspace(0.01 / (np.ptp(levels) + 1 / cold), cold / 2, 40))
+    exponent = np.logaddexp(0, -cold * xi)
+    bubble = np.array([np.exp(-t * xi - exponent).mean() * np.exp((t - cold) * xi - exponent).mean() for t in tau])
+    susceptibility = float((bubble[1:] + bubble[:-1]) @ np.diff(tau))  # twice the trapezoids up to β/2
+    phonons = variance * float(np.mean((np.abs(levels - np.clip(mu, levels.min(), levels.max())) + omega0) ** -2.0))
+    if not all(branch.is_local for branch in branches):
+        phonons = max(phonons, coupling)
+    return 2 * model.spins * shift * susceptibility, model.spins * phonons * (1 - 2 * filling) ** 2
+
+
+def expected_error(method: str, softening: float, vertex: float) -> float:
+    """Return the relative error of Im Σ(iπT) that the map gives. The cumulant has its own limits for the vertex."""
+    return _FITTED[method] * (softening + vertex * (method != "cumulant"))
+
+
+def _of_a_fermi_sea(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> Iterator[str]:
+    coupling = 0.0 if long_ranged(model) else result.eliashberg_lambda or 0.0
+    softening, vertex = missing_terms(model, result.density or 0.0, settings.beta, coupling)
+    if (error := expected_error(settings.method, softening, vertex)) > LARGEST_ERROR:
+        is_soft = softening > vertex or settings.method == "cumulant"
+        cause = "the phonons soften while it keeps them bare" if is_soft else "it lacks the vertex corrections"
+        size = f"about {round(20 * error) / 20:.0%}" if error < 0.3 else "30% or more"  # beyond the map
+        yield f"Σ is off by {size}, mostly because {cause}"
+
+
+def _depth(model: Hamiltonian, result: TheoryResult) -> float:
+    """Return the bare Fermi energy of the electrons or the holes, which is negative in a hot gas."""
+    (low, high), level = zone.band_edges(model.unit_cell), result.bare_mu or 0.0
+    return min(level - low, high - level)
+
+
+def _are_polarons(model: Hamiltonian, result: TheoryResult) -> bool:
+    """Tell whether the carriers are single polarons: without a Fermi surface, or few and less deep than a phonon."""
+    filling = (result.density or 0.0) / model.spins
+    is_dilute = min(filling, 1 - filling) * model.orbitals < _DILUTE
+    return not result.is_metal or (is_dilute and _depth(model, result) < slowest_phonon(model.oscillators))
+
+
+def _of_dmft_at_a_density(model: Hamiltonian, result: TheoryResult) -> Iterator[str]:
+    weight = spectral_function(result.self_energy[0]) @ uneven.widths(result.omega)
+    if model.dimensions == 1 and 0 < (_ON_A_CHAIN * model.half_bandwidth) ** 2 < weight:
+        yield "on a chain, Σ depends on k at this coupling"
+
+
+# Long-range couplings, and the cumulant with a Fermi surface
 
 
 def _sums(model: Hamiltonian, result: TheoryResult) -> tuple[Array, Array, float]:
-    """Return N and R of each long-range branch and the mean Δ, for a state at the Fermi level or nearest to it."""
+    """Return N and R of each long-range branch and the mean Δ, for a state at the Fermi level or nearest to it.
+
+    The cumulant takes phonons that are emitted one after another as independent, which is exact if none changes the
+    electron's energy. So its measure R counts each phonon of N by the share of its cost that is the recoil Δ:
+
+        N = (1/V) Σ_q |M_q|² (1 + 2n)/(ω0 + Δ)²,        R = (1/V) Σ_q |M_q|² (1 + 2n) Δ/(ω0 + Δ)³.
+    """
     cell, rays = model.unit_cell, result.in_space.rays
     if rays is None:
         return np.zeros(0), np.zeros(0), np.inf
@@ -51,24 +170,22 @@ def _sums(model: Hamiltonian, result: TheoryResult) -> tuple[Array, Array, float
     return phonons.sum(axis=1), (phonons * recoil / cost).sum(axis=1), float(np.sum(W * recoil) / W.sum())
 
 
-def _reasons(model: Hamiltonian, result: TheoryResult) -> Iterator[str]:
+def _by_recoil(model: Hamiltonian, result: TheoryResult) -> Iterator[str]:
     phonons, recoiling, recoil = _sums(model, result)
     of_others = 0.0
     if short_ranged(model):
         mass = result.numbers()["mass_enhancement"].value if result.is_metal else result.mass_enhancement.min()
         slope = np.log(mass) if result.method == "cumulant" else mass - 1
         of_others = max(slope - phonons.sum(), 0.0 if len(phonons) else result.eliashberg_lambda or 0.0)
-    if model.dimensions == 1 and result.is_metal and model.is_coupled and not result.beta:
-        yield "a metal in one dimension has no quasi-particles at zero temperature"
     if result.method == "cumulant":
         limits = [_MOST_RECOIL[type(branch)] for branch in long_ranged(model)]
         if (excess := np.sum(recoiling / limits) + of_others / _STEEPEST) > 1:
             yield f"it takes phonons as independent, and the coupling is {excess:.2g} times what that allows"
         return
-    depth = np.abs(np.subtract(zone.band_edges(model.unit_cell), result.bare_mu or 0.0)).min() * result.is_metal
+    depth = _depth(model, result) * result.is_metal
     adiabatic = max(min(depth, recoil) / model.highest_frequency, 1)  # by this, Migdal's theorem lowers the vertex
-    if (count := phonons.sum() + of_others) / adiabatic > _MOST_PHONONS:
-        yield f"a carrier has about {count:.2g} phonons, and it holds up to {_MOST_PHONONS * adiabatic:.2g}"
+    if (count := phonons.sum() + of_others) / adiabatic > (most := _MOST_PHONONS["migdal"]):
+        yield f"a carrier has about {count:.2g} phonons, and it holds up to {most * adiabatic:.2g}"
 
 
 def _is_inverted(model: Hamiltonian, result: TheoryResult) -> bool:
@@ -84,13 +201,43 @@ def _is_inverted(model: Hamiltonian, result: TheoryResult) -> bool:
     return bool(side * result.in_space.peaks(cell, centre.k[None], is_metal=True)[0, 0] < 0)
 
 
-def failures(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> list[Diagnostic]:
-    warnings = []
-    if reasons := list(_reasons(model, result)):
+# What a result says
+
+
+def _reasons(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> Iterator[str]:
+    if settings.uses_nrg:
+        yield from _of_dmft_at_a_density(model, result)
+        return
+    if model.dimensions == 1 and result.is_metal and model.is_coupled and not result.beta:
+        yield "a metal in one dimension has no quasi-particles at zero temperature"
+    if result.is_metal and short_ranged(model):
+        yield from _of_a_fermi_sea(model, settings, result)
+    if long_ranged(model) or (settings.method == "cumulant" and result.is_metal):
+        yield from _by_recoil(model, result)
+    elif _are_polarons(model, result):
+        yield from _of_one_carrier(model, settings)
+
+
+def _hint(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> str:
+    """Name the methods and the solvers that take this job, and do better."""
+    if long_ranged(model):
         other = '"cumulant"' if result.method == "migdal" else '"migdal"' if result.is_metal else None
         exact = "[qmc]" if settings.has_fermi_sea else "[ed]"
+        return f"Compare it with {' and with '.join(filter(None, (other, exact)))}."
+    if not settings.has_fermi_sea:
+        return f"Compare it with {'[mps] or [ed]' if settings.beta else '[polaron]'}."
+    if model.dimensions == 1:
+        return "Compare it with [qmc] or [mps]."
+    if any(dmft.refusals(replace(settings.dmft_problem(model), tolerance=dmft.TOLERANCE))):
+        return "Compare it with [qmc]."
+    return 'Use method = "dmft", or compare it with [qmc].'
+
+
+def failures(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> list[Diagnostic]:
+    warnings = []
+    if reasons := list(_reasons(model, settings, result)):
         finding = f"This approximation is known to fail here: {', and '.join(reasons)}."
-        warnings.append(FAILS(finding, f"Compare it with {' and with '.join(filter(None, (other, exact)))}."))
+        warnings.append(FAILS(finding, _hint(model, settings, result)))
     if _is_inverted(model, result):
         finding = (
             "The occupied band is inverted: its middle lies beyond μ. The exchange term of the phonons' attraction "
@@ -104,8 +251,9 @@ def failures(model: Hamiltonian, settings: TheorySettings, result: TheoryResult)
 
 
 def notes(model: Hamiltonian, settings: TheorySettings) -> list[str]:
-    """Say what the numbers of a long-range coupling at a density do not mean."""
-    kinds, found = {type(branch) for branch in long_ranged(model) if settings.has_fermi_sea}, []
+    """Say what the approximation is, and what the numbers of a long-range coupling at a density do not mean."""
+    found = [f"This is an approximation: {_NAMES[settings.method]}. Its stated error is only that of its grids."]
+    kinds = {type(branch) for branch in long_ranged(model) if settings.has_fermi_sea}
     if Froehlich in kinds:
         found.append("Eliashberg's λ of Fröhlich's coupling grows as the broadening shrinks. The mass follows from Z.")
     if Forward in kinds:

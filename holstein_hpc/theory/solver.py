@@ -19,9 +19,9 @@ from ..runtime.records import Array
 from ..runtime.refinement import Stop, refine
 from ..runtime.session import Session
 from ..runtime.tasks import parallel_map
-from . import diagnostics, limits, planning
+from . import diagnostics, impurity, limits, planning
 from .checkpoints import Checkpoints
-from .fan_migdal import long_ranged
+from .fan_migdal import long_ranged, short_ranged
 from .long_range.rays import MOMENTA_AT_ONCE
 from .meshes import Mesh, Window, batches
 from .methods import Approximation, FermiSea, SelfEnergy
@@ -233,6 +233,21 @@ def _converged(first: Mesh, k: Array, session: Checkpoints) -> tuple[Attempt, Er
     ).outcome
 
 
+def _with_bound_states(attempt: Attempt, energy: Array, weight: Array) -> tuple[Array, Array]:
+    """Replace DMFT's poles below the continuum by the exact ones, since η hides the root of a heavy polaron."""
+    from ..greens.bands import Bands  # it waits for Numba
+
+    model = attempt.mesh.model
+    bands, (branch,) = Bands.of(model.unit_cell), short_ranged(model)
+    levels = np.append(bands.edges[0], model.unit_cell.bands(attempt.k))
+    parts = batches(len(levels), impurity.depth(branch.g, 0), 2**16)
+    poles = np.hstack(
+        parallel_map(attempt.session, lambda part: impurity.bound_states(levels[part], bands, branch), parts)
+    )
+    is_bound = poles[0, 1:] < poles[0, 0] + branch.omega0 - min(attempt.mesh.settings.eta, branch.omega0 / 20)
+    return np.where(is_bound, poles[0, 1:], energy), np.where(is_bound, poles[1, 1:], weight)
+
+
 def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
     settings, cell = attempt.mesh.settings, attempt.mesh.model.unit_cell
     k, solution, sea = attempt.k, attempt.solution, attempt.sea
@@ -243,6 +258,8 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
         return list(solution.peaks(cell, batch, is_metal=not np.isnan(sea.mass_enhancement)).T)
 
     energy, weight = attempt.at_all_k(quasi_particles)
+    if settings.method == "dmft" and not settings.beta and attempt.mesh.model.is_coupled:
+        energy, weight = _with_bound_states(attempt, energy, weight)
     result = TheoryResult(
         method=settings.method,
         k=k[:, 0] if momenta.is_along_x(settings.k or (), cell) else k,
@@ -261,7 +278,7 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
         weight=weight,
         mass_enhancement=1 / weight,
         beta=settings.beta,
-        notes=diagnostics.notes(settings.method) + limits.notes(attempt.mesh.model, settings),
+        notes=limits.notes(attempt.mesh.model, settings),
     )
     if sea is None:
         return result
@@ -286,8 +303,7 @@ def _on_meshes(model: Hamiltonian, settings: TheorySettings, k: Array, checkpoin
     first = planning.first_mesh(model, settings, Window.of(model, settings, rough.level), checkpoints.memory)
     attempt, errors = _converged(first, k, checkpoints)
     result = _result(attempt, errors)
-    failures = limits.failures if limits.applies(model, result) else diagnostics.failures
-    warnings = model.warnings + failures(model, settings, result) + diagnostics.of_faint_poles(model, result)
+    warnings: list[str] = []
     if attempt.sigma.residual:
         warnings.append(diagnostics.not_converged(attempt.sigma.residual, settings))
     elif not errors.largest <= settings.tolerance:
@@ -315,6 +331,9 @@ def calculate(model: Hamiltonian, settings: TheorySettings, session: Session) ->
             result = dmft.calculate(model, settings, k, checkpoints)
         else:
             result = _on_meshes(model, settings, k, checkpoints)
+        result = replace(
+            result, warnings=[*model.warnings, *limits.failures(model, settings, result), *result.warnings]
+        )
     checkpoints.clear()
     if session.comm.rank == 0:
         for note in result.notes:

@@ -100,9 +100,8 @@ def test_the_weight_in_show_is_the_mean_over_the_fermi_surface(keys):
 def test_the_energy_at_a_density_is_where_a_peaks():
     """Beside its main peak, Γ has a pole that is as high and has little weight, one phonon below the bare bottom."""
     job = tomllib.loads((ROOT / "jobs/kink.toml").read_text())
-    found = theory.solve(
-        Holstein(**job["model"]), k=[[x, x] for x in (0.0, 0.2, 0.3, 0.42, 0.44, 0.6)], **job["theory"]
-    )
+    model = Holstein(**job["model"] | {"polaron_energy": 0.15})
+    found = theory.solve(model, k=[[x, x] for x in (0.0, 0.2, 0.3, 0.42, 0.44, 0.6)], **job["theory"])
     shift = found.mu - found.hartree - found.bare_mu
     assert found.energy[0] + shift == pytest.approx(-0.475, abs=2e-3)
     heights = [np.interp(energy, found.omega, a) for energy, a in zip(found.energy, found.a, strict=True)]

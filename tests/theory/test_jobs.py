@@ -17,7 +17,7 @@ unit = "eV"
 lattice_constant = 3.8
 hopping = 0.25
 omega0 = 0.2
-polaron_energy = 0.1
+polaron_energy = 0.07
 spinful = true
 
 [theory]
@@ -95,7 +95,7 @@ def test_the_analysis_gives_its_own_self_energy(finished):
     found = load(finished).theory
     own, further = (analysis.self_energy(finished, eta).isel(k=0) for eta in (None, 0.1))
     np.testing.assert_allclose(own, found.self_energy[0] + found.hartree, atol=1e-10)
-    model = Holstein(omega0=0.2, polaron_energy=0.1, hopping=0.25, lattice="square", spinful=True)
+    model = Holstein(omega0=0.2, polaron_energy=0.07, hopping=0.25, lattice="square", spinful=True)
     direct = theory.solve(model, "self-consistent", density=0.6, beta=found.beta, broadening=0.1, k=0.0)
     values = np.interp([-0.3, 0, 0.2], direct.omega, direct.self_energy[0] + direct.hartree)
     np.testing.assert_allclose(further.interp(omega=[-0.3, 0, 0.2]), values, atol=1e-3)

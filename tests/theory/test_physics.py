@@ -62,10 +62,23 @@ def test_without_hopping_they_are_exact(method, beta):
     assert found.warnings == []
 
 
-@pytest.mark.parametrize("g", [1.6, 2.0, 2.3, 3.0])
-def test_a_small_polaron_lies_below_one_at_rest_or_warns(g):
-    found = theory.solve(Holstein(omega0=1.0, g=g), "dmft", k=0.0)
-    assert (found.energy[0] > -(g**2)) == any("too faint" in text for text in found.warnings)
+@pytest.mark.parametrize(("g", "broadening"), [(1.5, 0.1), (1.5, 0.24), (4.0, None)])
+def test_the_broadening_does_not_hide_the_pole_of_an_atom(g, broadening):
+    found = theory.solve(Holstein(omega0=0.8, g=g, hopping=0), "dmft", k=0.0, broadening=broadening)
+    assert (found.energy[0], found.weight[0]) == pytest.approx((-0.8 * g**2, np.exp(-(g**2))), rel=1e-6)
+
+
+def test_the_band_of_a_small_polaron_is_the_lowest_peak_of_its_spectrum():
+    """At k = π the default η hides the root in Re Σ. A has that pole all the same, as a Lorentzian on a smooth rest."""
+    found = theory.solve(Holstein(omega0=1.0, g=2.0), "dmft", k=[0.0, 1.0])
+    near = np.abs(found.omega + 4.3) < 0.25
+
+    def peak(omega, energy, weight, *rest):
+        return weight * scipy.stats.cauchy.pdf(omega, energy, found.broadening) + np.polyval(rest, omega + 4.3)
+
+    fits = [scipy.optimize.curve_fit(peak, found.omega[near], a[near], [-4.3, 0.05, 0, 0, 0])[0] for a in found.a]
+    assert found.energy == pytest.approx([fit[0] for fit in fits], abs=2e-4)
+    assert found.weight == pytest.approx([fit[1] for fit in fits], rel=0.005)
 
 
 @pytest.mark.parametrize(("method", "highest"), [("migdal", 3), ("self-consistent", 3), ("cumulant", 4), ("dmft", 4)])
