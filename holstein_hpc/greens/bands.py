@@ -29,7 +29,7 @@ _LINES, _LEAST_SLOPE = 16, 1e-4  # the most lines between two bands; and the slo
 
 
 def derivative(cell: Cell, order: int, axis: int = 0) -> Complex:
-    """Return a derivative of H by one component of k in real space, as [cell, a, b]. The orbitals are at their own places."""
+    """Return a derivative of H by one component of k, as [cell, a, b]. The orbitals are at their own places."""
     hopping_range, hamiltonian = lattice.bare_hamiltonian(cell)
     x = cell.cartesian(cell.orbitals)[:, axis]
     return hamiltonian * (1j * (cell.cartesian(hopping_range.cells)[:, axis, None, None] + x - x[:, None])) ** order

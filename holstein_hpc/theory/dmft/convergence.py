@@ -85,9 +85,9 @@ class Converged:
     @property
     def error(self) -> float:
         """This is the relative error of Σ on the imaginary axis. A large mismatch shows what its parts have missed."""
-        parts = sum(variation.size(self.loop) for variation in (self.truncation, self.discretisation, self.iteration))
+        parts = [variation.size(self.loop) for variation in (self.truncation, self.discretisation, self.iteration)]
         size = max(self.loop.probes.size(self.state), _BARE * self.loop.problem.model.half_bandwidth)
-        return max(parts, self.mismatch / size)
+        return max(math.hypot(*parts), self.mismatch / size)
 
 
 def few_shifts(accuracy: Accuracy) -> Accuracy:

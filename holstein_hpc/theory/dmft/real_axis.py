@@ -77,6 +77,20 @@ class RealAxis:
         for variation, blur in ((found.truncation, _BLURRED), (found.discretisation, _BLURRED), (found.iteration, 1.0)):
             yield variation.factor, (variation.state, blur), (variation.other, blur)
 
+    def mass(self, state: State, blur: float = 1.0) -> float:
+        """Return 1 − ∂Re Σ/∂ω at μ. At T = 0 it comes from the poles themselves, free of the Gaussian."""
+        problem, step = self.found.loop.problem, self.resolution.least / 2
+        if problem.given_beta:
+            below, above = self.self_energy(state.weights, np.array([-step, step]), blur).real
+            return 1 - float(above - below) / (2 * step)
+        near, far = (problem.grid.cauchy(np.array([2j, 4j]) / problem.beta) ** 2 @ state.weights).real
+        return 1 + float(2 * near - far)
+
+    def weight_error(self) -> float:
+        """Return the error of Z = 1/mass."""
+        changes = (factor * abs(self.mass(*first) - self.mass(*second)) for factor, first, second in self._variations())
+        return sum(changes) / self.mass(self.found.state) ** 2
+
     def spectrum_error(self, bands: Array) -> Array:
         """Return ∫|ΔA|dω for bands [k, band]."""
         levels, index = np.unique(bands.round(9), return_inverse=True)

@@ -53,16 +53,6 @@ def _is_metal(found: Converged) -> bool:
     return bool(np.ptp(fillings) > 10**-_DIGITS)
 
 
-def _mass(axis: RealAxis, state: State) -> float:
-    """Return 1 − ∂Re Σ/∂ω at μ. At T = 0 it comes from the poles themselves, free of the Gaussian."""
-    problem = axis.found.loop.problem
-    if problem.given_beta:
-        step = axis.resolution.least / 2
-        return 1 - float(np.diff(axis.self_energy(state.weights, np.array([-step, step])).real)[0] / (2 * step))
-    near, far = (problem.grid.cauchy(np.array([2j, 4j]) / problem.beta) ** 2 @ state.weights).real
-    return 1 + float(2 * near - far)
-
-
 def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult:
     """Return a result with what depends on k and on ω."""
     loop, state, omega = axis.found.loop, axis.found.state, axis.omega
@@ -76,7 +66,7 @@ def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult
     a = np.concatenate([spectra(bands[batch]).mean(axis=1) for batch in batches(len(k), len(omega) * model.orbitals)])
     nearest = bands[np.arange(len(k)), np.abs(bands - np.interp(0, omega, zeta.real)).argmin(axis=1)]
     energy = np.array([main_peak(omega, spectra(np.array(level))) for level in nearest])
-    mass = _mass(axis, state)
+    mass = axis.mass(state)
     mass = mass if mass > 0 and _is_metal(axis.found) else np.nan
     masses = np.interp(energy, omega, np.gradient(zeta.real, omega)) if np.isnan(mass) else np.full(len(k), mass)
     spectrum_error = axis.spectrum_error(bands) + np.abs(1 - a @ uneven.widths(omega))
@@ -109,7 +99,7 @@ def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult
         mu=loop.mu(state),
         fermi_mass_enhancement=mass,
         fermi_weight=1 / mass,
-        fermi_weight_error=None if np.isnan(mass) else float(axis.found.error_of(lambda state: 1 / _mass(axis, state))),
+        fermi_weight_error=None if np.isnan(mass) else axis.weight_error(),
         dos=spectral_function(loop.lattice.bands.green(zeta)),
         resolution=axis.resolution(omega),
         response=axis.response() if settings.response else None,
