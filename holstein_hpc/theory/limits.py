@@ -15,13 +15,14 @@ from ..observables import FAILS
 from ..runtime.diagnostics import Diagnostic, WarningKind
 from ..runtime.records import Array
 from .fan_migdal import long_ranged, short_ranged
-from .long_range import fermi_surface, zone
+from .long_range import fermi_surface, screening, zone
 from .nrg import problem as dmft
 from .result import TheoryResult
 from .settings import TheorySettings
 
 _NO_PARABOLA = WarningKind("The screening takes the carriers as a parabola")
 _INVERTED = WarningKind("The occupied band is inverted")
+_FILLED = WarningKind("Hartree's shift has filled the bands")
 _NAMES = {
     "migdal": "Migdal's, with one phonon and bare electrons",
     "self-consistent": "the self-consistent Born approximation, with bare phonons and no vertex corrections",
@@ -43,6 +44,9 @@ _LEVELS, _COLDEST = 2**14, 0.02  # of the bare bands; and the T/ω0 that stands 
 _ON_A_CHAIN = 0.1  # of half the bandwidth: the root of the weight of DMFT's Σ, beyond which it depends on k
 
 _MOST_RECOIL = {Froehlich: 0.2, Forward: 0.1}  # R, for the cumulant
+_PARABOLIC = 1 / 3  # the share of a band up to which its carriers screen as those of a parabola
+_INSIDE, _OUTSIDE = (0.6, 0.8, 0.9, 0.95), (1.03, 1.06, 1.12, 1.25)  # k/k_F, where a fold of the band is sought
+_VISIBLE_FOLD = 0.2  # of η, to each side
 _STEEPEST = 0.3  # −∂Re Σ/∂ω of the other couplings, for the cumulant
 
 
@@ -188,17 +192,46 @@ def _by_recoil(model: Hamiltonian, result: TheoryResult) -> Iterator[str]:
         yield f"a carrier has about {count:.2g} phonons, and it holds up to {most * adiabatic:.2g}"
 
 
-def _is_inverted(model: Hamiltonian, result: TheoryResult) -> bool:
-    """Tell whether the quasi-particle in the middle of a degenerate pocket lies on the wrong side of μ."""
+def _inversion(model: Hamiltonian, result: TheoryResult) -> str | None:
+    """Say where the quasi-particles of a degenerate pocket lie on the wrong side of μ: in its middle, or around k_F.
+
+    With |M_q|² ∝ q^{1−D} the exchange term has an infinite slope at k_F, as in Hartree–Fock but of the other sign.
+    """
     if not (result.is_metal and result.bare_mu is not None and long_ranged(model)):
-        return False
+        return None
     cell, level = model.unit_cell, result.bare_mu
     bottom, top = model.band_bottom, zone.band_top(cell)
     centre, side = (bottom, -1) if level - bottom.energy < top.energy - level else (top, 1)
     depth = side * (centre.energy - level)
     if depth < 1 / (result.beta or np.inf) or np.abs(cell.bands(centre.k) - level).min() < 0.999 * depth:
-        return False  # the carriers are not degenerate, or another band is nearer to μ
-    return bool(side * result.in_space.peaks(cell, centre.k[None], is_metal=True)[0, 0] < 0)
+        return None  # the carriers are not degenerate, or another band is nearer to μ
+
+    def depths(k: Array) -> Array:
+        return side * result.in_space.peaks(cell, k, is_metal=True)[:, 0]
+
+    if depths(centre.k[None])[0] < 0:
+        return "its middle lies beyond μ"
+    fold, shares = 0.0, np.linspace(0, 1, 400) ** 2
+    curvatures, axes = np.linalg.eigh(np.eye(cell.dimensions) if centre.inverse_mass is None else centre.inverse_mass)
+    for axis in axes.T[[0] if np.allclose(curvatures / curvatures[0], 1) else [0, -1]]:
+        ray = np.outer(shares, axis) * zone.to_surface(cell, axis[None])
+        rise = np.maximum.accumulate(side * (centre.energy - cell.bands(centre.k + ray)[:, 0 if side < 0 else -1]))
+        if rise[-1] > depth:
+            k_fermi = np.array([np.interp(depth, rise, part) for part in ray.T])
+            found = depths(centre.k + np.outer([*_INSIDE, *_OUTSIDE], k_fermi))
+            fold = max(fold, (found[len(_INSIDE) :].max() - found[: len(_INSIDE)].min()) / 2)
+    if fold < _VISIBLE_FOLD * result.broadening:
+        return None
+    return (
+        f"it folds back around k_F by ±{fold:.2g} {model.units.energy or ''}".rstrip() + ", and so meets μ three times"
+    )
+
+
+def _is_filled_by_hartree(model: Hamiltonian, settings: TheorySettings, result: TheoryResult) -> bool:
+    """Tell whether a μ that suggests a metal has given full bands, since their shift exceeds their width."""
+    low, high = model.band_edges
+    is_full = (result.density or 0) > (1 - 1e-6) * model.spins
+    return is_full and settings.mu is not None and settings.mu < high and -result.hartree > high - low > 0
 
 
 # What a result says
@@ -238,15 +271,23 @@ def failures(model: Hamiltonian, settings: TheorySettings, result: TheoryResult)
     if reasons := list(_reasons(model, settings, result)):
         finding = f"This approximation is known to fail here: {', and '.join(reasons)}."
         warnings.append(FAILS(finding, _hint(model, settings, result)))
-    if _is_inverted(model, result):
+    if where := _inversion(model, result):
         finding = (
-            "The occupied band is inverted: its middle lies beyond μ. The exchange term of the phonons' attraction "
+            f"The occupied band is inverted: {where}. The exchange term of the phonons' attraction "
             "does that to few carriers, and the model lacks Coulomb's, which opposes it. Do not trust the dispersion."
         )
         warnings.append(_INVERTED(finding, "Raise the density, or remove it for the spectrum of one carrier."))
-    if settings.screening == "carriers" and (result.density or 0) * model.orbitals > model.spins / 2:
-        finding = "The screening takes the carriers as a parabola, but they fill more than half of the lowest band."
-        warnings.append(_NO_PARABOLA(finding, 'Compare it with theory.screening = "none".'))
+    if settings.screening == "carriers":
+        count, _, is_outermost = screening.pocket(model, result.density or 0.0)
+        if count > _PARABOLIC * model.spins or not is_outermost:
+            finding = "The screening takes the carriers as a parabola, but they fill more than a third of a band."
+            warnings.append(_NO_PARABOLA(finding, 'Compare it with theory.screening = "none".'))
+    if _is_filled_by_hartree(model, settings, result):
+        finding = (
+            f"Hartree's shift has filled the bands: it is {result.hartree:.4g}, and theory.mu includes it. Since that "
+            "exceeds their width, no μ holds them partly filled."
+        )
+        warnings.append(_FILLED(finding, "Give theory.density in the place of theory.mu."))
     return warnings
 
 
@@ -256,6 +297,7 @@ def notes(model: Hamiltonian, settings: TheorySettings) -> list[str]:
     kinds = {type(branch) for branch in long_ranged(model) if settings.has_fermi_sea}
     if Froehlich in kinds:
         found.append("Eliashberg's λ of Fröhlich's coupling grows as the broadening shrinks. The mass follows from Z.")
+        found.append("Without Coulomb's repulsion, its exchange term flattens the band at k_F, and may fold it there.")
     if Forward in kinds:
         found.append("The density is held uniform, though forward scattering alone may attract enough to separate it.")
     if settings.screening == "carriers":

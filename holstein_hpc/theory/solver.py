@@ -22,6 +22,7 @@ from ..runtime.tasks import parallel_map
 from . import diagnostics, impurity, limits, planning
 from .checkpoints import Checkpoints
 from .fan_migdal import long_ranged, short_ranged
+from .long_range import zone
 from .long_range.rays import MOMENTA_AT_ONCE
 from .meshes import Mesh, Window, batches
 from .methods import Approximation, FermiSea, SelfEnergy
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 
 _ROUGH_LEVEL = {1: 0, 2: -2, 3: -3}  # by the dimensions, of the momenta on which the Fermi level is first sought
 _SHARE_OF_GRIDS = 0.7  # of the tolerance, where the continuation to the real axis needs the rest
+_LARGEST_BATCH = 2**18  # momenta times frequencies; a look for a stop waits for a few batches
 _NEAREST = 8  # the most by which η is divided for that continuation
 
 
@@ -92,7 +94,7 @@ class Attempt:
         """Evaluate a function of momenta that gives some arrays [k, …], in batches and once for equivalent momenta."""
         cell, frequencies = self.mesh.model.unit_cell, len(self.mesh.grid)
         chosen, index = self.solution.inequivalent(cell, self.k)
-        numbers = max(2**16, MOMENTA_AT_ONCE * frequencies * bool(self.solution.rays))
+        numbers = max(2**16, min(MOMENTA_AT_ONCE * frequencies, _LARGEST_BATCH) * bool(self.solution.rays))
         parts = batches(len(chosen), frequencies * cell.size**2, numbers)
         values = parallel_map(self.session, lambda part: function(cell, chosen[part]), parts)
         return [np.concatenate(arrays)[index] for arrays in zip(*values, strict=True)]
@@ -255,7 +257,9 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
     def quasi_particles(cell: Cell, batch: Array) -> list[Array]:
         if sea is None:
             return list(solution.lowest_poles(cell, batch).T)
-        return list(solution.peaks(cell, batch, is_metal=not np.isnan(sea.mass_enhancement)).T)
+        low, high = zone.band_edges(cell) if solution.rays else attempt.mesh.model.band_edges
+        is_metal = not np.isnan(sea.mass_enhancement) and low < sea.bare_mu < high  # a hot gas has no carriers at μ
+        return list(solution.peaks(cell, batch, is_metal).T)
 
     energy, weight = attempt.at_all_k(quasi_particles)
     if settings.method == "dmft" and not settings.beta and attempt.mesh.model.is_coupled:
@@ -298,6 +302,8 @@ def _result(attempt: Attempt, errors: Errors) -> TheoryResult:
 
 def _on_meshes(model: Hamiltonian, settings: TheorySettings, k: Array, checkpoints: Checkpoints) -> TheoryResult:
     rough = FermiLevel(0.0, is_unique=True)
+    if settings.mu is not None and checkpoints.comm.rank == 0:
+        log.info("Theory: the density of this μ")
     if settings.has_fermi_sea:
         rough = checkpoints.once("fermi_level", FermiLevel, lambda: _fermi_level(model, settings, checkpoints))
     first = planning.first_mesh(model, settings, Window.of(model, settings, rough.level), checkpoints.memory)
