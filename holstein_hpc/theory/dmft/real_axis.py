@@ -67,13 +67,14 @@ class RealAxis:
         margin = 400 * self.eta
         return omega[(min(low, 0) - margin <= omega) & (omega <= max(high, 0) + margin)]
 
-    def _variations(self) -> Iterator[tuple[float, Blurred, Blurred]]:
+    def _variations(self, widening: float = 2**0.5) -> Iterator[tuple[float, Blurred, Blurred]]:
         """Yield the pairs whose differences, times a factor, add up to the error at real frequencies.
 
-        The error of the Gaussian is about the change if its variance is doubled.
+        The error of the Gaussian is about the change under that `widening`. It goes as the variance where Σ is smooth,
+        and as the width at a phonon's threshold.
         """
         found = self.found
-        yield 1.0, (found.state, 1.0), (found.state, np.sqrt(2))
+        yield 1.0, (found.state, 1.0), (found.state, widening)
         for variation, blur in ((found.truncation, _BLURRED), (found.discretisation, _BLURRED), (found.iteration, 1.0)):
             yield variation.factor, (variation.state, blur), (variation.other, blur)
 
@@ -100,7 +101,7 @@ class RealAxis:
             return np.interp(self.omega, coarse, self._zeta(state, coarse, blur)) + 1j * self.eta
 
         errors = np.zeros(len(levels))
-        for factor, *pair in self._variations():
+        for factor, *pair in self._variations(widening=2.0):
             first, second = (zeta(*blurred) for blurred in pair)
             for batch in batches(len(levels), len(self.omega), 2**15):
                 change = 1 / (first - levels[batch, None]) - 1 / (second - levels[batch, None])
