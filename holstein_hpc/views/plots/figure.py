@@ -170,6 +170,16 @@ def _of_one(kind: str, title: str, entry: Entry, view: View) -> list[Panel]:
     return [(f"{title} branch {branch}".strip(), functools.partial(draw, branch=branch)) for branch in range(branches)]
 
 
+def _of_groups(draw: Any, groups: list[list[Entry]], view: View) -> list[Panel]:
+    """Return a panel for each scan, titled with what sets it apart."""
+    differing = varying([entry for group in groups for entry in group])
+    fixed = [[key for key in differing if key in SYMBOLS and key not in varying(group)] for group in groups]
+    return [
+        (describe(g[0], keys), functools.partial(draw, entries=g, view=view))
+        for g, keys in zip(groups, fixed, strict=True)
+    ]
+
+
 def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observable) -> list[Panel]:
     """A picture of one result has a panel for each aspect; one of several has a panel for each result or scan."""
     entries = [entry for group in groups for entry in group]
@@ -191,7 +201,7 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
     if kind == "auto" and len(entries) > 1 and (name := transport_number(entries)):
         kind, observable = "observable", replace(observable, name=observable.name or name)
     if kind == "conductivity" and curves.are_overlaid(entries):
-        return [("", functools.partial(curves.conductivities, entries=entries, view=view))]
+        return _of_groups(curves.conductivities, groups, view)
     finished = [entry for entry in entries if entry.result.complete] or entries
     if kind == "auto" and len(entries) <= MOST_PANELS and all(map(has_spectra, finished)):
         kind = _natural_kinds(finished[0])[0]
@@ -208,12 +218,7 @@ def _panels(groups: list[list[Entry]], kind: str, view: View, observable: Observ
         return [
             panel for title, entry in zip(titles, entries, strict=True) for panel in _of_one(kind, title, entry, view)
         ]
-    draw: Any = _OF_SEVERAL.get(kind, observable.draw)
-    fixed = [[key for key in varying(entries) if key in SYMBOLS and key not in varying(group)] for group in groups]
-    return [
-        (describe(g[0], keys), functools.partial(draw, entries=g, view=view))
-        for g, keys in zip(groups, fixed, strict=True)
-    ]
+    return _of_groups(_OF_SEVERAL.get(kind, observable.draw), groups, view)
 
 
 def _warnings(entries: list[Entry], width: int, is_marked: bool) -> list[str]:

@@ -2,12 +2,18 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from ...analysis.local import LOCAL_RESPONSE, densities_of_states
 from ...observables import LocalResponse
 from . import style
 from .entries import Curves, Entry, View, frequency_label, labels
+
+
+def _set_heights(axes: Axes, view: View, highest: float) -> None:
+    limits = (1e-5 * highest, 1.5 * highest) if view.log else (0, 1.05 * highest)
+    axes.set(yscale="log" if view.log else "linear", ylim=limits)
 
 
 def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
@@ -27,7 +33,8 @@ def density_of_states(axes: Axes, entries: list[Entry], view: View) -> None:
     if every[0].from_mu:
         axes.axvline(0, color="grey", linewidth=0.5)
     window = view.window or style.occupied_range([(curves.omega, curves.rows[0]) for curves in every])
-    axes.set(xlim=window, ylim=(0, None), xlabel=frequency_label(every, entries[0]), ylabel="density of states")
+    axes.set(xlim=window, xlabel=frequency_label(every, entries[0]), ylabel="density of states")
+    _set_heights(axes, view, max(np.max(dos.values + np.nan_to_num(dos.error)) for _, dos in named))
     if len(named) > 1:
         axes.legend()
 
@@ -39,8 +46,7 @@ def _responses(entries: list[Entry]) -> list[LocalResponse]:
 def _overlay(axes: Axes, entries: list[Entry], view: View, curves: list[tuple[Any, Any]]) -> None:
     for index, (curve, label) in enumerate(zip(curves, labels(entries), strict=True)):
         axes.plot(*curve, **style.line(index), linewidth=1.3, label=style.literal(label or f"result {index + 1}"))
-    top = 1.05 * max(values.max() for _, values in curves)
-    axes.set(yscale="log" if view.log else "linear", ylim=(1e-5 * top if view.log else 0, top))
+    _set_heights(axes, view, max(values.max() for _, values in curves))
     if len(entries) > 1:
         axes.legend()
 

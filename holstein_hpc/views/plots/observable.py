@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from ...analysis.rows import numbers
 from ...analysis.spectra import profiles_of
@@ -19,6 +20,7 @@ from . import style
 from .entries import LEGENDS, SYMBOLS, Entry, View, describe, varying
 
 _ZERO_IF_ABSENT = ("model.next_hopping", "model.phonon_hopping", "model.coupling_range")
+_TEMPERATURES = (".beta", ".temperature")
 _TRANSPORT = ("resistivity_ohm", "resistivity_microohm_cm", "resistivity", "mobility_cm2_per_vs", "mobility", "dc")
 
 
@@ -43,7 +45,7 @@ def _result_number(entry: Entry, name: str) -> Quantity | None:
 
 def transport_number(entries: list[Entry]) -> str | None:
     """Return the name of the resistivity or the mobility in its best unit, if the temperature varies among results."""
-    if not any(key.endswith((".beta", ".temperature")) for key in varying(entries)):
+    if not any(key.endswith(_TEMPERATURES) for key in varying(entries)):
         return None
     return next((name for name in _TRANSPORT if any(_result_number(entry, name) for entry in entries)), None)
 
@@ -226,11 +228,16 @@ class Observable:
         axes.set(
             xlabel="T" + _bracketed("K" if units.energy else "") if is_inverted else _axis_label(entries, axis),
             ylabel=f"{name} / value at λ = 0" if self.normalise else name,
-            xlim=view.window,
         )
-        if axis.endswith(".carriers") and max(places := _places(entries, axis)) >= 10 * min(places):
+        is_logarithmic = view.log or (is_transport and max(sizes) > 100 * min(sizes))
+        axes.set_yscale("log" if is_logarithmic else "linear")
+        shows_powers = is_transport and is_logarithmic and axis.endswith(_TEMPERATURES)
+        places = _places(entries, axis)
+        if (shows_powers or axis.endswith(".carriers")) and 0 < 10 * min(places) <= max(places):
             axes.set_xscale("log")
-        axes.set_yscale("log" if view.log or (is_transport and max(sizes) > 100 * min(sizes)) else "linear")
+            if shows_powers:
+                axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}", minor_formatter="")
+        axes.set(xlim=view.window)  # this fixes the limits, so it follows the scale
         style.explain_trotter_bars(axes)
         if len(series) > 1:
             axes.legend(title="hollow: has a warning" if has_warnings else None, title_fontsize=8)
