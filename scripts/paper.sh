@@ -26,6 +26,9 @@ run() {
     case $setting/$1 in
         tiny/rubrene) changes+=(--set=model.sites=2 --set=mps.resolution=0.2) ;;
         tiny/kink | tiny/replicas) changes+=(--set=theory.broadening=0.03) ;;
+        tiny/*_crossover) changes+=(--set=theory.tolerance=0.2 --set=theory.density=0.3 --set=model.omega0=4) ;;
+        tiny/dmft_against_qmc) changes+=(--set=theory.tolerance=0.2 --set=model.sites=2) ;;
+        tiny/*resistivity) changes+=(--set=theory.tolerance=0.2 --set=model.g=0.6 --set=theory.temperature=100) ;;
         tiny/failures) changes+=(--set=polaron.tolerance=0.03 --set=polaron.moments=128 --set=theory.broadening=0.3) ;;
         tiny/melting) changes+=(--set=model.sites=4 --set=mps.resolution=1) ;;
         tiny/sidebands | tiny/doped_hubbard) changes+=(--set=model.sites=4 --set=mps.resolution=1 --set=mps.electrons=2) ;;
@@ -38,6 +41,18 @@ run() {
 }
 
 draw() { (cd "$results" && holstein plot "${@:2}" -o "$pictures/$1.png"); }
+
+# Smooth maps make a large file. A palette of their colours, and of greys for the text, makes a small one.
+with_palette() {
+    python - "$pictures/$1.png" <<END
+import sys, matplotlib, numpy as np
+from PIL import Image
+colours = [matplotlib.colormaps[name](np.linspace(0, 1, n), bytes=True) for name, n in (("magma", 240), ("gray", 16))]
+palette = Image.new("P", (1, 1))
+palette.putpalette(np.vstack(colours)[:, :3].tobytes())
+Image.open(sys.argv[1]).convert("RGB").quantize(palette=palette, dither=Image.Dither.NONE).save(sys.argv[1], optimize=True)
+END
+}
 
 # Figures that share points share a folder, so that each point is computed once.
 figure() {
@@ -64,6 +79,20 @@ figure() {
         rubrene) run rubrene rubrene; draw rubrene rubrene --observable mobility_cm2_per_vs --against mps.temperature ;;
         kink) run kink kink.h5; draw kink kink.h5 --kind photoemission,self-energy --cut 0.3,0.3 0.5,0.5 --energy-axis vertical --energy-resolution 0.005 --window -0.3 0.1 ;;
         replicas) run replicas replicas; draw replicas replicas --kind photoemission --energy-axis vertical --energy-resolution 0.01 --window -0.55 0.05 ;;
+        dmft_crossover | dmft_sidebands | dmft_conductivity)
+            for lattice in square cubic; do run ${lattice}_crossover $lattice; done
+            case $1 in
+                dmft_crossover)
+                    draw "$1" square cubic --kind map --log --energy-axis vertical --window -5 4 --shared-scale
+                    with_palette "$1" ;;
+                dmft_sidebands) draw "$1" square cubic --kind dos --log --window -4 2 ;;
+                dmft_conductivity) draw "$1" square cubic --kind conductivity --log --window 0 5 ;;
+            esac ;;
+        dmft_against_qmc) run dmft_against_qmc both.h5; draw dmft_against_qmc both.h5 --kind imaginary-time ;;
+        resistivity)
+            run resistivity warm_metal
+            run cold_resistivity cold_metal
+            (cd "$results" && holstein plot {warm,cold}_metal/*.h5 -o "$pictures/resistivity.png") ;;
         failures) run failures failures; draw failures failures --kind compare-map --resolution 0.2 ;;
         polaron) run polaron single.h5; draw polaron single.h5 --kind band,map ;;
         jahn_teller) run jahn_teller jahn_teller.h5; draw jahn_teller jahn_teller.h5 --kind map --log --window -3 4 ;;

@@ -38,6 +38,13 @@ QUICK = ("README.md", "job-file.md", "clusters.md")
 # Only that a page runs is tested here, so its job may be smaller than the one that the reader gets.
 SMALLER = {
     "charge-order.md": {"samples = 1600": "samples = 64", "warmup = 100": "warmup = 10"},
+    "crossover.md": {
+        "[0.01, 0.1, 0.3]": "[0.3]",
+        "omega0 = 0.8": "omega0 = 4.0",
+        '"dmft"': '"dmft"\ntolerance = 0.2\nbroadening = 0.2',
+        "sites = 6": "sites = 2",
+        "samples = 2000": "samples = 64",
+    },
     "dirac.md": {"samples = 2000": "samples = 64", "warmup = 100": "warmup = 10"},
     "melting.md": {"sites = 32": "sites = 6", "resolution = 0.15": "resolution = 0.6"},
     "mobility.md": {
@@ -55,6 +62,13 @@ SMALLER = {
     },
     "photoemission.md": {"lambda = 0.5": "lambda = 0.2", "3e-3": "2e-2"},
     "python.md": {"sites=12": "sites=6", "omega0=0.4": "omega0=1.0", '"omega0": 0.4': '"omega0": 1.0'},
+    "resistivity.md": {
+        "[0.6, 1.0, 1.31, 1.4]": "[0.6]",
+        "[0.6, 1.0]": "[0.6]",
+        "[80, 110, 170, 260, 400, 600, 900]": "[80]",
+        "[20, 30, 45]": "[45]",
+        "tolerance = 0.04": "tolerance = 0.2",
+    },
     "sidebands.md": {
         "sites = 24": "sites = 4",
         "resolution = 0.25": "resolution = 1.0",

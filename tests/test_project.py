@@ -95,6 +95,7 @@ def test_neither_a_warning_nor_a_colour_bar_counts_as_data(tmp_path):
         "large_square warm_polaron continuous_k bipolarons jahn_teller",
         "front doped_hubbard melting rubrene",
         "replicas kink failures",
+        "dmft_crossover resistivity",
     ],
 )
 def test_every_figure_at_a_tiny_size(tmp_path, figures):
