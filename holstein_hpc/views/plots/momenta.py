@@ -88,9 +88,9 @@ def named_vector(k: Any, units: Units, symbol: str = "k") -> str:
     return f"{symbol} = {text} Å⁻¹" if units.lattice_constant else f"{symbol}/π = {text}"
 
 
-def label_line(axis: Any, k: Array, units: Units, symbol: str = "k") -> None:
+def label_line(axis: Any, k: Array, units: Units, symbol: str = "k", places: Any = None) -> None:
     """Put ticks on lanes with these momenta along a line: on each of a few, or else at round values."""
-    lanes, shown = np.arange(len(k)), k / units.momentum_scale
+    lanes, shown = np.arange(len(k)) if places is None else places, k / units.momentum_scale
     is_long = not units.lattice_constant and 0.6 < np.ptp(shown) < 2.1
     candidates = np.arange(-1, 2.1, 0.25) if is_long else np.round(MaxNLocator(6).tick_values(shown[0], shown[-1]), 9)
     ticks = [tick for tick in candidates if shown[0] - 1e-9 <= tick <= shown[-1] + 1e-9]
@@ -111,6 +111,13 @@ def label_vectors(axis: Any, model: Hamiltonian, vectors: Array, places: Any, sy
     if {0, len(vectors) - 1} <= names.keys() and len(names) > 1:
         axis.set_ticks([places[index] for index in sorted(names)], [names[index] for index in sorted(names)])
         axis.set_label_text(symbol)
+        return
+    varies = np.ptp(vectors, axis=0) > _SAME
+    if model.dimensions > 1 and varies.sum() == 1 and (np.diff(vectors[:, varies].ravel()) > 0).all():
+        parts = np.array([f"${symbol}_{name}$" for name in "xyz"[: model.dimensions]])
+        label_line(axis, vectors[:, varies].ravel(), model.units, parts[varies][0], places)
+        others = named_vector(vectors[0, ~varies], model.units, ", ".join(parts[~varies]))
+        axis.set_label_text(f"{axis.get_label_text()},  at {others}")
         return
     every = max(len(vectors) // _MOST_VECTORS, 1)
     axis.set_ticks(places[::every], [vector_text(k, model.units) for k in vectors[::every]])

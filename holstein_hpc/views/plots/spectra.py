@@ -325,18 +325,21 @@ def self_energy(axes: Axes, entry: Entry, view: View) -> None:
     lanes = range(len(frame.momenta)) if view.k else sorted({0, _fermi_lane(spectrum, frame.momenta)})
     low, high = axes.get_xlim()
     shown = (spectrum.omega >= low) & (spectrum.omega <= high)
+    shift, drawn = spectrum.hartree_shift, np.array([rows[frame.momenta[lane]][shown] for lane in lanes])
+    apart = shift if abs(shift) > 3 * np.abs(drawn - shift).max(initial=0) else 0  # it would leave only flat lines
     for index, lane in enumerate([0] if spectrum.is_of_impurity else lanes):
         where = "at every k" if spectrum.is_of_impurity else named_vector(frame.vectors()[lane], entry.units)
-        row, colour = rows[frame.momenta[lane]][shown], style.line(index)["color"]
+        row, colour = rows[frame.momenta[lane]][shown] - apart, style.line(index)["color"]
         for name, part, dashes in (("Re", row.real, "-"), ("Im", row.imag, "--")):
             axes.plot(spectrum.omega[shown], part, dashes, color=colour, linewidth=1.1, label=f"{name} Σ, {where}")
     axes.axhline(0, color="grey", linewidth=0.5)
     axes.set_ylabel("Σ(k,ω)" + entry.unit)
     axes.legend()
     remark = f"at ω + {broadening:.2g}i" if broadening else "on the real axis"
-    remark += ", with Hartree's shift" if spectrum.hartree_shift else ""
-    middle, span = spectrum.hartree_shift, float(np.ptp(spectrum.omega))
-    if spectrum.is_of_impurity and np.abs(values - middle).max() > span:
+    if shift:
+        remark += f", less Hartree's shift of {shift:.5g}" if apart else ", with Hartree's shift"
+    middle, span = shift - apart, float(np.ptp(spectrum.omega))
+    if spectrum.is_of_impurity and np.abs(values - shift).max() > span:
         axes.set_ylim(middle - span / 2, middle + span / 2)
         remark += "; its pole is cut"
     if spectrum.resolution:
