@@ -13,7 +13,6 @@ from .state import State
 
 _COEXIST = WarningKind("Two solutions coexist")
 _JUMPS = WarningKind("The density jumps")
-_FEWER = "With fewer states of the NRG"
 _NEAR, _FAR = range(2, 8), range(3, 30)  # the iterations from such a start
 _DISTINCT = 0.25  # the relative difference of two solutions
 _JUMP = 0.05  # and that of their densities
@@ -42,12 +41,23 @@ def _starts(loop: Loop, state: State, is_from_metal: bool) -> Iterator[tuple[str
             yield "atomic limit", State(atom.weights, atom.density, is_gapped=True)
 
 
-def _describe(loop: Loop, state: State) -> str:
-    """In an insulator Σ has a pole near μ, so that it falls from the first Matsubara frequency to the second."""
+def _is_insulator(loop: Loop, state: State) -> bool:
+    """It has a gap, or a pole of Σ near μ, by which Σ falls from the first Matsubara frequency to the second."""
     first, second = np.abs(loop.lattice.grid.cauchy(np.array([1j, 3j]) * np.pi / loop.problem.beta) @ state.weights)
-    kind = "an insulator" if state.is_gapped or first > 2 * second else "a metal"
+    return bool(state.is_gapped or first > 2 * second)
+
+
+def _describe(loop: Loop, state: State) -> str:
     pairs = f" and the double occupancy {state.charges[2]:.3f}" if len(state.charges) > 2 else ""
-    return f"{kind} with the density {state.density:.3f}{pairs}"
+    kind = "an insulator" if _is_insulator(loop, state) else "a metal"
+    return f"{kind} with the density {loop.problem.density or state.density:.3f}{pairs}"
+
+
+def _are_distinct(loop: Loop, state: State, other: State) -> bool:
+    """Two rough solutions of one kind may merely have stopped at different places on a slow way."""
+    if loop.problem.mu is not None and abs(other.density - state.density) > _JUMP:
+        return True
+    return _is_insulator(loop, state) != _is_insulator(loop, other) and loop.distance(state, other) > _DISTINCT
 
 
 def _falling_mu(loop: Loop, state: State) -> Iterator[Diagnostic]:
@@ -74,14 +84,12 @@ def _falling_mu(loop: Loop, state: State) -> Iterator[Diagnostic]:
 
 def _rivals(loop: Loop, rough: State, final: State, is_from_metal: bool) -> Iterator[tuple[str, State]]:
     """Yield the other solutions, each with words for where it comes from."""
-    if rough.is_gapped != final.is_gapped and loop.distance(final, rough) > 2 * _DISTINCT:
-        yield _FEWER, rough
+    if _are_distinct(loop, final, rough) and loop.distance(final, rough) > 2 * _DISTINCT:
+        yield "With fewer states of the NRG", rough
     for origin, start in _starts(loop, rough, is_from_metal):
         other = loop.converged(origin.replace(" ", "_"), start, few_shifts(loop.problem.first_accuracy), ROUGH, _FAR)
-        is_distinct = loop.distance(rough, other) > _DISTINCT and not (rough.is_gapped and other.is_gapped)
-        if (is_distinct or abs(other.density - rough.density) > _JUMP) and loop.has_converged(other, 2 * ROUGH):
-            is_nearer = loop.distance(final, other) < loop.distance(final, rough)
-            yield (_FEWER, rough) if is_nearer else (f"From the {origin}", other)
+        if all(_are_distinct(loop, state, other) for state in (rough, final)) and loop.has_converged(other, 2 * ROUGH):
+            yield f"From the {origin}", other
 
 
 def diagnostics(loop: Loop, rough: State, final: State, is_from_metal: bool) -> Iterator[Diagnostic]:

@@ -20,6 +20,7 @@ _POINTS_IN_A_WIDTH = 1.3  # of the narrowest peak that A can have; the trapezoid
 _MOST_POINTS = 30_000
 _TAIL = 1e-6  # the weight beyond each end of the frequencies
 _BLURRED = 3.0  # times the resolution, for solutions with few shifts
+_NEAR_MU = 5  # times the temperature that stands for T = 0
 _DISPLACEMENTS = 401
 
 Blurred = tuple[State, float]  # a solution, and the factor by which its Gaussian is widened
@@ -67,7 +68,7 @@ class RealAxis:
         margin = 400 * self.eta
         return omega[(min(low, 0) - margin <= omega) & (omega <= max(high, 0) + margin)]
 
-    def _variations(self, widening: float = 2**0.5) -> Iterator[tuple[float, Blurred, Blurred]]:
+    def _variations(self, widening: float = 2.0) -> Iterator[tuple[float, Blurred, Blurred]]:
         """Yield the pairs whose differences, times a factor, add up to the error at real frequencies.
 
         The error of the Gaussian is about the change under that `widening`. It goes as the variance where Σ is smooth,
@@ -101,7 +102,7 @@ class RealAxis:
             return np.interp(self.omega, coarse, self._zeta(state, coarse, blur)) + 1j * self.eta
 
         errors = np.zeros(len(levels))
-        for factor, *pair in self._variations(widening=2.0):
+        for factor, *pair in self._variations():
             first, second = (zeta(*blurred) for blurred in pair)
             for batch in batches(len(levels), len(self.omega), 2**15):
                 change = 1 / (first - levels[batch, None]) - 1 / (second - levels[batch, None])
@@ -117,10 +118,13 @@ class RealAxis:
 
         error = 0.0
         if beta and 0 < (value := dc(state, 1.0)) < np.inf:
-            for factor, *pair in self._variations():
+            for factor, *pair in self._variations(widening=np.sqrt(2)):  # the Fermi function smooths it
                 lower, upper = sorted(dc(*blurred) for blurred in pair)
                 error += factor * value * (upper - lower) / (lower + 1e-300)
         sigma = self.self_energy(state.weights, omega)
+        if not (beta or state.is_gapped):  # what a cold metal seems to scatter near μ is the NRG's own
+            least = sigma.imag[np.abs(omega) * loop.problem.beta < _NEAR_MU].min()
+            sigma = sigma.real + 1j * np.minimum(sigma.imag - least, 0)
         return local.of_local_self_energy(model, omega, sigma, state.fermi_level, beta, error)
 
     def response(self) -> LocalResponse:

@@ -31,10 +31,12 @@ def of(optical: Conductivity, beta: float | None) -> list[str]:
         )
         hint = 'Warmer or slower phonons scatter them, and so do several at once in theory.method = "dmft".'
         warnings.append(_UNSCATTERED(finding, hint))
-    if not (abs(miss) <= _LARGEST_MISS and error <= _LARGEST_ERROR * dc + 1e-12 * abs(optical.sum_rule or 0)):
-        finding = (
-            f"The conductivity is not resolved: it misses its f-sum by {miss:.1%}, and its dc value {dc:.3g} has the "
-            f"error {error:.2g}."
-        )
-        warnings.append(_UNRESOLVED(finding, "Its lines are wider at a higher temperature or a weaker coupling."))
+    faults = []
+    if not abs(miss) <= _LARGEST_MISS:
+        faults.append(f"it misses its f-sum by {miss:.1%}")
+    if not error <= _LARGEST_ERROR * dc + 1e-12 * abs(optical.sum_rule or 0):
+        faults.append(f"its dc value {dc:.3g} has the error {error:.2g}")
+    if faults:
+        finding = f"The conductivity is not resolved: {', and '.join(faults)}."
+        warnings.append(_UNRESOLVED(finding, "Its lines are wider at a higher temperature."))
     return warnings
