@@ -126,7 +126,7 @@ def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float
     """Estimate the first meshes, which every calculation needs."""
     model, settings = model.infinite, settings.completed(model)
     if settings.uses_nrg:
-        return nrg_planning.cost(settings.dmft_problem(model), len(settings.k or ()), ranks)
+        return nrg_planning.cost(settings.dmft_problem(model), len(settings.k or ()), ranks, memory)
     window = Window.of(model, settings, sum(model.band_edges) / 2 if settings.mu is None else settings.mu)
     first = first_mesh(model, settings, window, memory)
     meshes = [first, first.with_more_frequencies(), first.with_more_momenta()]

@@ -86,6 +86,7 @@ class TheoryResult(SolverResult):
     mu_error: float | None = number(ENERGY, ROUGH)  # at a given density
     density_error: float | None = number(digits=ROUGH)  # at a given μ
     fermi_weight_error: float | None = number(digits=ROUGH)
+    fermi_mass_enhancement_error: float | None = number(digits=ROUGH)
     kinetic_energy: float | None = number(ENERGY, EXPECTATION, extent=PER_SITE)
     kinetic_energy_error: float | None = number(ENERGY, ROUGH)
     double_occupancy: float | None = number(digits=EXPECTATION)
@@ -155,7 +156,7 @@ class TheoryResult(SolverResult):
         found = {
             name: over_k.with_value(float(over_k.value[chosen])) for name, over_k in quantities(self, *names).items()
         }
-        for name, mean in (with_errors(self, "fermi_weight") | quantities(self, "fermi_mass_enhancement")).items():
+        for name, mean in with_errors(self, "fermi_weight", "fermi_mass_enhancement").items():
             found[name.removeprefix("fermi_")] = mean
         if self.mu is not None:
             found |= with_errors(self, "mu", "density") | quantities(self, "hartree")

@@ -22,6 +22,7 @@ SQUARE = {"dimensions": 2, "omega0": 1.0}
 SPIN = SQUARE | {"spinful": True}
 CASES = reference("dmft")
 QUICK = {"method": "dmft", "density": 0.3, "beta": 2.0, "tolerance": 0.04, "k": [0.0, 0.5]}
+BOTH = {"conductivity": True, "response": True}
 long = pytest.mark.long
 
 
@@ -47,7 +48,7 @@ def assert_matches(result, case):
 @pytest.fixture(scope="module")
 def first_case():
     case = CASES[0]
-    return solved(case["model"], density=case["density"], beta=case["beta"], conductivity=True, response=True)
+    return solved(case["model"], density=case["density"], beta=case["beta"], **BOTH)
 
 
 def current_at_half_beta(result):
@@ -122,6 +123,33 @@ def test_weak_coupling_is_second_order(lattice):
     assert f.mean() == pytest.approx(0.35, abs=1e-4)
     second_order = g**2 * np.mean((n + 1 - f) / (z - levels - 1) + (n + f) / (z - levels + 1), axis=1)
     np.testing.assert_allclose(result.matsubara_self_energy[[0, 1, 4]] - result.hartree, second_order, rtol=0.01)
+
+
+@long
+def test_a_hot_metal_has_boltzmanns_conductivity_and_a_sharp_phonon():
+    """A phonon above μ lies van Hove's peak, and one below it the band's edge, so that any blur of Σ shows."""
+    result = solved({"dimensions": 2, "omega0": 2.0, "polaron_energy": 5e-4}, density=0.3, beta=0.5, **BOTH)
+    boltzmann = 142.10  # from a plain sum over the zone
+    assert abs(result.conductivity.dc - boltzmann) < result.conductivity.dc_error < 0.02 * boltzmann
+    assert_is_free(result, 2.0)
+
+
+def assert_is_free(result, omega0):
+    response = result.response
+    weighted = response.omega * -np.expm1(-result.beta * response.omega) * response.phonon
+    assert integral(weighted, response.omega) == pytest.approx(omega0, rel=0.02)
+    assert response.omega[response.phonon.argmax()] == pytest.approx(omega0, rel=0.02)
+    variance = integral(response.displacement**2 * response.displacement_distribution, response.displacement)
+    assert variance == pytest.approx(1 / math.tanh(result.beta * omega0 / 2), rel=0.01)
+
+
+def test_without_a_coupling_the_phonon_is_free():
+    assert_is_free(solved(SQUARE | {"g": 0.0}, density=0.3, beta=1.0, response=True), 1.0)
+
+
+def test_a_mu_below_the_band_has_no_fermi_surface():
+    result = solved(SQUARE | {"g": 0.5}, mu=-6.0, beta=10.0, tolerance=0.1)
+    assert result.density < 1e-5 and np.isnan(result.fermi_weight) and not result.warnings
 
 
 @long

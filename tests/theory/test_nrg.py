@@ -107,7 +107,7 @@ def flat_band(grid, gamma):
 )
 def test_the_values_of_nrg_ljubljana(level, site, gamma, accuracy, temperature, stored):
     """Their phonon couples to n − 1, which moves the level by 2E_p."""
-    grid, at = LogGrid.reaching(10.0, temperature, 0.03), Level(level + 2 * site.g**2 * site.omega0, 1.0)
+    grid, at = LogGrid.reaching(10.0, 2 * temperature, 0.03), Level(level + 2 * site.g**2 * site.omega0, 1.0)
     slack = None if "density" in stored else 1e-3  # the other is half filled
     impurity = Impurity(site, flat_band(grid, gamma), 1 / temperature, grid, accuracy, slack)
     reduced = np.mean([impurity.solve(shift, at, False).reduced for shift in (0.25, 0.75)], axis=0)

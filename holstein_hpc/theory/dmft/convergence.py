@@ -77,10 +77,11 @@ class Converged:
         loop, state = self.loop, self.state
         if loop.problem.density is not None:
             return abs(loop.mu(state) - (state.impurity_mu or 0.0))
-        if state.is_gapped:  # then the density does not tell μ
-            return 0.0
-        filling = state.density / loop.problem.model.spins
-        return abs(loop.lattice.fermi_level(state.weights, filling, state.fermi_level) - state.fermi_level)
+        model, filling = loop.problem.model, state.density / loop.problem.model.spins
+        of_level = loop.lattice.fermi_level(state.weights, filling, state.fermi_level) - state.fermi_level
+        # In a gap and beyond the bands, the density does not tell μ.
+        of_density = filling - loop.lattice.filling(state.weights, state.fermi_level)
+        return min(abs(of_level), abs(of_density) * 4 * model.half_bandwidth)
 
     @property
     def error(self) -> float:

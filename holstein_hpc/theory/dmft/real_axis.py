@@ -21,6 +21,7 @@ _MOST_POINTS = 30_000
 _TAIL = 1e-6  # the weight beyond each end of the frequencies
 _BLURRED = 3.0  # times the resolution, for solutions with few shifts
 _NEAR_MU = 5  # times the temperature that stands for T = 0
+_MOST_FREE = 2000  # states of an oscillator that is not coupled
 _DISPLACEMENTS = 401
 
 Blurred = tuple[State, float]  # a solution, and the factor by which its Gaussian is widened
@@ -68,14 +69,14 @@ class RealAxis:
         margin = 400 * self.eta
         return omega[(min(low, 0) - margin <= omega) & (omega <= max(high, 0) + margin)]
 
-    def _variations(self, widening: float = 2.0) -> Iterator[tuple[float, Blurred, Blurred]]:
+    def _variations(self, with_gaussian: bool = True) -> Iterator[tuple[float, Blurred, Blurred]]:
         """Yield the pairs whose differences, times a factor, add up to the error at real frequencies.
 
-        The error of the Gaussian is about the change under that `widening`. It goes as the variance where Σ is smooth,
-        and as the width at a phonon's threshold.
+        The error of the Gaussian goes as its width at a phonon's threshold, and is then the change if that is doubled.
         """
         found = self.found
-        yield 1.0, (found.state, 1.0), (found.state, widening)
+        if with_gaussian:
+            yield 1.0, (found.state, 1.0), (found.state, 2.0)
         for variation, blur in ((found.truncation, _BLURRED), (found.discretisation, _BLURRED), (found.iteration, 1.0)):
             yield variation.factor, (variation.state, blur), (variation.other, blur)
 
@@ -88,10 +89,8 @@ class RealAxis:
         near, far = (problem.grid.cauchy(np.array([2j, 4j]) / problem.beta) ** 2 @ state.weights).real
         return 1 + float(2 * near - far)
 
-    def weight_error(self) -> float:
-        """Return the error of Z = 1/mass."""
-        changes = (factor * abs(self.mass(*first) - self.mass(*second)) for factor, first, second in self._variations())
-        return sum(changes) / self.mass(self.found.state) ** 2
+    def mass_error(self) -> float:
+        return sum(factor * abs(self.mass(*first) - self.mass(*second)) for factor, first, second in self._variations())
 
     def spectrum_error(self, bands: Array) -> Array:
         """Return ∫|ΔA|dω for bands [k, band]."""
@@ -118,7 +117,10 @@ class RealAxis:
 
         error = 0.0
         if beta and 0 < (value := dc(state, 1.0)) < np.inf:
-            for factor, *pair in self._variations(widening=np.sqrt(2)):  # the Fermi function smooths it
+            # Two wider Gaussians tell whether their effect goes as the variance, or only as the width.
+            wider, widest = (abs(dc(state, blur) - value) + 1e-300 for blur in (np.sqrt(2), 2.0))
+            error = wider / float(np.clip(widest / wider - 2, np.sqrt(2) - 1, 1))
+            for factor, *pair in self._variations(with_gaussian=False):
                 lower, upper = sorted(dc(*blurred) for blurred in pair)
                 error += factor * value * (upper - lower) / (lower + 1e-300)
         sigma = self.self_energy(state.weights, omega)
@@ -130,12 +132,16 @@ class RealAxis:
     def response(self) -> LocalResponse:
         """Return B(ω) = Σ p_b |⟨a|X|b⟩|² δ(ω − E_a + E_b) of X − ⟨X⟩, and the distribution of X = b† + b."""
         problem, grid, state = self.found.loop.problem, self.found.loop.lattice.grid, self.found.state
-        density_matrix, quanta = state.reduced.sum(axis=0), np.arange(state.reduced.shape[1])
+        density_matrix, weights = state.reduced.sum(axis=0), state.position.copy()
+        if not problem.g:  # the NRG has left the free oscillator out
+            gap = problem.beta * problem.omega0
+            density_matrix = np.diag(-np.expm1(-gap) * np.exp(-gap * np.arange(min(2 + 20 / gap, _MOST_FREE))))
+            weights = grid.binned(problem.omega0 * np.array([-1, 1]), np.ones(2) / np.tanh(gap / 2))
+        quanta = np.arange(len(density_matrix))
         position = np.diag(np.sqrt(quanta[1:]), 1) + np.diag(np.sqrt(quanta[1:]), -1)
         mean = np.sum(density_matrix * position)
         variance = np.sum(density_matrix * (position @ position)) - mean**2
         # The weights are those of B(ω) + B(−ω). What is missing from them is static on the scale of the NRG.
-        weights = state.position.copy()
         weights[grid.count] += max(2 * variance - weights.sum(), 0)
         # With this factor the Gaussian keeps the first moment as well as the total weight.
         factor = self.resolution(grid.omega)

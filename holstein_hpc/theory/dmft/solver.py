@@ -46,7 +46,7 @@ def _start(loop: Loop, neighbour: TheoryResult | None) -> State:
 
 def _is_metal(found: Converged) -> bool:
     lattice, state, temperature = found.loop.lattice, found.state, 1 / found.loop.problem.beta
-    if not (state.is_gapped and min(state.density, found.loop.problem.model.spins - state.density) < _DILUTE):
+    if min(state.density, found.loop.problem.model.spins - state.density) > _DILUTE:
         return not state.is_gapped
     # Few carriers have few states at μ too, but then a little heat reaches many of them.
     fillings = [lattice.filling(state.weights, state.fermi_level + side * temperature) for side in (-1, 1)]
@@ -68,6 +68,7 @@ def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult
     energy = np.array([main_peak(omega, spectra(np.array(level))) for level in nearest])
     mass = axis.mass(state)
     mass = mass if mass > 0 and _is_metal(axis.found) else np.nan
+    mass_error = None if np.isnan(mass) else axis.mass_error()
     masses = np.interp(energy, omega, np.gradient(zeta.real, omega)) if np.isnan(mass) else np.full(len(k), mass)
     spectrum_error = axis.spectrum_error(bands) + np.abs(1 - a @ uneven.widths(omega))
     return TheoryResult(
@@ -99,7 +100,8 @@ def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult
         mu=loop.mu(state),
         fermi_mass_enhancement=mass,
         fermi_weight=1 / mass,
-        fermi_weight_error=None if np.isnan(mass) else axis.weight_error(),
+        fermi_mass_enhancement_error=mass_error,
+        fermi_weight_error=mass_error and mass_error / mass**2,
         dos=spectral_function(loop.lattice.bands.green(zeta)),
         resolution=axis.resolution(omega),
         response=axis.response() if settings.response else None,
@@ -152,7 +154,7 @@ def _diagnostics(found: Converged, result: TheoryResult) -> Iterator[Diagnostic 
     elif not found.error < problem.tolerance:
         finding = (
             f"The NRG has not reached the tolerance: with {found.accuracy}, Σ has a relative error of "
-            f"{found.error:.2g}, and more is too costly."
+            f"{found.error:.2g}, and more would be too costly or would not help."
         )
         yield _INACCURATE(finding, "The stated errors hold that. A lower theory.tolerance allows more time.")
     if result.conductivity:

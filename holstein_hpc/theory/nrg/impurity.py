@@ -14,7 +14,7 @@ from .grid import LogGrid
 from .problem import Accuracy
 from .shells import Shell, Site, diagonalise
 
-_CHAIN_END = 0.15  # the last hopping, over the temperature
+_CHAIN_END = 0.075  # the last hopping, over the scale below which the grid is even
 _MOST_SEARCHES = 12  # diagonalisations, since the truncation makes the density jump a little
 _LARGEST_REWEIGHTING = 30  # of the density, in units of the slack
 
@@ -94,7 +94,7 @@ class Impurity:
 
     def solve(self, shift: float, start: Level, updates_susceptibility: bool) -> ImpuritySolution:
         discretisation = wilson.Discretisation(self.accuracy.ratio, shift, 1 / self.accuracy.shifts)
-        omega, chain = self.grid.omega, wilson.chain(self.bath, discretisation, _CHAIN_END / self.beta)
+        omega, chain = self.grid.omega, wilson.chain(self.bath, discretisation, _CHAIN_END * self.grid.scale)
         shells, ensemble, level, field = self._tuned(chain, start)
         with_bosons = updates_susceptibility or self.site.follows_position
         spectra = density_matrix.spectra(shells, ensemble.probabilities(field), omega, with_bosons)

@@ -13,7 +13,7 @@ _USUAL_STATES = 4  # times the first
 
 
 def _shells(problem: Problem, accuracy: Accuracy) -> float:
-    return 2 + 2 * math.log(7 * problem.beta * (problem.model.half_bandwidth + problem.energy) + 1, accuracy.ratio)
+    return 2 + 2 * math.log(7 * (problem.model.half_bandwidth + problem.energy) / problem.finest, accuracy.ratio)
 
 
 def seconds(problem: Problem, accuracy: Accuracy) -> float:
@@ -35,8 +35,13 @@ def is_affordable(problem: Problem, accuracy: Accuracy, memory: float) -> bool:
     return seconds(problem, accuracy) < longest and needed_bytes(problem, accuracy) < memory
 
 
-def cost(problem: Problem, momenta: int, ranks: int) -> Cost:
-    usual = problem.first_accuracy.with_states(_USUAL_STATES * math.sqrt(TOLERANCE / problem.tolerance))
+def cost(problem: Problem, momenta: int, ranks: int, memory: float) -> Cost:
+    """Slow and thermal phonons need more states. How many shows only during the run."""
+    slowness = max(problem.model.half_bandwidth / (4 * problem.omega0), 1) * (1 + 1 / (problem.beta * problem.omega0))
+    factor = _USUAL_STATES * math.sqrt(TOLERANCE / problem.tolerance) * (slowness**0.6 if problem.g else 1)
+    usual = problem.first_accuracy.with_states(max(factor, 2))
+    while usual.states > 3 * problem.first_accuracy.states and not is_affordable(problem, usual, memory):
+        usual = usual.with_states(0.8)
     workers = min(ranks * threads.count(), usual.shifts)
     of_spectra = 80 * momenta * 4 * len(problem.grid)
     time = 1.5 + _ITERATIONS * seconds(problem, usual) / workers**0.9

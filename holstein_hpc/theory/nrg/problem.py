@@ -10,13 +10,13 @@ import numpy as np
 from ...greens import lattice
 from ...linalg.roots import middle_root
 from ...model import Hamiltonian
-from ...model.hamiltonian import missing_positions
 from ...runtime import checks
 from ...runtime.errors import InputError
 from .grid import LogGrid, Resolution
 
 TOLERANCE, FINEST_TOLERANCE = 0.01, 1e-4
 _COLD = 2e-3  # of the smallest energy of the model: the first temperature that stands for T = 0
+_WARMEST = 0.25  # of that energy
 _LOWEST_PROBE = 0.05
 _MOST_PHONONS = 600
 _LEAST_CARRIERS = 1e-6
@@ -89,12 +89,20 @@ class Problem:
     @cached_property
     def energy(self) -> float:
         """This is the smallest energy of the model."""
-        energies = self.model.half_bandwidth, self.omega0 * bool(self.g), abs(self.model.hubbard_u) * (not self.g)
+        energies = (
+            self.model.half_bandwidth,
+            self.omega0 if self.g or self.wants_response else abs(self.model.hubbard_u),
+        )
         return min((energy for energy in energies if energy), default=self.omega0)
 
     @property
     def beta(self) -> float:
         return self.given_beta or self.coldness / (_COLD * self.energy)
+
+    @property
+    def finest(self) -> float:
+        """The NRG resolves frequencies down to a part of this: the temperature, unless that would hide the phonon."""
+        return min(1 / self.beta, _WARMEST * self.energy)
 
     @property
     def lowest_probe(self) -> float:
@@ -126,7 +134,7 @@ class Problem:
 
     def resolution(self, accuracy: Accuracy) -> Resolution:
         relative = _WIDTH * math.log(accuracy.ratio) / accuracy.shifts
-        return Resolution(1.2 * math.sqrt(relative) / self.beta, relative)
+        return Resolution(1.2 * math.sqrt(relative) * self.finest, relative)
 
     @cached_property
     def grid(self) -> LogGrid:
@@ -135,7 +143,7 @@ class Problem:
         beyond = 0.0 if self.mu is None else abs(self.mu - (low + high) / 2)
         of_site = abs(self.model.hubbard_u) + self.omega0 * self.phonon_states(None)
         step = min(self.resolution(self.first_accuracy).relative / 2.5, 0.3 * math.sqrt(self.tolerance), 0.04)
-        return LogGrid.reaching(2 * (high - low + beyond + of_site) + 30 / self.beta, 2 / self.beta, max(step, 0.008))
+        return LogGrid.reaching(2 * (high - low + beyond + of_site) + 30 / self.beta, 2 * self.finest, max(step, 0.008))
 
 
 def _are_equivalent(model: Hamiltonian) -> bool:
@@ -164,7 +172,8 @@ def refusals(problem: Problem) -> Iterator[InputError]:
     elif coupled and not coupled[0].is_local:
         yield refusal("this branch has a dispersion, or couples to more than the density of its own site")
     elif model.orbitals > 1 and not model.has_positions:
-        yield missing_positions('theory.method = "dmft"')
+        hint = "put _centres.xyz beside the files of model.wannier, or give model.cell.orbitals in units of the vectors"
+        yield checks.reject("theory.method", "dmft", f"it must know that the orbitals are on separate atoms; {hint}")
     elif len(np.unique(np.round(np.array(cell.orbitals), 6) % 1, axis=0)) < model.orbitals:
         yield refusal("some orbitals share an atom")
     elif model.orbitals > 1 and not _are_equivalent(model):
