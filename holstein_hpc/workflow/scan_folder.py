@@ -25,7 +25,10 @@ class Point:
 
 def file_name(values: dict[str, Any]) -> str:
     """Name the result of a point by its values, so that a scan can gain points."""
-    plain = {key: value_text(v).removesuffix(".0") if isinstance(v, float) else v for key, v in sorted(values.items())}
+    plain = {key: int(v) if isinstance(v, float) and v.is_integer() else v for key, v in sorted(values.items())}
+    for key, v in plain.items():
+        if key.endswith("carriers") and isinstance(v, int):  # stored scans have any other huge value written out
+            plain[key] = value_text(float(v)).removesuffix(".0")
     name = re.sub(r"[^\w.=,+-]+", "_", ",".join(f"{key}={value}" for key, value in plain.items())) or "point"
     return f"{name}.h5" if len(name) < 150 else f"{name[:140]}-{zlib.crc32(name.encode()):08x}.h5"
 

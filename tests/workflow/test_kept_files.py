@@ -143,3 +143,8 @@ def test_a_stopped_overwrite_of_a_scan_says_so_and_resumes(cli):
     cli("run", "scan.toml", "-o", "points", *sets(qmc__beta=3))
     assert [point.qmc.tau[-1] for point in load("points")] == [3, 3]
     assert not cli("table", "points").err
+
+
+def test_the_points_of_a_stored_scan_keep_their_names():
+    assert file_name({"theory.beta": 1e9, "model.mu": -0.0}) == "model.mu=0,theory.beta=1000000000.h5"
+    assert file_name({"theory.carriers": 3.5e20}) == "theory.carriers=3.5e20.h5"
