@@ -304,8 +304,8 @@ def with_keys_as_arguments(function: Callable[..., Any], table: type[Settings], 
             return function(**arguments, settings=settings)
         with Session.of_library(arguments.pop("comm", None), arguments.pop("threads", None)) as session:
             outcome = function(**arguments, settings=settings, session=session)
-        if has_stand_ins:  # so that its pictures name them as the user did
-            vars(outcome)["_origin"]["stand_ins"] = {table.table_name: table.given_stand_ins(values)}
+        if has_stand_ins and (origin := vars(outcome).get("_origin")):  # so that its pictures name them as the user did
+            origin["stand_ins"] = {table.table_name: table.given_stand_ins(values)}
         return outcome
 
     vars(public)["__signature__"] = signature

@@ -103,7 +103,7 @@ def test_a_function_takes_the_keys_as_arguments():
         (mps.solve, "model electrons"),
         (polaron.solve, "model"),
         (theory.solve, "model method"),
-        (maxent.from_qmc, "model qmc"),
+        (maxent.from_qmc, "model qmc theory"),
         (maxent.solve, "tau green error beta"),
     ],
 )

@@ -10,6 +10,7 @@ from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.workflow.job import Job, changed, parse
 from holstein_hpc.workflow.run import run_one
 from holstein_hpc.workflow.scan import run_scan
+from holstein_hpc.workflow.scan_folder import file_name
 from tests.support import QMC_JOB, assert_same_qmc, sets, write
 from tests.workflow.test_checkpoints import stop_after
 
