@@ -289,6 +289,7 @@ TWO_ATOMS = {"vectors": [[1.0]], "orbitals": [[0.0], [0.5]], "bonds": [bond(0, 1
         ({"hubbard_v": 1.0}, {}, r"hubbard_v.*\[ed\]"),
         ({"cell": TWO_ATOMS | {"energies": [0.0, 0.5]}}, {}, "different densities of states"),
         ({"cell": TWO_ATOMS | {"orbitals": [[0.0], [0.0]]}}, {}, "share an atom"),
+        ({"cell": TWO_ATOMS | {"orbitals": [[-0.1], [0.1]], "atoms": [[0.0], [0.0]]}}, {}, "share an atom"),
         ({"g": 20.0}, {}, "states, and it takes 600"),
         ({}, {"density": 1e-8}, "at least 1e-06"),
         ({}, {"tolerance": 1e-5}, "below 0.0001"),

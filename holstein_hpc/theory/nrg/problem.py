@@ -174,7 +174,7 @@ def refusals(problem: Problem) -> Iterator[InputError]:
     elif model.orbitals > 1 and not model.has_positions:
         hint = "put _centres.xyz beside the files of model.wannier, or give model.cell.orbitals in units of the vectors"
         yield checks.reject("theory.method", "dmft", f"it must know that the orbitals are on separate atoms; {hint}")
-    elif len(np.unique(np.round(np.array(cell.orbitals), 6) % 1, axis=0)) < model.orbitals:
+    elif len(np.unique(np.round(np.array(cell.on_atoms.orbitals), 6) % 1, axis=0)) < model.orbitals:
         yield refusal("some orbitals share an atom")
     elif model.orbitals > 1 and not _are_equivalent(model):
         yield refusal("these orbitals have different densities of states")
