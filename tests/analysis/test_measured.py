@@ -223,6 +223,7 @@ def test_what_cannot_be_told_names_its_cause(tmp_path, words):
         analysis.read_cut(source)
 
 
+@pytest.mark.long
 def test_a_measurement_beside_a_calculation(cli):
     """The data are free electrons under Gaussians, which the calculation in meV must give too."""
     model = {"lattice": "square", "unit": "meV", "lattice_constant": 4.0, "hopping": 250, "omega0": 70, "g": 0.0}

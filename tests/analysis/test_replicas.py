@@ -22,6 +22,7 @@ def assert_poisson(weights, g, side=1, tolerance=4e-4):
     assert (first.side, weights.dims) == (side, ("k", "replica"))
 
 
+@pytest.mark.sampled
 @pytest.mark.parametrize("seed", range(5))
 def test_no_tail_of_the_broadening_leaks_into_the_next_replica(seed):
     g, eta = np.random.default_rng(seed).uniform([0.5, 0.03], [2.5, 0.25])

@@ -101,6 +101,7 @@ def test_a_missed_f_sum_rule_warns(finished):
     assert found[0] == [] and "misses the f-sum rule" in found[1][0]
 
 
+@pytest.mark.long
 def test_free_electrons_have_only_a_drude_weight():
     found = optical(Holstein(14, 1.0, g=0.0), 3, resolution=0.7, tolerance=0.1)
     assert abs(found.drude_weight - 2 * np.sin(3 * np.pi / 14)) < min(found.drude_weight_error, 0.02)
@@ -137,6 +138,7 @@ def test_random_lines_are_split_from_the_drude_weight(seed):
     assert abs(current._level(response) - level) < current._SIDE_LOBE * weights.sum()
 
 
+@pytest.mark.long
 def test_a_run_that_is_stopped_again_and_again_gives_the_same(tmp_path, monkeypatch, finished):
     job, polls, stops = write(tmp_path / "job.toml", JOB), itertools.count(1), 0
 

@@ -270,6 +270,7 @@ def test_too_few_states_are_reported_and_stay_within_their_error(monkeypatch):
     )
 
 
+@pytest.mark.long
 def test_a_loop_that_never_settles_is_reported(monkeypatch):
     def from_nothing(self, name, start, accuracy, *_, **__):
         return self._iterated(self.levelled(State(0 * start.weights, start.density)), accuracy)

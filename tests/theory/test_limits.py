@@ -35,7 +35,7 @@ def test_too_many_momenta_are_refused():
 @pytest.mark.parametrize(
     ("model", "keys"),
     [
-        ({"g": 9.0, "hopping": 0.1}, {"method": "dmft", "broadening": 0.1}),
+        pytest.param({"g": 9.0, "hopping": 0.1}, {"method": "dmft", "broadening": 0.1}, marks=pytest.mark.long),
         ({"g": 0.5}, {"method": "cumulant", "broadening": 3e-4}),
         ({"g": 0.5}, {"k": np.linspace(0, 1, 500).tolist()}),
         ({"g": 0.5, "lattice": "square", "coupling_range": [0.3, 0.2, 0.1]}, {"density": 0.2, "broadening": 0.02}),

@@ -76,6 +76,7 @@ def assert_same(result, expected):
     assert not result.checkpoint
 
 
+@pytest.mark.sampled("dmft", "cumulant")
 @pytest.mark.parametrize("name", JOBS)
 def test_a_stop_at_any_point_costs_no_finished_work(name, runner, tmp_path):
     expected = runner.finish(JOBS[name], tmp_path / "whole.h5")

@@ -98,11 +98,12 @@ def test_a_weak_local_coupling_gives_boltzmanns_result(method, beta, density):
     assert abs(optical.sum_rule_miss) < 1e-3 and optical.dc_error < 0.02 * optical.dc
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("coupling", "density", "squared"),
     [
         ("bond", 0.5, lambda k, p: (0.14 * np.cos((k + p) / 2)) ** 2),
-        pytest.param("peierls", None, lambda k, p: (0.14 * (np.sin(k) - np.sin(p))) ** 2, marks=pytest.mark.long),
+        ("peierls", None, lambda k, p: (0.14 * (np.sin(k) - np.sin(p))) ** 2),
     ],
     ids=["bond", "peierls"],
 )
@@ -204,6 +205,7 @@ conductivity = true
 """
 
 
+@pytest.mark.long
 def test_a_scan_shows_and_draws_the_resistivity_over_the_temperature(tmp_path):
     folder = tmp_path / "scan"
     holstein("run", write(tmp_path / "job.toml", SCAN), "-o", folder)
