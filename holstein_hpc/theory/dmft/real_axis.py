@@ -90,7 +90,11 @@ class RealAxis:
         return 1 + float(2 * near - far)
 
     def mass_error(self) -> float:
-        return sum(factor * abs(self.mass(*first) - self.mass(*second)) for factor, first, second in self._variations())
+        """The slope swings as the Gaussian widens, since the NRG has few poles within T of μ. All of that counts."""
+        error = float(np.ptp([self.mass(self.found.state, blur) for blur in np.geomspace(0.5, 2, 5)]))
+        for factor, first, second in self._variations(with_gaussian=False):
+            error += factor * abs(self.mass(*first) - self.mass(*second))
+        return error
 
     def spectrum_error(self, bands: Array) -> Array:
         """Return ∫|ΔA|dω for bands [k, band]."""
