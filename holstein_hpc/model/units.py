@@ -16,6 +16,7 @@ _IN_EV = {"eV": 1.0, "meV": 1e-3}
 _BOLTZMANN = 8.617333262e-5  # eV/K
 _HBAR = 6.582119569e-16  # eV·s
 _SQUARE_CM = 1e-16  # cm² in one Å²
+_UNKNOWN = 10  # times σ(0): with a larger error, not even the order of the resistivity is known
 _RESISTANCE = 4108.235902227661  # ħ/e² in Ω
 _MICROOHM_CM = 0.01  # µΩ cm in one Ω Å
 _PHONONS, _LARGEST_HOPPING, _SHORTEST_VECTOR = (3e-4, 3.0), 20.0, 1.0  # that a solid may have, in eV and Å
@@ -84,6 +85,8 @@ class Units:
         """Return the fields of a result for σ(0) of a site, with its inverse in Ω or µΩ cm if the units allow it."""
         dc, error = float(dc), float(error)
         resistivity, its_error = (1 / dc, error / dc / dc) if dc else (math.inf, 0.0)
+        if error > _UNKNOWN * dc:
+            resistivity = its_error = math.nan
         factors = {"resistivity": 1.0}
         if self.energy and self.lattice_constant and cell.dimensions > 1:
             ohm = _RESISTANCE * abs(float(np.linalg.det(cell.vectors))) / cell.size

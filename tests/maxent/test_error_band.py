@@ -49,3 +49,4 @@ def test_the_mobility_holds_the_noise_with_and_without_a_band(mock_runs):
     assert 0.99 * flat < 0.05 * found.mobility_error < 3 * flat
     expected = 0.05 * found.mobility_error if mock_runs else np.nan
     assert found.sigma_error[0] == pytest.approx(expected, nan_ok=True)
+    assert (found.dc, found.dc_error) == pytest.approx((found.sigma[0], 0.05 * found.mobility_error))

@@ -125,3 +125,10 @@ def test_the_mobility_of_monte_carlo_covers_that_of_a_fast_hopper():
     exact = 0.7 * 0.04 * np.sqrt(np.pi * 0.7 / 8) * np.exp(-1.4)
     assert abs(found.conductivity.mobility - exact) < found.conductivity.mobility_error < exact
     assert "continuation" in found.notes[0]
+
+
+def test_a_conductivity_that_is_lost_in_its_error_has_no_resistivity():
+    model = Holstein(lattice="square", omega0=0.1, g=1.0, unit="eV", lattice_constant=4.0).hamiltonian
+    known, lost = (model.units.resistivity_fields(model.unit_cell, dc, 0.01) for dc in (2.0, 1e-40))
+    assert known["resistivity_ohm"] == pytest.approx(25812.807 / (2 * np.pi) / 2.0)  # ħ/e² over σ
+    assert np.isnan([lost["resistivity"], lost["resistivity_ohm_error"]]).all()

@@ -203,7 +203,7 @@ def test_the_doped_hubbard_model_of_nrg_ljubljana():
         # In second order of the hopping a share z(t/U)² of the sites has a pair, and the spins' disorder halves that.
         ({"lattice": "triangular", "hubbard_u": 40.0, "g": 0.0}, {"density": 1.0, "beta": 20.0}, 6 / 2 / 40**2),
         ({"hubbard_u": 30.0, "g": 0.0}, {"mu": 11.0}, 4 / 2 / 30**2),
-        ({"g": 2.2}, {"density": 0.6}, 0.3),
+        ({"g": 2.2}, {"density": 0.08}, 0.04),
         ({"g": 2.2}, {"mu": -2 * 2.2**2, "beta": 10.0}, 0.5),
     ],
 )

@@ -48,6 +48,8 @@ def _is_metal(found: Converged) -> bool:
     lattice, state, temperature = found.loop.lattice, found.state, 1 / found.loop.problem.beta
     if min(state.density, found.loop.problem.model.spins - state.density) > _DILUTE:
         return not state.is_gapped
+    if state.is_gapped and len(state.charges) > 2 and state.charges[1] < 2 * min(state.charges[[0, 2]]):
+        return False  # most carriers are bound in pairs
     # Few carriers have few states at μ too, but then a little heat reaches many of them.
     fillings = [lattice.filling(state.weights, state.fermi_level + side * temperature) for side in (-1, 1)]
     return bool(np.ptp(fillings) > 10**-_DIGITS)
