@@ -44,15 +44,12 @@ def _start(loop: Loop, neighbour: TheoryResult | None) -> State:
     return State(np.zeros(len(grid)), problem.density or problem.mean_field_density(loop.lattice.bands.filling))
 
 
-def _is_metal(found: Converged) -> bool:
-    lattice, state, temperature = found.loop.lattice, found.state, 1 / found.loop.problem.beta
-    if min(state.density, found.loop.problem.model.spins - state.density) > _DILUTE:
-        return not state.is_gapped
-    if state.is_gapped and len(state.charges) > 2 and state.charges[1] < 2 * min(state.charges[[0, 2]]):
-        return False  # most carriers are bound in pairs
-    # Few carriers have few states at μ too, but then a little heat reaches many of them.
-    fillings = [lattice.filling(state.weights, state.fermi_level + side * temperature) for side in (-1, 1)]
-    return bool(np.ptp(fillings) > 10**-_DIGITS)
+def _is_metal(state: State) -> bool:
+    """Few carriers have as few states at μ as a gap has. They count as a metal, unless most are bound in pairs."""
+    spins = len(state.charges) - 1
+    carriers = min(state.density, spins - state.density)
+    are_paired = spins == 2 and state.charges[1] < carriers / 2
+    return carriers > 10**-_DIGITS / 2 and (not state.is_gapped or (carriers < _DILUTE and not are_paired))
 
 
 def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult:
@@ -69,7 +66,7 @@ def _spectra(axis: RealAxis, settings: TheorySettings, k: Array) -> TheoryResult
     nearest = bands[np.arange(len(k)), np.abs(bands - np.interp(0, omega, zeta.real)).argmin(axis=1)]
     energy = np.array([main_peak(omega, spectra(np.array(level))) for level in nearest])
     mass = axis.mass(state)
-    mass = mass if mass > 0 and _is_metal(axis.found) else np.nan
+    mass = mass if mass > 0 and _is_metal(state) else np.nan
     mass_error = None if np.isnan(mass) else axis.mass_error()
     masses = np.interp(energy, omega, np.gradient(zeta.real, omega)) if np.isnan(mass) else np.full(len(k), mass)
     spectrum_error = axis.spectrum_error(bands) + np.abs(1 - a @ uneven.widths(omega))
