@@ -14,7 +14,7 @@ if not hasattr(signal, "SIGUSR1"):
         "holstein_hpc needs the signals and the limits on memory of Linux or macOS. On Windows, install it under WSL."
     )
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Holstein",
     "InputError",

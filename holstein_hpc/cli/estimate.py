@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     common.add_threads(parser, "its share of a node's cores")
     parser.add_argument("--partition", help="of SLURM, whose nodes the job will run on")
-    parser.add_argument("--json", action="store_true")
+    parser.add_argument("--json", action="store_true", help="the same figures, for a program to read")
 
 
 def execute(options: Namespace, comm: Any) -> None:

@@ -8,8 +8,8 @@ PARALLEL = False
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--requeue", action="store_true", help="queue the SLURM job again if its time ran out")
-    parser.add_argument("launcher")
-    parser.add_argument("words", nargs=REMAINDER, metavar="...")
+    parser.add_argument("launcher", help="mpirun or srun")
+    parser.add_argument("words", nargs=REMAINDER, metavar="...", help="its options, and the command that it starts")
 
 
 def execute(options: Namespace, comm: Any) -> int:

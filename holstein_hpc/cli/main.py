@@ -14,6 +14,30 @@ from .. import __version__
 from . import estimate, launch, maxent, merge, model, plot, run, show, slurm, table
 
 _COMMANDS: list[ModuleType] = [run, model, estimate, show, table, plot, maxent, merge, slurm, launch]
+_DESCRIPTION = """\
+Spectral functions, transport and thermodynamics of electrons coupled to phonons.
+
+A job is a TOML file with a [model] and one or more solvers:
+  [ed]       exact diagonalisation with the kernel polynomial method (KPM)
+  [qmc]      quantum Monte Carlo: determinant QMC, or the worm algorithm
+  [maxent]   maximum entropy, which continues that to real frequencies
+  [mps]      matrix-product states for chains and ladders: DMRG and TEBD
+  [polaron]  one polaron or a bipolaron on the infinite lattice
+  [theory]   Migdal, self-consistent Born, the cumulant expansion and DMFT"""
+_EPILOG = """\
+To begin, put these lines into job.toml:
+  [model]
+  omega0 = 1.0
+  g = 1.0
+  [polaron]
+Then:
+  holstein run job.toml      (on MPI ranks: mpirun -n 2 holstein run job.toml)
+  holstein show job.h5
+  holstein plot job.h5
+
+holstein COMMAND --help lists the options of a command. The exit status is 0 when
+done, 2 for bad input or too little memory, 75 when stopped with a checkpoint, and
+1 otherwise."""
 _THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
 _SPELLING = "holstein-spelling"  # the name of our handler of encoding errors
 _SPELLED = {
@@ -39,9 +63,7 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        prog="holstein",
-        description="Spectral functions of electrons coupled to phonons.",
-        epilog="Exit status: 0 done, 2 bad input or too little memory, 75 stopped with a checkpoint, 1 anything else.",
+        prog="holstein", description=_DESCRIPTION, epilog=_EPILOG, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--version", action="version", version=f"holstein_hpc {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")

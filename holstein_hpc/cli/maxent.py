@@ -1,4 +1,4 @@
-"""Continue a result, or a table of tau, G and error, to real frequencies."""
+"""Continue a result, or a table of tau, G and error, to real frequencies by maximum entropy."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -13,7 +13,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     common.add_changes(parser)
     common.add_overwrite(parser)
     parser.add_argument("-o", "--output", type=Path, help="result file")
-    parser.add_argument("file", type=Path)
+    parser.add_argument("file", type=Path, help="a result of Monte Carlo or ED, or a table")
     parser.add_argument("--beta", type=float, help="inverse temperature of a table")
     parser.add_argument("--error", type=float, help="error of every G, for a table that has none")
     parser.add_argument("--columns", type=int, nargs="+", metavar="N", help="of tau, G and error, counted from 1")

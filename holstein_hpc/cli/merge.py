@@ -12,7 +12,7 @@ PARALLEL = False
 def add_arguments(parser: ArgumentParser) -> None:
     common.add_overwrite(parser)
     parser.add_argument("-o", "--output", type=Path, required=True, help="result file")
-    parser.add_argument("results", type=Path, nargs="+")
+    parser.add_argument("results", type=Path, nargs="+", help="result files with different seeds")
 
 
 def execute(options: Namespace, comm: Any) -> None:

@@ -1,4 +1,4 @@
-"""The Hamiltonian of a job, term by term, with its lattice and its momenta."""
+"""Print the Hamiltonian of a job, term by term, with its lattice and its momenta."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path

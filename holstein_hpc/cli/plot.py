@@ -1,4 +1,4 @@
-"""Draw results or a scan."""
+"""Draw results or a scan, also beside a measured cut."""
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -18,14 +18,15 @@ def _momentum(text: str) -> Any:
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("-o", "--output", type=Path, help="PNG, PDF or SVG file (default: named after the result)")
-    parser.add_argument("results", type=Path, nargs="+")
+    parser.add_argument("results", type=Path, nargs="+", help="result files, folders of scans, or a measured cut")
     parser.add_argument(
         "--kind",
         default="auto",
-        help="stack, map, photoemission, self-energy, dispersion, compare, dos, band, ...; several with commas",
+        help="stack, map, photoemission, self-energy, dispersion, compare, dos, conductivity, band, ...; several with "
+        "commas (default: what the results hold)",
     )
     parser.add_argument("--observable", help="of a scan, such as kinetic_energy or sign")
-    parser.add_argument("--against", metavar="TABLE.KEY", help="the scanned key on the horizontal axis")
+    parser.add_argument("--against", metavar="TABLE.KEY", help="the key or the number on the horizontal axis")
     parser.add_argument("--normalise", action="store_true", help="divide by the value without coupling")
     parser.add_argument(
         "--window", type=float, nargs=2, metavar=("MIN", "MAX"), help="range of the energy, or of the horizontal axis"
@@ -34,10 +35,10 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--q", type=float, nargs="+", metavar="Q", help="the wavevector of an observable, in units of pi"
     )
-    parser.add_argument("--size-power", type=float, default=0.0, metavar="P", help="divide an observable by sites^P")
+    parser.add_argument("--size-power", type=float, default=0.0, metavar="P", help="divide an observable by side^P")
     parser.add_argument("--band", type=Path, metavar="RESULT", help="draw this polaron's band over a spectrum")
     parser.add_argument(
-        "--solver", help="whose spectrum is analysed, if there are several: ed, qmc, polaron, mps or theory"
+        "--solver", help="whose spectrum is drawn, if there are several: ed, qmc, polaron, mps or theory"
     )
     parser.add_argument("--broadening", type=float, metavar="ETA", help="the imaginary frequency of a self-energy")
     parser.add_argument("--energy-resolution", type=float, metavar="WIDTH", help="of photoemission, as a full width")
@@ -56,7 +57,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--rows", choices=("energy", "momentum"), help="what runs down a measured table")
     parser.add_argument("--unit", help="of a measured table's energies: eV or meV")
     parser.add_argument("--shared-scale", action="store_true", help="one colour scale for all maps of a quantity")
-    parser.add_argument("--log", action="store_true", help="logarithmic scale for an observable or a map")
+    parser.add_argument("--log", action="store_true", help="logarithmic scale for the values")
 
 
 def execute(options: Namespace, comm: Any) -> None:

@@ -1,4 +1,4 @@
-"""Parameters, results and warnings of a result or a scan."""
+"""Print the parameters, numbers and warnings of a result or a scan."""
 
 import json
 import sys
@@ -10,9 +10,9 @@ PARALLEL = False
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("result", type=Path)
+    parser.add_argument("result", type=Path, help="a result file, or a scan's folder")
     formats = parser.add_mutually_exclusive_group()
-    formats.add_argument("--json", action="store_true")
+    formats.add_argument("--json", action="store_true", help="all keys and numbers, for a program to read")
     formats.add_argument("--csv", metavar="DATASET", nargs="?", const="", help="one table, such as ed/a_plus")
 
 

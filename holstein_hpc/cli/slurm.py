@@ -1,4 +1,4 @@
-"""Write a batch script sized from the estimate."""
+"""Write a SLURM script, sized from the estimate."""
 
 import logging
 import math
@@ -23,11 +23,11 @@ def add_arguments(parser: ArgumentParser) -> None:
     common.add_threads(parser, "the cores of a socket for ED, and else 1")
     parser.add_argument("--time", help="default: three times the estimate, at most a day")
     parser.add_argument("--array", type=int, metavar="N", help="divide a scan among N array tasks")
-    parser.add_argument("--launcher", choices=("mpirun", "srun"), default="mpirun")
+    parser.add_argument("--launcher", choices=("mpirun", "srun"), default="mpirun", help="default: mpirun")
     parser.add_argument("--mpi", metavar="TYPE", help="for srun (default: by the MPI library); implies --launcher srun")
     parser.add_argument("--no-requeue", dest="requeue", action="store_false", help="end at the time limit")
     for name in ("name", "partition", "account"):
-        parser.add_argument(f"--{name}")
+        parser.add_argument(f"--{name}", help="of the SLURM job")
 
 
 def _wall_time(text: str) -> float:

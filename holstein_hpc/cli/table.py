@@ -1,4 +1,4 @@
-"""A scan as CSV: a row for each point, with its numbers, errors and warnings."""
+"""Write a scan as CSV: a row for each point, with its numbers, errors and warnings."""
 
 import io
 import sys
