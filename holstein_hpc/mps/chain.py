@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.csgraph
 from numpy.typing import ArrayLike, NDArray
 
 from ..model import Hamiltonian
@@ -198,6 +199,23 @@ class Chain:
         """Tell whether some current winds around a tube, and so moves no charge along x."""
         x = dict(zip(self.orbitals, self.model.supercell.positions[:, 0], strict=True))
         return any(abs(x[hop.end] - x[hop.start] - hop.span) > 1e-9 for hop in self.moving_hops)
+
+    @cached_property
+    def particle_hole_signs(self) -> Array:
+        """These are the signs s for which c → s c† could keep H − μN. They alternate along each hop."""
+        hops = np.abs(self.one_body(np.cos(np.arange(len(self.oscillators))))) > _ROUNDING
+        steps = scipy.sparse.csgraph.shortest_path(hops, unweighted=True)
+        return (-1.0) ** steps[np.isfinite(steps).argmax(axis=0), range(len(steps))]
+
+    def is_half_filled(self, filling: tuple[int, ...]) -> bool:
+        """Tell whether particle–hole symmetry holds at this filling. At open ends, V breaks it."""
+        phonons = self.phonons
+        is_mixed = (np.abs(phonons.on_bonds) @ np.abs(self.wells)).any()  # X changes its sign only on sites
+        if any(2 * count != self.model.volume for count in filling) or is_mixed or self.hubbard_v.any():
+            return False
+        moved = 2 * self.displacements + np.cos(np.arange(len(self.oscillators))) * phonons.on_bonds.any(axis=0)
+        matrix, signs = self.one_body(moved) - self.site_energy * np.eye(self.model.volume), self.particle_hole_signs
+        return bool(np.abs(matrix + signs[:, None] * matrix * signs).max() <= 1e-12 * self.model.energy_scale)
 
     @cached_property
     def families(self) -> list[int]:

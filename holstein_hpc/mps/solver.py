@@ -75,6 +75,8 @@ class Calculation:
         centre, k = model.first_moment(sum(self.filling) / model.volume).mean(), fourier.fine_momenta(model)
         transform = fourier.FourierTransform.of(model, self.settings, centre)
         found = [[Component(correlator, transform, k, 2 / len(electron)) for correlator in electron]]
+        if self.chain.is_half_filled(self.filling):
+            found[0][1].addition = electron[0]
         if self.settings.response:  # its frequencies begin a little below 0
             centre = max(np.pi / transform.time[1] - 8 * transform.resolution - model.energy_scale, 0)
             transform = replace(transform, centre=centre)

@@ -245,6 +245,8 @@ def origin_cells(chain: Chain, filling: tuple[int, ...]) -> list[int]:
     if not any(filling) or length < 4:
         return [middle]
     apart = min(round(friedel_period(chain, filling) / 2), max(length // 8, 1))
+    if apart == 1 and length > SHORT_CHAIN and chain.is_half_filled(filling):
+        apart = -1  # to the mirror image, which the symmetry of a density wave needs
     return [middle, middle + apart * supercell.cells // length]
 
 

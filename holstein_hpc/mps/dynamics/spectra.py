@@ -19,6 +19,7 @@ from ..tensors.state import State
 from ..tensors.tebd import Pause, SimilarityTransform
 from .correlations import Correlator, Evolution, Probe, Propagator, Sampled, Series, Sizes, at_equal_times
 from .fourier import FourierTransform, middle_width
+from .particle_hole import Image, image_of
 
 P = TypeVar("P", bound=Probe)
 GroundAt = Callable[[Accuracy], tuple[Chain, State]]  # It gives the chain and its ground state. Collective.
@@ -45,6 +46,10 @@ class Refinable(ABC, Generic[P]):
         self.accuracies.append(accuracy)
         self.correlations.append(correlation)
         self.sizes = sizes
+
+    def source(self, chain: Chain, ground: State) -> tuple[Probe, Image | None]:
+        """Return the probe to evolve from that ground state, and any symmetry that turns its samples into ours."""
+        return self.correlator, None
 
     @abstractmethod
     def distance(self, first: Series, second: Series) -> Array:
@@ -102,6 +107,13 @@ class Component(Refinable[Correlator]):
 
     k: Array
     weight: float = 1.0  # with which it enters its spectrum
+    addition: Correlator | None = None  # of the same spin, if this is a removal at half filling
+
+    def source(self, chain: Chain, ground: State) -> tuple[Probe, Image | None]:
+        if self.addition is None:
+            return self.correlator, None
+        image = image_of(chain, ground, self.addition, self.correlator, self.transform.last_gaussian)
+        return self.addition if image else self.correlator, image
 
     @property
     def spectrum(self) -> Array:
@@ -189,23 +201,25 @@ def evolve(session: Session, ground_at: GroundAt, wanted: Wanted) -> None:
                 chain, accuracy, time[1], len(time), similarity, component.fading, component.correlator.focus
             )
             references[key] = Evolution(propagator, ground, component.correlator)
-    excited = [
-        references[component.correlator.reference, accuracy]._replace(probe=component.correlator, origin=origin)
-        for component, accuracy in wanted
-        for origin in component.correlator.origins
-    ]
-    largest = max(evolution.propagator.truncation.bond_dimension for evolution in excited)
+    sources, excited = [], dict[tuple[str, Accuracy, int], Evolution]()
+    for component, accuracy in wanted:
+        reference = references[component.correlator.reference, accuracy]
+        sources.append(component.source(reference.propagator.chain, reference.ground))
+        probe = sources[-1][0]
+        excited |= {(probe.name, accuracy, o): reference._replace(probe=probe, origin=o) for o in probe.origins}
+    largest = max(evolution.propagator.truncation.bond_dimension for evolution in excited.values())
     threaded = session.comm.size == 1 and len(excited) % threads.count() == 0 and largest <= _SMALL_BOND
     label = f"MPS: real time at the bond dimension {largest}"
-    tasks = TaskMap[Evolution, Sampled](session, [*references.values(), *excited])
-    found = iter(tasks.run(label, Evolution.run, cost=lambda evolution: evolution.work, threaded=threaded))
-    survivals = {key: next(found).series for key in references}
-    for component, accuracy in wanted:
-        series, sizes = zip(*(next(found) for _ in component.correlator.origins), strict=True)
-        propagator, ground, *_ = references[key := (component.correlator.reference, accuracy)]
+    tasks = TaskMap[Evolution, Sampled](session, [*references.values(), *excited.values()])
+    sampled = tasks.run(label, Evolution.run, cost=lambda evolution: evolution.work, threaded=threaded)
+    found = dict(zip([*references, *excited], sampled, strict=True))
+    for (component, accuracy), (probe, image) in zip(wanted, sources, strict=True):
+        series, sizes = zip(*(found[probe.name, accuracy, origin] for origin in probe.origins), strict=True)
+        propagator, ground, *_ = references[key := (probe.reference, accuracy)]
         time = propagator.interval * np.arange(propagator.samples)
-        phase = np.exp(-1j * component.correlator.gain * propagator.chain.site_energy * time)
-        component.add(accuracy, np.array(series) * phase / survivals[key], Sizes.largest(sizes), ground)
+        phase = np.exp(-1j * probe.gain * propagator.chain.site_energy * time)
+        correlation = np.array(series) * phase / found[key].series
+        component.add(accuracy, image.of(correlation, time) if image else correlation, Sizes.largest(sizes), ground)
 
 
 def _first_moment(chain: Chain, ground: State, removal: Component, pause: Pause) -> Array:
