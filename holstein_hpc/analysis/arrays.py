@@ -144,6 +144,8 @@ def compare(
 ) -> "xarray.DataArray":
     """Return the L1 distance ∫|ΔA|dω of two spectral functions at their common k. It lies between 0 and 2.
 
+    It is twice the weight that has moved.
+
     `first` and `second` are results. One that holds two spectra is enough, and among more `solvers` names the two.
     Each spectrum trades its own kernel for a Gaussian whose standard deviation is the `resolution`, by default 0.1 t.
     If either is not that sharp, both get a wider one, and the attribute `resolution` has it. ω counts from the μ of
@@ -160,7 +162,7 @@ def compare(
         apart = abs(intensity - instrument.as_measured(found, intensity, line, width, momentum_resolution)).fillna(0)
         distance = apart.integrate("omega") / intensity.fillna(0).integrate("omega").mean()
         total = instrument.total_resolution(found, width, momentum_resolution).attributes()
-        return distance.rename("misplaced_weight").assign_attrs(attributes(found, []) | total, energy_resolution=width)
+        return distance.rename("l1_distance").assign_attrs(attributes(found, []) | total, energy_resolution=width)
     results = [as_result(first), as_result(first if second is None else second)]
     if second is None and not any(solvers):
         solvers = list(spectra.spectra_of(results[0]))
@@ -170,7 +172,7 @@ def compare(
     both = comparison.compared(own, other, resolution)
     _log(both.warnings)
     more: dict[str, Any] = {"long_name": "∫|ΔA|dω", "resolution": both.resolution, "against": other.label}
-    return labelled(both.first, both.distance, "misplaced_weight", (*both.warnings, *other.origin.warnings), **more)
+    return labelled(both.first, both.distance, "l1_distance", (*both.warnings, *other.origin.warnings), **more)
 
 
 def cut(

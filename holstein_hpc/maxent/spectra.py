@@ -23,6 +23,7 @@ _WRONG_NORM = WarningKind("The spectrum has the norm")
 _NORM_TOLERANCE = 0.03  # well beyond what noise and a missing end of the data explain
 _POOR_FIT = 6.0  # χ² per point. Error bars that are too small by a factor of 2 give 4.
 _SURVEY_POINTS = 160
+_WIDER = 1.15  # the width of the Gaussian default model, over that of the first fit
 _FLOOR = 0.05  # the share of the Gaussian in a default model from a theory
 _LOW_FEATURE = 3.0  # the factor by which a default model is raised or lowered below ω = T
 # σ(0) is what Λ(τ) tells least. So beside the two usual ones, it gets defaults that rise and that fall below T.
@@ -83,7 +84,7 @@ def _default_model(data: Data, omega: Array, kind: str) -> Array:
         coarse = omega[:: max(len(omega) // _SURVEY_POINTS, 1)]
         weights = _survey(data, coarse, np.ones(len(coarse))).weights[0] + 1e-300
         centre = float(np.average(coarse, weights=weights)) if data.first_moment is None else data.first_moment
-        width = 1.15 * np.sqrt(np.average((coarse - centre) ** 2, weights=weights)) + omega[1] - omega[0]
+        width = _WIDER * np.sqrt(np.average((coarse - centre) ** 2, weights=weights)) + omega[1] - omega[0]
         default = np.exp(-(((omega - centre) / width) ** 2) / 2) + 1e-5
     default *= {"peak": _LOW_FEATURE, "dip": 1 / _LOW_FEATURE}.get(kind, 1.0) ** np.exp(-((data.beta * omega) ** 2) / 2)
     if data.expected is not None:

@@ -86,7 +86,7 @@ class Holstein(Table, table="model"):
     )
     _: KW_ONLY
     lambda_: float = key(
-        checks.number, 0, default=UNSET, help="The coupling as λ = E_p/zt, where zt is half the bandwidth."
+        checks.number, 0, default=UNSET, help="The coupling as λ = E_p/zt, for z nearest neighbours."
     )
     g: float = key(checks.number, 0, default=UNSET, help="The coupling as in the term −g ω0 n (b† + b).")
     polaron_energy: float = key(checks.number, 0, default=UNSET, unit=ENERGY, help="The coupling as E_p = g²ω0.")

@@ -96,7 +96,10 @@ class EnergyScales:
 
     @cached_property
     def half_bandwidth(self) -> float:
-        """Gershgorin's bound max_a (|ε_a| + Σ_j |t_aj|) on |ε_k|. It is zt if all bonds are alike."""
+        """Gershgorin's bound max_a (|ε_a| + Σ_j |t_aj|) on |ε_k|. It is zt if all bonds are alike.
+
+        That is half the bandwidth only on a bipartite lattice: the triangular band reaches from −6t to 3t.
+        """
         reach = np.abs(self.bulk.unit_cell.energies)
         for bond in self.bulk.unit_cell.bonds:
             np.add.at(reach, [bond.start, bond.end], abs(bond.hopping))
@@ -181,7 +184,7 @@ class EnergyScales:
 
     @property
     def coupling_ratio(self) -> float:
-        """The polaron shift over half the bandwidth. It is λ = E_p/2tD in the plain model (the paper, Sec. II)."""
+        """The polaron shift over zt. It is λ = E_p/2tD in the plain model (the paper, Sec. II)."""
         return self.polaron_shift / self.half_bandwidth if self.half_bandwidth else np.inf
 
     def potential_variance(self, beta: float) -> float:

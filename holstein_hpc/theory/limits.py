@@ -34,14 +34,14 @@ _NAMES = {
 _MOST_PHONONS = {"migdal": 0.15, "self-consistent": 0.3, "cumulant": 0.3}
 _LARGEST_DISORDER = {"migdal": 0.11, "self-consistent": 0.22, "cumulant": 0.09, "dmft": 0.45}
 _FEW_PHONONS = 0.01
-_SLOW_PHONONS, _CROSSOVER = 0.125, 0.75  # ω0 over half the bandwidth, and λ
+_SLOW_PHONONS, _CROSSOVER = 0.125, 0.75  # ω0/zt, and λ
 
 # Those at a density are where Im Σ(iπT) is off by a fifth, on the map against DMFT.
 LARGEST_ERROR = 0.2
 _FITTED = {"migdal": 0.67, "self-consistent": 0.74, "cumulant": 0.67}  # that error over the terms that they lack
 _DILUTE = 0.01  # the least filling of the map
 _LEVELS, _COLDEST = 2**14, 0.02  # of the bare bands; and the T/ω0 that stands for T = 0
-_ON_A_CHAIN = 0.1  # of half the bandwidth: the root of the weight of DMFT's Σ, beyond which it depends on k
+_ON_A_CHAIN = 0.1  # of zt: the root of the weight of DMFT's Σ, beyond which it depends on k
 
 _MOST_RECOIL = {Froehlich: 0.2, Forward: 0.1}  # R, for the cumulant
 _PARABOLIC = 1 / 3  # the share of a band up to which its carriers screen as those of a parabola

@@ -59,7 +59,8 @@ class TheorySettings(DensitySettings, table="theory"):
     )
     density: float | None = key(
         checks.number, above=0, default=None,
-        help="The electrons on a site. With neither this nor `mu`, there is one carrier in an empty band.",
+        help="The electrons for each orbital, of both spins, and not for each cell. With neither this nor `mu`, there "
+        "is one carrier in an empty band.",
     )
     mu: float | None = key(
         checks.number, default=None, unit=ENERGY, help="The chemical potential, in the place of `density`."
