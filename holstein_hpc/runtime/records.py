@@ -76,9 +76,10 @@ class Cost:
     """What one solver's part of a job will need, from counting alone."""
 
     bytes_per_rank: float
-    seconds: float
+    seconds: float  # the likeliest time to the end, without the start of the command
     dimension: int | None = None  # of the largest sector that is searched
-    grows: bool = False  # whether these figures are for a first attempt only
+    grows: bool = False  # whether the memory is that of a first attempt only
+    spread: tuple[float, float] = (1.0, 1.0)  # the least and the most time over `seconds`, where counting cannot tell
 
 
 def dataset(label: str, *axes: str, unit: str = "", digits: int | None = None, **more: Any) -> Any:

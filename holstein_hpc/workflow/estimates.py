@@ -13,25 +13,33 @@ from ..runtime import checks, threads
 from ..runtime.errors import InputError
 from ..runtime.memory import memory_per_rank
 from ..runtime.parallel import Alone
-from ..runtime.records import Cost
+from ..runtime.records import Array, Cost
 from .job import Job
 from .slurm import smallest_node
 from .solvers import SOLVERS
 
 _REFERENCE_MILLISECONDS = 0.72  # of the test in `_slowness`, on the processor of docs/performance.md
 _TURNS = 12
+_START = 1.2  # seconds in which a command imports the package and loads its kernels
 
 
 def cost(job: Job, ranks: int, memory: float = math.inf) -> Cost:
     """Return the cost of all solvers of a job, with `memory` bytes on each of `ranks` ranks."""
     model = job.model.hamiltonian
     parts = [SOLVERS[name].cost(model, settings, ranks, memory) for name, settings in job.settings.items()]
+    least, likeliest, most = sum(map(_times, parts))
     return Cost(
         bytes_per_rank=max(part.bytes_per_rank for part in parts),
-        seconds=sum(part.seconds for part in parts),
+        seconds=likeliest,
         dimension=_largest_dimension(parts),
         grows=any(part.grows for part in parts),
+        spread=(least / likeliest, most / likeliest) if 0 < likeliest < math.inf else (1.0, 1.0),
     )
+
+
+def _times(part: Cost) -> Array:
+    """Return the least, the likeliest and the most seconds."""
+    return part.seconds * np.array([part.spread[0], 1.0, part.spread[1]])
 
 
 def _largest_dimension(parts: Sequence[Cost]) -> int | None:
@@ -77,13 +85,17 @@ def _slowness() -> float:
     return 1e3 * math.sqrt(calls * sort) / _REFERENCE_MILLISECONDS
 
 
-def estimate_for(checked: Sequence[Job | InputError], ranks: int, memory: float) -> dict[str, Any]:
-    """Return the memory of the largest point and the time of all points, with `memory` bytes for each rank."""
+def estimate_for(
+    checked: Sequence[Job | InputError], ranks: int, memory: float, slowness: float = 1.0
+) -> dict[str, Any]:
+    """Return the memory of the largest point and the time of the command, with `memory` bytes for each rank."""
     jobs = [job for job in checked if isinstance(job, Job)]
     groups = group_count(jobs, ranks, memory)
     costs = [cost(job, ranks // groups, memory) for job in jobs]
     larger = [cost(job, ranks // groups + 1, memory) for job in jobs if ranks % groups]  # it has more chains
     needed = max(point.bytes_per_rank for point in costs + larger)
+    times = np.array([_times(point) for point in costs])
+    least, likeliest, most = (slowness * (_START + np.maximum(times.sum(axis=0) / groups, times.max(axis=0)))).tolist()
     return {
         "points": len(jobs),
         "ranks": ranks,
@@ -92,7 +104,8 @@ def estimate_for(checked: Sequence[Job | InputError], ranks: int, memory: float)
         "memory_per_rank_bytes": round(needed),
         "available_per_rank_bytes": round(memory),
         "fits": bool(needed <= memory),
-        "seconds": max(sum(point.seconds for point in costs) / groups, *(point.seconds for point in costs)),
+        "seconds": likeliest,
+        "seconds_range": [least, most],
         "grows": any(point.grows for point in costs),
         "errors": [str(job) for job in checked if not isinstance(job, Job)],
     }
@@ -118,5 +131,5 @@ def estimate_job(
     per_node = min(ranks, per_node or (node.cores if node else os.cpu_count() or 1))
     memory = node.memory if node and memory == math.inf else node_memory(memory)
     with threads.using(per_rank or max((node.cores if node else threads.own_cores(Alone())) // per_node, 1)):
-        figures = estimate_for(checked, ranks, memory / per_node)
-    return figures | {"ranks_per_node": per_node, "seconds": figures["seconds"] * (1 if node else _slowness())}
+        figures = estimate_for(checked, ranks, memory / per_node, 1.0 if node else _slowness())
+    return figures | {"ranks_per_node": per_node}

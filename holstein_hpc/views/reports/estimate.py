@@ -17,6 +17,9 @@ def estimate_text(figures: dict[str, Any]) -> str:
         f"Time:          roughly {duration_text(figures['seconds'])} on {figures['ranks']} rank(s) "
         f"of {figures['threads']} thread(s)",
     ]
+    least, most = map(duration_text, figures["seconds_range"])
+    if least != most:
+        lines.append(f"Range:         {least} to {most}, since only the run will tell how much work it takes")
     if figures["grows"]:
-        lines.append("These hold for a first basis, which grows until the tolerance is met.")
+        lines.append("The memory can grow until the tolerance is met.")
     return "\n".join(lines + [f"A point will fail: {error}" for error in figures["errors"]])
