@@ -36,6 +36,10 @@ def has_negative_gap(result: MPSResult) -> bool:
     return (result.charge_gap or 0) < -(result.charge_gap_error or 0)
 
 
+def _least_gap(result: MPSResult) -> float:
+    return (result.charge_gap or 0) - (result.charge_gap_error or 0)
+
+
 def _difference(name: str, searches: list[Search], weights: list[float]) -> dict[str, float]:
     """Return Σ weight·E and its error. All energies are those of one stage, since their errors then largely cancel."""
     stage = min(len(filled.lowest) for filled in searches) - 1
@@ -260,9 +264,8 @@ class Calculation:
         result = MPSResult(beta=self.settings.beta) if self.settings.beta else result
         if not (self.groups and self.groups[0][0].accuracies):
             return result
-        if self.optical:
-            self.optical.charge_gap = (result.charge_gap or 0) - (result.charge_gap_error or 0)
-        result = replace(result, **self._used(), conductivity=self.optical.conductivity() if self.optical else None)
+        conductivity = self.optical.conductivity(_least_gap(result)) if self.optical else None
+        result = replace(result, **self._used(), conductivity=conductivity)
         if not self.spectra:
             return result
         return replace(result, **self._photoemission(), response=self._response() if self.spectra[1:] else None)
@@ -314,7 +317,7 @@ def _with_cap_error(run: Calculation, result: MPSResult) -> MPSResult:
         error = result.response.spectrum_error + np.max(changes[1 : len(run.spectra)], axis=0)
         result = replace(result, response=replace(result.response, spectrum_error=error))
     if run.optical and lower.optical:
-        result = replace(result, conductivity=run.optical.conductivity(lower.optical))
+        result = replace(result, conductivity=run.optical.conductivity(_least_gap(result), lower.optical))
     return result
 
 
@@ -336,7 +339,7 @@ def _warnings(run: Calculation, result: MPSResult, stop: Stop, cap: str) -> Iter
         yield diagnostics.above_bound(excess)
     if has_negative_gap(result) and not initial_states.may_bind(run.chain):
         yield diagnostics.negative_gap(result)
-    if run.optical and run.optical.stray_weight > run.tolerance * run.optical.static.sum_rule > 0:
+    if run.optical and run.optical.stray_weight(_least_gap(result)) > run.tolerance * run.optical.static.sum_rule > 0:
         yield diagnostics.stray_drude_weight(result)
     yield from diagnostics.of_spectra(result, run.model, run.tolerance)
 

@@ -111,6 +111,14 @@ def test_the_error_meets_the_tolerance_and_covers_noise_and_bias(monkeypatch, se
     assert optical.sigma_error[0] == pytest.approx(0.1 * optical.sigma[0], rel=0.5)
 
 
+def test_the_error_covers_a_bias_that_the_first_two_stages_share():
+    """On 30 sites at ω0 = 1.5, g = 0.85, β = 0.55 and a phonon hopping of 0.35, eight draws give 0.360 at χ = 64."""
+    samples, ones = Samples(*job(Holstein(10, 1.0, g=1.0), beta=1.0), Session()), np.ones(8)
+    for stage, (spread, lost) in enumerate([(0.343, 0.35), (0.341, 0.132)]):
+        samples.stages[Accuracy(stage, 8 << stage, 64)] = [Sample(1.0, spread * ones, lost * ones, ones, 1.0, [])] * 8
+    assert 0.360 - 0.341 < samples.truncation_error < 0.03
+
+
 def test_a_drift_is_no_plateau_and_a_cap_is_reported(monkeypatch):
     drifting = refined(monkeypatch, 0, slope=0.8, tolerance=0.5)
     assert np.isnan(drifting.conductivity.mobility) and "no plateau" in drifting.warnings[-1]

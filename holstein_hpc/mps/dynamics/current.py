@@ -179,7 +179,6 @@ class Optical(Refinable[Current]):
     """σ(ω) and D at successive stages. Each correlation has the rows of `Current`, and a last one with σ(t)."""
 
     static: Static = field(default=Static(0.0))  # of the last stage
-    charge_gap: float = 0.0
 
     def add(self, accuracy: Accuracy, correlation: Series, sizes: Sizes, ground: State) -> None:
         """Add a stage, and shorten the time to that at which a wave reaches an end."""
@@ -278,17 +277,16 @@ class Optical(Refinable[Current]):
         tail = geometric_tail(np.abs(np.diff(levels)), _FASTEST_FALL, _SLOWEST_FALL, noise=1e-300).size
         return min(tail + _SIDE_LOBE * abs(np.pi * response[0] - levels[-1]), 2 * self.static.sum_rule)
 
-    @property
-    def stray_weight(self) -> float:
+    def stray_weight(self, charge_gap: float) -> float:
         """A chain with a clear gap has no Drude weight. What it shows is that of an end, or of a domain wall."""
-        is_insulator = self.charge_gap * self.transform.time[-1] > _CLEAR_GAP
+        is_insulator = charge_gap * self.transform.time[-1] > _CLEAR_GAP
         return abs(self._drude_weight(self._last_response)) if is_insulator else 0.0
 
-    def _errors_of_ends(self) -> tuple[float, float]:
+    def _errors_of_ends(self, charge_gap: float) -> tuple[float, float]:
         """Return the errors that the ends of a long chain give to D and to the whole spectrum."""
         echo, drude_weight = self._echo, abs(self._drude_weight(self._last_response))
         of_split = self._split_error + np.pi * _level(echo) + self.static.drude_error * drude_weight
-        of_split = max(of_split, self.stray_weight)
+        of_split = max(of_split, self.stray_weight(charge_gap))
         of_echo = np.pi / 2 * float(np.max(echo * self.transform.gaussian))
         of_spectrum = self._tail_error + (of_split + of_echo) / self._norm + self.static.error
         return of_split + self.static.error * drude_weight, of_spectrum
@@ -304,7 +302,7 @@ class Optical(Refinable[Current]):
         moved = 2 * self.correlations[-1][3, : len(self.transform.time)].imag / chain.model.volume
         return np.pi / 2 * _level(moved - self._last_response) / self._norm
 
-    def conductivity(self, capped: "Optical | None" = None) -> Conductivity:
+    def conductivity(self, charge_gap: float, capped: "Optical | None" = None) -> Conductivity:
         """Return the last stage. Its errors include the change to any calculation with fewer phonon states."""
         response, time = self._last_response, self.transform.time
         drude_weight, sigma = self._split(response)
@@ -317,7 +315,7 @@ class Optical(Refinable[Current]):
         miss, of_ends, finite_size_error = self._sum_rule_miss(), 0.0, None
         if not self.correlator.is_whole:  # The two ways to D differ by twice the miss, and either may be the right one.
             of_drude = max(of_drude, 2 * abs(miss or 0) * self.static.sum_rule)
-            of_ends, finite_size_error = self._errors_of_ends()
+            of_ends, finite_size_error = self._errors_of_ends(charge_gap)
         return Conductivity(
             omega=self.omega,
             sigma=sigma,

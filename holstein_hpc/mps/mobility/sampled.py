@@ -43,6 +43,7 @@ _DEVIATIONS = 2.0  # standard ones, in a statistical error
 _FASTEST_FALL, _SLOWEST_FALL = 0.45, 0.75  # of the truncation error from one stage to the next
 _BEND = 1.5  # The last of the lost weight counts up to this much more than the first.
 _LEAST_BIAS = 0.1  # of the mobility, for each unit of lost weight
+_UNTOLD_BIAS = 0.5  # the same with only two stages, where the first one's Trotter error can cancel the change
 _WITHIN_REACH = 0.75  # of an error, the most that may be taken by parts which samples cannot lower
 _NOISY = 2.0  # times the truncation error, above which noise may have made that
 _DRIFT_NOISE, _AC_NOISE = 0.025, 0.05  # relative standard deviations that need not be undercut
@@ -241,7 +242,8 @@ class Samples(Mobility):
         """This is the last change, continued as a series in r. That could vanish by chance, unlike the loss."""
         (lost, fall), terms = self._losses, self.late_terms
         by_change = _BEND * abs(terms[-1].mean.mean()) * fall / (1 - fall)
-        return float(max(by_change, _LEAST_BIAS * lost * abs(Estimate.total(terms).mean.mean())))
+        bias = _LEAST_BIAS if len(terms) > 2 else _UNTOLD_BIAS
+        return float(max(by_change, bias * lost * abs(Estimate.total(terms).mean.mean())))
 
     @property
     def mean_terms(self) -> list[Estimate]:
