@@ -168,6 +168,7 @@ COLUMNS = {
     "MPS": ("mps", {"electrons": 1}),
     "MPS, T > 0": ("mps", {"electrons": 0, "beta": 1.0}),
     "theory": ("theory", {}),
+    "DMFT": ("theory", {"method": "dmft", "density": 0.3}),
 }
 MODEL_ROWS = {
     "Every named lattice": [{"lattice": name} for name in LATTICES],
