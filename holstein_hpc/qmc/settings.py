@@ -55,7 +55,11 @@ class QMCSettings(DensitySettings, table="qmc"):
         checks.integer, 1, default=None, extends=lambda new, earlier: None in (new, earlier) or new > earlier,
         help="The paths, trajectories or sweeps of all ranks together.",
     )
-    density: float | None = key(checks.number, default=None, help="The electrons on a site, for which μ is found.")
+    density: float | None = key(
+        checks.number,
+        default=None,
+        help="The electrons for each orbital, of both spins, and not for each cell. The μ that gives it is found.",
+    )
     mu: float | None = key(checks.number, default=None, unit=ENERGY, help="The chemical potential.")
     electrons: int | None = key(
         checks.integer, 0, default=None,

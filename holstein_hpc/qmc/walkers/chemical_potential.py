@@ -19,6 +19,7 @@ _LEAST_JUMP, _FEWEST_JUMPING = 0.15, 3  # in the density, and in electrons
 _STEEPER = 3  # the density rises across a jump by that many times what the slopes on its sides allow
 _NARROW = 2.0  # β·Δμ. A single-particle state fills over a wider range.
 _CLOSE_ENOUGH = 0.002  # of the density of the electrons or the holes, whichever are fewer
+_LARGE_MISS, _ERROR_BARS = 0.01, 4  # of the same; beyond both, the samples may have to start again
 _FAR, _WIDEST_SHIFT = 0.04, 0.5  # β·Δμ, within which the averages are linear in μ; and that of a very noisy run
 _MOST_LEVELS, _TRIAL_DENSITIES = 512, 801  # of the mean field
 _NOISY = 0.04  # an error, as a fraction of the jump, which means that the chains seldom cross it
@@ -143,7 +144,8 @@ def is_far(model: Hamiltonian, beta: float, target: float, density: Estimate, bi
     """Tell whether the density is too far from its target for the samples to be kept."""
     miss, minority = abs(density.mean - target), min(target, model.spins - target)
     step = _newton_step(model, beta, target, density.mean, _compressibility(model, beta, bins))
-    return miss > max(0.01 * minority, min(4 * density.error, 0.5 * minority)) and beta * abs(step) > _FAR
+    allowed = max(_LARGE_MISS * minority, min(_ERROR_BARS * density.error, 0.5 * minority))
+    return miss > allowed and beta * abs(step) > _FAR
 
 
 @dataclass

@@ -18,6 +18,11 @@ _FEW_EFFECTIVE, _NO_SIGN = WarningKind("effective samples of"), WarningKind("is 
 _IMAGINARY, _SHORT_BINS = WarningKind("An imaginary part is"), WarningKind("The bins are too short")
 MISSED_DENSITY, LOST_DIGITS = WarningKind("that was asked for"), WarningKind("has lost most of its digits")
 _BIN_LENGTH = 5  # autocorrelation times, from which bins count as independent
+_SHORTEST_WARMUP = 3  # autocorrelation times
+_FEWEST_EFFECTIVE = 100  # samples
+_FEWEST_REWEIGHTED, _SMALL_SHARE = 1000, 1e-3  # the same, where they are so small a share of those that were drawn
+_ERROR_BARS = 3  # by which the sign must differ from zero, and the density may miss its target
+_DENSITY_MISS = 0.005  # of the target; a smaller miss does not count
 _LARGEST_SKEWNESS = 0.5  # of a mean; 1 if a single bin makes it. Beyond this, benchmarks/coverage.py finds misses.
 _FEWEST_FOR_SKEWNESS = 16  # bins; fewer are that skewed by chance
 _REPORTED_AS = {
@@ -112,7 +117,7 @@ def chain_warnings(
         warnings.append(CHAINS_DISAGREE(f"The chains disagree on {' and '.join(differing)}.", hint))
     early = (position <= position.max() // 16).astype(np.int64)
     series = [_at_one_density(blocks, sums) if settings.density else sums for sums, _ in monitored.values()]
-    if any(groups_differ(blocks, sums, early) for sums in series) or settings.warmup < 3 * longest:
+    if any(groups_differ(blocks, sums, early) for sums in series) or settings.warmup < _SHORTEST_WARMUP * longest:
         hint = longer_warmup(settings, 10 * longest)
         warnings.append(BRIEF_WARMUP(f"The warm-up of {settings.warmup} samples was too brief.", hint))
     return warnings
@@ -147,7 +152,7 @@ def dominated_by_few(bins: Bins) -> set[str]:
 
 
 def misses_density(density: Estimate, target: float) -> bool:
-    return bool(abs(density.mean - target) > max(0.005 * target, 3 * density.error))
+    return bool(abs(density.mean - target) > max(_DENSITY_MISS * target, _ERROR_BARS * density.error))
 
 
 def _of_weights(result: QMCResult, model: Hamiltonian, settings: QMCSettings) -> list[str]:
@@ -164,11 +169,11 @@ def _of_weights(result: QMCResult, model: Hamiltonian, settings: QMCSettings) ->
         return more_samples(result, min(factor, 100))
 
     exact = np.max((result.green or result.occupation).error) < _ROUNDING and effective > 0.999 * result.samples
-    needed = 1000 if reweighted and effective < 1e-3 * result.samples else 100
+    needed = _FEWEST_REWEIGHTED if reweighted and effective < _SMALL_SHARE * result.samples else _FEWEST_EFFECTIVE
     if not exact and not effective >= needed:
         finding = f"Only {effective:.3g} effective samples of {result.samples}: the values and their error bars"
         warnings.append(_FEW_EFFECTIVE(f"{finding} cannot be trusted.", hint(4 * needed / max(effective, 1e-9))))
-    if not result.sign.mean > 3 * result.sign.error:
+    if not result.sign.mean > _ERROR_BARS * result.sign.error:
         sign = f"{result.sign.mean:.2g} ± {result.sign.error:.1g}"
         warnings.append(_NO_SIGN(f"The sign, {sign}, is within noise of zero.", hint(np.inf)))
     if reweighted and imaginary_deviation(result.bins)[1]:
