@@ -18,10 +18,10 @@ FLOORS = {
     "< planning < solver",
     "mps": "settings result tensors < accuracy diagnostics < chain < ground < dynamics < planning < mobility < solver",
     "theory": "long_range nrg cumulant impurity checkpoints dispersion_kernels < fan_migdal < dispersion "
-    "< settings solution < meshes result "
-    "< electrons limits < methods < transport < polar planning < diagnostics dmft < solver",
-    "qmc": "settings < statistics < result < walkers < determinant worm < iterative < hybrid samplers < planning "
-    "< control < solver",
+    "< settings solution < zone_map < meshes result "
+    "< electrons dressed_green limits < methods < transport < polar planning < diagnostics dmft < solver",
+    "qmc": "settings < statistics < result < walkers < determinant worm < iterative local_action < hybrid samplers "
+    "< planning < control < solver",
 }
 MODULES = {
     path.relative_to(PACKAGE).with_suffix("").parts: path for path in PACKAGE.rglob("*.py") if path.parent != PACKAGE

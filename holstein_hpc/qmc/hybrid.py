@@ -1,5 +1,6 @@
 """Hybrid Monte Carlo samples the phonon paths, with the electrons integrated out."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -10,14 +11,18 @@ from ..runtime.records import Array
 from .determinant.action import NO_FIELD, Action, DeterminantAction
 from .determinant.costs import fermions_of
 from .determinant.global_updates import GlobalUpdates
-from .determinant.hmc import Chain
+from .determinant.hmc import RATES, Chain
 from .determinant.observables import DeterminantObservables, PathObservables
 from .iterative.action import IterativeAction
 from .iterative.observables import StochasticObservables
+from .local_action import LocalAction
 from .settings import QMCSettings
 from .statistics import trotter
 from .walkers.chains import TALLIES, Chains
 from .walkers.chemical_potential import guess_density
+
+# The most by which the other chains may change the logarithm of what one has tuned. Too long a step would stall it.
+_SHARED = {"step": 0.1, "stretch": 0.5} | dict.fromkeys(RATES, 1.0)
 
 
 class HybridMonteCarlo(Chains[Chain]):
@@ -32,7 +37,8 @@ class HybridMonteCarlo(Chains[Chain]):
             self._action = iterative = IterativeAction(model, settings, guess)
             self._observables = StochasticObservables(iterative)
         else:
-            self._action = determinant = DeterminantAction(model, settings, guess)
+            kind = LocalAction if model.has_local_phonons else DeterminantAction
+            self._action = determinant = kind(model, settings, guess)
             self._observables = DeterminantObservables(determinant)
         self._global_updates = GlobalUpdates(model, self._action.phonons)
         super().__init__(model, settings, comm, stream, self._observables.width, self._observables.peaks)
@@ -65,6 +71,13 @@ class HybridMonteCarlo(Chains[Chain]):
 
     def _warm_up(self, index: int) -> None:
         self._update(index, tuning=True)
+
+    def _share_tuning(self) -> None:
+        chains = self._chains.values()
+        for name, reach in _SHARED.items():
+            shared = self._towards_median([math.log(getattr(chain, name) + 1e-12) for chain in chains], reach)
+            for chain, logarithm in zip(chains, shared, strict=True):
+                setattr(chain, name, math.exp(logarithm))
 
     def _measure(self, index: int, samples: int, block: Array) -> None:
         chain, observables = self._chains[index], self._observables

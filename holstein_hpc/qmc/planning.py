@@ -1,20 +1,43 @@
 """The memory and the time of a Monte Carlo job are estimated by counting operations."""
 
 import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from ..model import Hamiltonian
 from ..runtime import checks, threads
 from ..runtime.memory import QMC_PROGRAM_BYTES
-from ..runtime.records import Cost
+from ..runtime.records import Array, Cost
+from .determinant.costs import fermions_of
 from .determinant.diagnostics import worm_is_better
 from .samplers import SAMPLERS, candidates
 from .settings import QMCSettings
+from .statistics import trotter
 from .walkers.chains import MOST_GATHERED
 from .walkers.chemical_potential import PROBES
 
 LONG_PILOT = 30.0  # seconds
 _LARGEST_EXPONENT = 100  # of one slice
-_TYPICAL_SPREAD = 0.15  # of G(k,τ) in one sample, to guess the samples that a target_error needs
+_SHORT_JOB = 5.0  # seconds, below which any sampler will do
+_MOST_DELAY = 3  # times the time of the best determinant sampler, beyond which the worm is passed over
+_FEWEST_FOR_TARGET = (1024, 2048, 16_384)  # samples, however large the target: warnings ask for more of them
+_SEARCHING = 1.1  # the time at a given density over that at its μ
+_SCALING = 0.95  # the speed grows as this power of the walkers
+_ANALYSIS = 0.2  # seconds
+_MODEL_ERROR = 1.5  # the factor by which a range is widened
+
+
+def pilot_settings(settings: QMCSettings, name: str) -> QMCSettings:
+    """Return the settings of a sampler's short trial."""
+    plain: dict[str, Any] = {"bins": 16, "conductivity": False, "response": False, "target_error": None}
+    return replace(settings, sampler=name, **plain, **SAMPLERS[name].pilot)
+
+
+def is_too_slow(of_worm: float, of_determinants: float) -> bool:
+    """Tell whether the worm is passed over, since its samples would take far more seconds."""
+    return of_worm > max(_MOST_DELAY * of_determinants, _SHORT_JOB)
 
 
 def far_slower(model: Hamiltonian, settings: QMCSettings) -> float:
@@ -25,20 +48,53 @@ def far_slower(model: Hamiltonian, settings: QMCSettings) -> float:
     return 300 if settings.dynamic and not worm_is_better(model, settings) else 10
 
 
-def seconds(model: Hamiltonian, settings: QMCSettings, ranks: int) -> float:
-    """Estimate the time of a job. For sampler = "auto" it is that of the slowest likely sampler."""
-    settings, times = settings.with_step(model), []
-    wanted = settings.samples or max((_TYPICAL_SPREAD / (settings.target_error or 1)) ** 2, 4096)
-    for kind in (SAMPLERS[name] for name in _likely(model, settings)):
-        samples, walkers = wanted, ranks * threads.count()
-        if settings.density is not None and not kind.has_chains:
-            samples += 256 * PROBES
-        samples += wanted * kind.trotter_fraction.get(settings.trotter, 0)
-        if kind.has_chains:
-            samples += settings.chain_count(ranks) * 2 * settings.warmup
-            walkers = min(walkers, settings.chain_count(ranks))
-        times.append(samples * kind.sample_seconds(model, settings) / walkers * min(threads.count(), 2) ** 0.25)
-    return 2 + max(times)
+def _run_seconds(model: Hamiltonian, settings: QMCSettings, name: str, samples: float, ranks: int) -> float:
+    """Estimate the time of so many samples of one sampler, with its warm-up or its search for μ."""
+    kind, walkers = SAMPLERS[name], ranks * threads.count()
+    if kind.has_chains:
+        samples += settings.chain_count(ranks) * settings.warmup
+        walkers = min(walkers, settings.chain_count(ranks))
+    elif settings.density is not None:
+        samples += 256 * PROBES
+    searching = 1 if settings.density is None else _SEARCHING
+    return searching * samples * kind.sample_seconds(model, settings) / walkers**_SCALING
+
+
+def _sampler_seconds(model: Hamiltonian, settings: QMCSettings, name: str, samples: float, ranks: int) -> float:
+    """Estimate the time of a sampler's main run, and of those for the Trotter error."""
+    kind, seconds = SAMPLERS[name], _run_seconds(model, settings, name, samples, ranks)
+    if fraction := kind.trotter_fraction.get(settings.trotter):
+        coarse = trotter.short_run(settings, trotter.coarse_slices(settings.slices))
+        for short in [coarse] if kind.has_chains else [coarse, settings]:  # independent paths have both steps
+            seconds += _run_seconds(model, short, name, max(fraction * samples, settings.bins), ranks)
+    return seconds
+
+
+def _times(model: Hamiltonian, settings: QMCSettings, name: str, ranks: int) -> list[float]:
+    """Return the least, the likeliest and the most seconds of a sampler. Only a `target_error` makes them differ."""
+    if settings.samples:
+        return [_sampler_seconds(model, settings, name, settings.samples, ranks)] * 3
+    needed = (np.array(SAMPLERS[name].noise) / (settings.target_error or 1)) ** 2
+    return [_sampler_seconds(model, settings, name, n, ranks) for n in np.maximum(needed, _FEWEST_FOR_TARGET).tolist()]
+
+
+def seconds(model: Hamiltonian, settings: QMCSettings, ranks: int) -> Array:
+    """Estimate the least, the likeliest and the most time of a job. Its pilot runs may choose any likely sampler."""
+    settings = replace(settings.with_step(model), fermions=fermions_of(model, settings.with_step(model)))
+    times = {name: _times(model, settings, name, ranks) for name in _likely(model, settings)}
+    piloted = [*times] if len(candidates(model, settings)) > 1 or settings.electrons is not None else []
+    besides = _ANALYSIS + sum(
+        _run_seconds(model, pilot_settings(settings, name), name, SAMPLERS[name].pilot["samples"], ranks)
+        for name in piloted
+    )
+    if settings.samples and "worm" in times and len(times) > 1:
+        slowest_other = max(own[1] for name, own in times.items() if name != "worm")
+        if is_too_slow(times["worm"][1], slowest_other):
+            del times["worm"]
+    least, likeliest, most = np.transpose(list(times.values()))
+    if not settings.samples:  # the pilots choose whichever meets the target first
+        return besides + np.array([least.min(), likeliest.min(), most.min()])
+    return besides + np.array([least.min(), np.exp(np.log(likeliest).mean()), most.max()])
 
 
 def working_memory(model: Hamiltonian, settings: QMCSettings, sampler: str, ranks: int) -> float:
@@ -84,4 +140,6 @@ def _require_short_step(model: Hamiltonian, settings: QMCSettings) -> None:
 def cost(model: Hamiltonian, settings: QMCSettings, ranks: int, memory: float) -> Cost:
     """Estimate the memory of a rank and the time of a job, unless its time step is far too long."""
     _require_short_step(model, settings.with_step(model))
-    return Cost(bytes_per_rank(model, settings, ranks), seconds(model, settings, ranks))
+    least, likeliest, most = seconds(model, settings, ranks).tolist()
+    spread = (1.0, 1.0) if least == most else (least / likeliest / _MODEL_ERROR, most / likeliest * _MODEL_ERROR)
+    return Cost(bytes_per_rank(model, settings, ranks), likeliest, spread=spread)

@@ -72,6 +72,7 @@ class Kind:
     has_chains: bool
     pilot: dict[str, Any]  # the settings of its short trial under sampler = "auto"
     trotter_fraction: dict[str, float]  # samples of its short runs over those of the main run, by the key `trotter`
+    noise: tuple[float, float, float]  # the least, the usual and the most that error·√samples of G(k,τ) may be
     misleads: Callable[[Hamiltonian, QMCSettings], bool] = lambda model, settings: False  # whether its pilot run would
     complete: Callable[[Hamiltonian, QMCSettings], bool] = lambda model, settings: (
         True
@@ -99,6 +100,7 @@ SAMPLERS = {
         has_chains=False,
         pilot={"samples": 1024, "chains": None},
         trotter_fraction={"estimate": 1 / 10, "extrapolate": 1 / 3},
+        noise=(0.03, 0.2, 1.0),
     ),
     "hmc": Kind(
         home=(".hybrid", "HybridMonteCarlo"),
@@ -110,6 +112,7 @@ SAMPLERS = {
         unmoved=hmc_diagnostics.unmoved,
         pilot={"samples": 256, "chains": 2, "warmup": 40},
         trotter_fraction={"estimate": 1 / 5, "extrapolate": 1 / 2},
+        noise=(0.03, 0.15, 0.5),
         misleads=hmc_diagnostics.expects_heavy_tails,
     ),
     "worm": Kind(
@@ -123,6 +126,7 @@ SAMPLERS = {
         unmoved=worm_diagnostics.unmoved,
         pilot={"samples": 1024, "chains": 2, "warmup": 100},
         trotter_fraction={},
+        noise=(0.2, 0.5, 1.5),
     ),
 }
 

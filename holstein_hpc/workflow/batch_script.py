@@ -162,7 +162,8 @@ def script(tables: Tables, request: Request, setup: str | None = None) -> str:
     with threads.using(node.threads):
         nodes, figures = _size(tables, request, node)
     tasks = 1 if request.array is None else checks.integer("--array", request.array, 1, figures["points"])
-    seconds = request.seconds or min(max(3 * figures["seconds"] / tasks, 600), 86400)
+    ample = max(3 * figures["seconds"], 1.5 * figures["seconds_range"][1])
+    seconds = request.seconds or min(max(ample / tasks, 600), 86400)
     memory = node.memory if figures["grows"] else _HEADROOM * node.ranks * figures["memory_per_rank_bytes"]
     texts = {"job-name": request.name or "".join(filter(str.isprintable, request.job.stem))}
     texts |= {option: text for option in ("partition", "account") if (text := getattr(request, option))}

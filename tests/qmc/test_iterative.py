@@ -11,7 +11,6 @@ from scipy.special import expit
 from holstein_hpc import Holstein, InputError, Stopped, load, qmc, run_job
 from holstein_hpc.qmc.determinant import costs, hmc
 from holstein_hpc.qmc.determinant.action import NO_FIELD, DeterminantAction
-from holstein_hpc.qmc.determinant.hmc import integrate
 from holstein_hpc.qmc.determinant.observables import DeterminantObservables
 from holstein_hpc.qmc.iterative import action as iterative_action
 from holstein_hpc.qmc.iterative.action import IterativeAction
@@ -118,8 +117,8 @@ def test_random_vectors_measure_what_the_full_green_functions_do(name):
 def test_a_trajectory_is_reversible_despite_its_rough_forces():
     _, action, u, generator = both_actions(MODELS["square"])
     s, momentum = action.auxiliary(u, NO_FIELD, generator), generator.standard_normal(u.shape)
-    there, onward, _, _ = integrate(action, u, momentum, 0.3, 6, s, 0.772)
-    np.testing.assert_allclose(integrate(action, there, -onward, 0.3, 6, s, 0.772)[0], u, atol=1e-5)
+    there, onward, _, _ = action.integrate(u, momentum, 0.3, 6, s, 0.772)
+    np.testing.assert_allclose(action.integrate(there, -onward, 0.3, 6, s, 0.772)[0], u, atol=1e-5)
 
 
 @pytest.mark.parametrize(("residual", "error"), [(iterative_action._TRUE_RESIDUAL, 1e-5), (1e-9, 1e-11)])
@@ -147,7 +146,7 @@ def test_rough_determinant_forces_leave_the_acceptance_as_it_is(beta, g, monkeyp
     u[0] += action.model.supercell.staggering * action.phonons.well(0)[0]
 
     def energy_at_the_end():
-        there, onward, _, potential = integrate(action, u, momentum, 0.25, 6)
+        there, onward, _, potential = action.integrate(u, momentum, 0.25, 6)
         return np.sum(there**2 + onward**2) / 2 + potential
 
     rough, exact = energy_at_the_end(), action.densities
@@ -159,17 +158,17 @@ def test_rough_determinant_forces_leave_the_acceptance_as_it_is(beta, g, monkeyp
 def test_a_trajectory_is_accepted_by_the_errors_of_its_segments(monkeypatch, stretch, segments):
     """Each segment has pseudofermions of its own, and takes over the path and the momentum of the last."""
     _, action, u, generator = both_actions(MODELS["square"])
-    seen = []
+    seen, integrate = [], action.integrate
 
-    def recorded(action, u, momentum, step, steps, s, weak):
-        ends = integrate(action, u, momentum, step, steps, s, weak)
+    def recorded(u, momentum, step, steps, s, weak):
+        ends = integrate(u, momentum, step, steps, s, weak)
         seen.append(((u, momentum), ends[:2], s))
         return ends
 
     def energy(u, momentum, s):
         return np.sum(u**2 + momentum**2) / 2 + action.potential(u, s)
 
-    monkeypatch.setattr(hmc, "integrate", recorded)
+    monkeypatch.setattr(action, "integrate", recorded)
     chain, found, expected = hmc.Chain(u, NO_FIELD, step=0.7, stretch=stretch), [], []
     for _ in range(8):
         chain.s = action.auxiliary(chain.u, NO_FIELD, generator)

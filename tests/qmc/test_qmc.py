@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 from holstein_hpc import Holstein, qmc
-from holstein_hpc.qmc.determinant import bosonic_action, hmc
+from holstein_hpc.qmc.determinant import bosonic_action
 from holstein_hpc.qmc.determinant.action import DeterminantAction
 from holstein_hpc.qmc.determinant.lang_firsov import LangFirsov
 from holstein_hpc.qmc.settings import QMCSettings
@@ -303,8 +303,8 @@ def test_force_is_the_gradient(model, beta):
 
 def test_trajectories_are_reversible():
     action, u, momentum = action_and_paths(Holstein(6, 0.4, g=2.0), 8.0)
-    there, speed, *_ = hmc.integrate(action, u, momentum, 0.2, 8)
-    back, returned, *_ = hmc.integrate(action, there, -speed, 0.2, 8)
+    there, speed, *_ = action.integrate(u, momentum, 0.2, 8)
+    back, returned, *_ = action.integrate(there, -speed, 0.2, 8)
     assert np.abs(there - u).max() > 1
     np.testing.assert_allclose([back, -returned], [u, momentum], atol=1e-7)
 

@@ -11,7 +11,7 @@ from ...runtime.session import Session, State
 from ...runtime.tasks import Entry
 from ..determinant.costs import fermions_of
 from ..determinant.diagnostics import HEAVY_TAILS, worm_is_better
-from ..planning import LONG_PILOT, far_slower, working_memory
+from ..planning import LONG_PILOT, far_slower, is_too_slow, pilot_settings, working_memory
 from ..result import QMCResult
 from ..samplers import SAMPLERS, candidates
 from ..settings import QMCSettings
@@ -21,8 +21,6 @@ from .sampling import Sampling
 log = logging.getLogger(__name__)
 
 _PILOT_STREAM = 1
-_SHORT_JOB = 5.0  # seconds, below which any sampler will do
-_MOST_DELAY = 3  # times the time of the best determinant sampler, beyond which the worm is passed over
 _TROTTER_FACTOR = 0.2  # the relative error of G is about that times Δτ² t max(t, E_p, |U|)
 _FEWEST_EFFECTIVE = 30  # below this the error bars of a reweighted pilot mean nothing
 
@@ -41,10 +39,7 @@ class Start:
 
 def _pilot(model: Hamiltonian, settings: QMCSettings, session: Session, name: str) -> QMCResult:
     """Make a short run on random numbers of its own, so that what follows from it biases nothing."""
-    kind = SAMPLERS[name]
-    short = replace(
-        settings, sampler=name, bins=16, conductivity=False, response=False, target_error=None, **kind.pilot
-    )
+    kind, short = SAMPLERS[name], pilot_settings(settings, name)
     sampling = Sampling(kind.create(model, short, session.comm, _PILOT_STREAM), session, "pilot_" + name)
     sampling.run(chemical_potential.guess_mu(model, short), kind.pilot["samples"], f"Pilot run of the {name} sampler")
     return sampling.result()
@@ -100,8 +95,8 @@ def _scores(model: Hamiltonian, settings: QMCSettings, session: Session, names: 
     for name in scores:
         if name in sliced:
             scores[name] = 2 * scores[name] if settings.trotter == "extrapolate" else scores[name] + bias**2 * work
-        elif (settings.samples or 0) * seconds[name] > max(_MOST_DELAY * work, _SHORT_JOB):
-            scores[name] = math.inf  # that many of its samples would take far longer
+        elif is_too_slow((settings.samples or 0) * seconds[name], work):
+            scores[name] = math.inf
     return scores
 
 

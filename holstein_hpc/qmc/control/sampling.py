@@ -53,7 +53,7 @@ class Sampling:
         self.settings = sampler.settings
         self._first_shift = sampler.first_check // 4
         self._search, self._steering = chemical_potential.Search(self._first_shift), chemical_potential.Steering()
-        self._steps, self._goal = 1, 0
+        self._steps, self._goal, self._shown = 1, 0, 0
         self._density = None if chemical_potential.is_symmetric(sampler.model, self.settings) else self.settings.density
         self._sign_checked = False
         self._announce: Callable[[], None] | None = None
@@ -71,8 +71,12 @@ class Sampling:
 
     @property
     def _position(self) -> int:
-        """Return the progress in samples, in which the warm-up counts too."""
-        return self.sampler.done - self.sampler.warmup_left
+        """Return the progress in samples, which is negative during the warm-up and its probes of the density."""
+        position = self.sampler.done - self.sampler.warmup_left
+        if self._steering.probes_left:
+            later = self._steering.warmup_after_probe * self.settings.warmup * (self.settings.chains or 0)
+            position -= self.sampler.probe + round(later)
+        return position
 
     def result(self, trotter_bins: dict[str, Bins] | None = None) -> QMCResult:
         sampler = self.sampler
@@ -110,8 +114,9 @@ class Sampling:
     @contextmanager
     def announced(self, label: str, samples: int) -> Iterator[None]:
         """Show the progress towards that many samples, from when the first is drawn."""
+        self._shown = self._position
         with ExitStack() as phase:
-            self._announce = lambda: phase.enter_context(self.session.phase(label, max(samples - self._position, 1)))
+            self._announce = lambda: phase.enter_context(self.session.phase(label, max(samples - self._shown, 1)))
             yield
 
     def _sample(self, target: int) -> None:
@@ -122,9 +127,10 @@ class Sampling:
             if self._announce:
                 self._announce()
                 self._announce = None
-            start, before = time.monotonic(), self._position
+            start = time.monotonic()
             sampler.advance(self._steps, target)
-            session.advance(self._position - before, comm)
+            session.advance(self._position - self._shown, comm)
+            self._shown = self._position
             elapsed = max(comm.allgather(time.monotonic() - start))
             if sampler.done < target:
                 self._steps = max(int(self._steps * min(_ROUND_SECONDS / (elapsed + 1e-9), 4)), 1)
@@ -138,18 +144,16 @@ class Sampling:
                 session.stop_if_asked()
 
     def _restart(self, mu: float, warmup_fraction: float) -> None:
-        before, self._steering.shifted_at = self._position, 0
+        self._steering.shifted_at = 0
         self.sampler.restart(mu, round(warmup_fraction * self.settings.warmup), bool(self._steering.probes_left))
-        self.session.advance(self._position - before, self.session.comm)
 
     def _probe(self, target: float) -> None:
         """Run the part of the warm-up that seeks μ."""
         sampler, steering = self.sampler, self._steering
         while steering.probes_left:
             self._sample(sampler.probe)
-            bins = sampler.bins()[0]
+            bins, rest = sampler.bins()[0], steering.warmup_after_probe
             mu = steering.after_probe(sampler.model, self.settings.beta, target, sampler.mu, bins)
-            rest = 1 - 2 * chemical_potential.PROBE_FRACTION * (chemical_potential.PROBES - steering.probes_left)
             if chemical_potential.is_close(sampler.model, bins.average("density"), target):
                 steering.probes_left = 0
             self._restart(mu, chemical_potential.PROBE_FRACTION if steering.probes_left else rest)

@@ -13,6 +13,8 @@ the exponents of the two spins gain ±αs − ΔτU/2. For U < 0, both gain αs 
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
@@ -28,7 +30,7 @@ from .matrices import LARGE
 from .wick import kernel_layout
 
 NO_FIELD = np.empty((0, 0))
-_LARGEST_EXPONENT = 500  # only a trajectory that has diverged gets there
+LARGEST_EXPONENT = 500  # only a trajectory that has diverged gets there
 _NO_VALUES = np.empty(0)
 
 
@@ -38,6 +40,13 @@ def _keep_freed_memory() -> None:
     Without this, mapping the matrices anew for each determinant takes a fifth of the time on 256 sites.
     """
     np.empty(31 * MIB, np.uint8)
+
+
+@contextmanager
+def _tolerating_overflow() -> Iterator[None]:
+    """Let a proposal overflow, which LAPACK refuses, without an error. The caller then rejects it."""
+    with np.errstate(over="ignore", invalid="ignore"), suppress(np.linalg.LinAlgError):
+        yield
 
 
 class Action(ABC):
@@ -63,11 +72,34 @@ class Action(ABC):
 
     @abstractmethod
     def potential(self, u: Array, s: Array = NO_FIELD) -> float:
-        """Return V(u, s)."""
+        """Return V(u, s), which is not finite if it overflows."""
 
     @abstractmethod
     def potential_and_force(self, u: Array, s: Array = NO_FIELD, exact: bool = True) -> tuple[float, Array]:
         """Return V and F = −∂V/∂u. Inside a trajectory, neither need be `exact`."""
+
+    def integrate(
+        self, u: Array, momentum: Array, step: float, steps: int, s: Array = NO_FIELD, weak: float = 1.0
+    ) -> tuple[Array, Array, float, float]:
+        """Follow the equations of hmc.py for `steps` steps of size ε. Return u, π, and V at the start and at the end.
+
+        Momentum updates by F alternate with exact rotations. With `weak` = 1 this is the leapfrog. Otherwise `steps`
+        is even, and the momentum updates have the weights `weak` and 2 − `weak` in turn, as in Omelyan, Mryglod and
+        Folk, Comput. Phys. Commun. 151, 272 (2003).
+        """
+        before, force = self.potential_and_force(u, s)
+        after, phase_space = before, u + 1j * momentum
+        for index in range(steps):
+            weight = 2 - weak if index % 2 else weak
+            # The momentum update π ← π + weight·ε·F is halved at both ends. Then u + iπ ← (u + iπ) e^{−iε}.
+            phase_space.imag += force * (step * (weight if index else weight / 2))
+            phase_space *= complex(math.cos(step), -math.sin(step))
+            after = math.nan
+            with _tolerating_overflow():
+                after, force = self.potential_and_force(phase_space.real.copy(), s, exact=index == steps - 1)
+            if not math.isfinite(after):
+                break
+        return phase_space.real.copy(), phase_space.imag + force * (step * weak / 2), before, after
 
     def set_mu(self, mu: float) -> None:
         constant = self.phonons.mean_field.copy()
@@ -78,7 +110,7 @@ class Action(ABC):
         """Return the exponents of the slices, as one field for each distinct determinant."""
         field = self.phonons.field(u)
         field += self._constant
-        np.minimum(field, _LARGEST_EXPONENT, out=field)
+        np.minimum(field, LARGEST_EXPONENT, out=field)
         if not self.alpha:
             return [field]
         fields = [field.copy() for _ in self.channels]
@@ -91,7 +123,7 @@ class Action(ABC):
         assert self.checkerboard is not None
         steps = np.tile(self.settings.step * self.checkerboard.hoppings, (len(field), 1))
         changes = field[:, self.model.volume :]
-        steps[:, : changes.shape[1]] += np.maximum(changes, -_LARGEST_EXPONENT)
+        steps[:, : changes.shape[1]] += np.maximum(changes, -LARGEST_EXPONENT)
         return self.checkerboard.mixing(steps)
 
 
@@ -101,7 +133,7 @@ class DeterminantAction(Action):
     def __init__(self, model: Hamiltonian, settings: QMCSettings, guess: float) -> None:
         super().__init__(model, settings, guess, with_checkerboard=model.modulates_hopping or bool(model.hubbard_u))
         self.power = model.spins // len(self.channels)  # of each distinct determinant in the weight
-        self._kernel = kernel(kernels.evaluate_field, "_current" if settings.conductivity else "")
+        self.kernel = kernel(kernels.evaluate_field, "_current" if settings.conductivity else "")
         self._band_step = settings.step * model.half_bandwidth
         self._hopping = hopping_tables(model, settings.step, settings.propagator)
         self.tables = measurement_tables(model, float, bool(settings.dynamic), settings.conductivity)
@@ -118,26 +150,25 @@ class DeterminantAction(Action):
         growth = 2 * changes.shape[1] / self.model.volume * math.sqrt(np.mean(changes**2))
         return on_sites, factors, self._band_step + growth, self._hopping
 
-    def _log_determinant(
+    def kernel_arguments(
         self,
         field: Array,
         densities: Array = NO_FIELD,
         values: Array = _NO_VALUES,
         tables: MeasurementTables | None = None,
         rough: bool = False,
-    ) -> complex:
-        """Return ln det(1 + Ω), and fill in the `densities` and the measurement `values` if they are given."""
-        plain, with_current = (
-            self._plain_tables if tables is None else tuple(tables),
-            self.settings.conductivity or None,
-        )
-        return complex(self._kernel(*self._slices(field), plain, densities, values, with_current, rough))
+    ) -> tuple:
+        """With these, `kernel` returns ln det(1 + Ω), and fills in any `densities` and measurement `values`."""
+        plain = self._plain_tables if tables is None else tuple(tables)
+        return *self._slices(field), plain, densities, values, self.settings.conductivity or None, rough
 
     def _bosonic_potential(self, u: Array, s: Array) -> float:
         return self.phonons.potential(u) + (self.alpha * s.sum() if self.model.hubbard_u < 0 else 0)
 
     def potential(self, u: Array, s: Array = NO_FIELD) -> float:
-        logarithm = sum(self._log_determinant(field).real for field in self.fields(u, s))
+        logarithm = math.nan
+        with _tolerating_overflow():
+            logarithm = sum(self.kernel(*self.kernel_arguments(field)).real for field in self.fields(u, s))
         return self._bosonic_potential(u, s) - self.power * logarithm
 
     def densities(self, field: Array, exact: bool = True) -> tuple[float, Array]:
@@ -148,7 +179,7 @@ class DeterminantAction(Action):
         rough = not exact and self.model.volume >= LARGE  # a small lattice gains nothing from longer chunks
         if not self.model.modulates_hopping:
             densities = np.empty_like(field)
-            return self._log_determinant(field, densities, rough=rough).real, densities
+            return self.kernel(*self.kernel_arguments(field, densities, rough=rough)).real, densities
         assert self.checkerboard is not None
         volume = self.model.volume
         slopes = np.zeros((len(field), volume + len(self.checkerboard.weights)))
@@ -169,7 +200,7 @@ class DeterminantAction(Action):
     def measure(self, field: Array, tables: MeasurementTables) -> tuple[float, Array, Array]:
         """Return the sign of one spin's determinant, its measurement, and its density at τ = 0."""
         values, densities = np.zeros(self._measured), np.empty((1, self.model.volume))
-        phase = self._log_determinant(field, densities, values, tables).imag
+        phase = self.kernel(*self.kernel_arguments(field, densities, values, tables)).imag
         return math.copysign(1, math.cos(phase)), values, densities[0]
 
     def green_matrices(self, field: Array, all_times: bool) -> tuple[Array, Array]:

@@ -113,9 +113,9 @@ class BranchPaths:
             self._strength = oscillators.vertices[0].strength
         else:
             self._strengths, self._adjoint = _coupling_matrices(oscillators, supercell, self.operators)
-        self._to_field = self._strength * self._waves * (1 if oscillators.disperses else self._field_spread.T)
+        self.to_field = self._strength * self._waves * (1 if oscillators.disperses else self._field_spread.T)
         # A site's field of slice l acts on the density at the start of slice l + 1.
-        self._from_slopes = np.roll(self._to_field, 0 if self.on_bonds else 1, axis=0).T.copy()
+        self.from_slopes = np.roll(self.to_field, 0 if self.on_bonds else 1, axis=0).T.copy()
 
     def _by_mode(self, u: Array, factors: Array) -> Array:
         """Multiply each normal mode in u […, oscillator] by its factor."""
@@ -132,7 +132,7 @@ class BranchPaths:
 
     def field(self, u: Array) -> Array:
         """Return φ = C u as [slice, site or bond]."""
-        return self._on_operators(self._to_field @ (u if self._modes is None else self._by_mode(u, self._field_spread)))
+        return self._on_operators(self.to_field @ (u if self._modes is None else self._by_mode(u, self._field_spread)))
 
     def force(self, slopes: Array) -> Array:
         """Return the force Cᵀn on u, from the densities or the bond orders n [slice, site or bond]."""
@@ -140,7 +140,7 @@ class BranchPaths:
             slopes = np.hstack(
                 [np.roll(slopes[:, : self._supercell.sites], -1, axis=0), slopes[:, self._supercell.sites :]]
             )
-        force = self._from_slopes @ (slopes if self._strengths is None else (self._adjoint @ slopes.T).T)
+        force = self.from_slopes @ (slopes if self._strengths is None else (self._adjoint @ slopes.T).T)
         return force if self._modes is None else self._by_mode(force, self._field_spread)
 
     def well(self, site: int) -> Array:

@@ -39,7 +39,8 @@ def lang_firsov_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     sweep, product, current = _operation_seconds(model, settings, 2 * volume * padded(volume, complex), chunks)
     projections = 1 if settings.electrons is None else volume + 1
     algebra = projections * product * (4 + (chunks - 1) * (16 if settings.dynamic else 4))
-    return 12e-9 * settings.slices * volume + (2 if settings.dynamic else 1) * sweep + algebra + current
+    kernels = 12e-9 * settings.slices * volume + (2 if settings.dynamic else 1) * sweep + algebra + current
+    return (1.1 if model.is_chain else 1.7) * kernels + 4e-6 * projections
 
 
 def fermions_of(model: Hamiltonian, settings: QMCSettings) -> str:
@@ -84,24 +85,35 @@ def _iterative_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     solves = (
         2.6 * forces + 25 + 20 * _relative_length(model)
     )  # each segment of a trajectory begins and ends with exact ones
-    return solve * solves + 3e-6 * numbers * (1 + bonds * model.modulates_hopping)
+    return 3e-3 + solve * solves + 3e-6 * numbers * (1 + bonds * model.modulates_hopping)
+
+
+def _field_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
+    """Estimate the time from a path to the factors of its slices. Dispersing phonons need Fourier transforms."""
+    cells, bonds = model.supercell.cells, len(model.unit_cell.bonds) * model.modulates_hopping
+    seconds = 8e-6 + settings.slices * (3e-9 * model.volume + 20e-9 * cells * bonds)
+    for branch in model.oscillators:
+        seconds += 0 if branch.is_local else 40e-6
+        seconds += 80e-6 + 170e-9 * settings.slices * cells * branch.count if branch.disperses else 0
+    return seconds
 
 
 def _determinant_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     volume, chunks = model.volume, _chunks(model, settings, model.spins * _HYBRID_GROWTH)
     sweep, product, current = _operation_seconds(model, settings, volume * padded(volume, float), chunks)
-    overhead = 15e-6 + 10e-9 * settings.slices * volume
     forces = _forces(model)
     updates = 2 + min(volume, 32) * (0.35 * min(model.coupling_ratio, 1) + 0.5 * (model.hubbard_u > 0))
     updates += min(volume, 32) / 4 * (model.distant_attraction > 0)
-    force, weight = overhead + 3.5 * sweep + 9 * chunks * product, overhead + sweep + 3 * chunks * product
-    rough = force if volume < LARGE else overhead + 3.5 * sweep + (12 * math.ceil(chunks / 3) - 8) * product
-    seconds = 1.3 * (2 * force + (forces - 1) * rough + updates * weight) + current
+    force, weight = 3.5 * sweep + 9 * chunks * product, sweep + 3 * chunks * product
+    rough = force if volume < LARGE else 3.5 * sweep + (12 * math.ceil(chunks / 3) - 8) * product
+    of_spin = 1.35 * (2 * force + (forces - 1) * rough + updates * weight) + 2 * current
     if model.hubbard_u:
-        seconds += settings.slices * (20e-6 + 3 * product + weight / 6)
+        of_spin += settings.slices * (30e-6 + 6 * product + weight / 3)
     if settings.response:
-        seconds += 3 * force + 15e-9 * settings.slices * volume**2
-    return 2 * seconds if model.hubbard_u > 0 else seconds
+        of_spin += 2 * force + 5e-9 * settings.slices * volume**2
+    in_python = 0.55e-3 * (1 + model.modulates_hopping + 2 * settings.response)
+    fields = (2 * forces + updates + 4) * _field_seconds(model, settings)
+    return in_python + fields + (2 if model.hubbard_u > 0 else 1) * of_spin
 
 
 def _working_bytes(model: Hamiltonian, settings: QMCSettings, well: float) -> float:

@@ -9,8 +9,7 @@ have the same frequency, which is exact Fourier acceleration. Their motion is a 
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -34,6 +33,7 @@ _MOST_STEPS = 100
 _ACCEPTANCE = 0.8
 _OMELYAN_FROM = 64  # sites, from which Omelyan's integrator has two thirds of the leapfrog's error
 _OMELYAN_WEIGHT = 0.772  # four times his λ = 0.193
+RATES = ("reflection_rate", "swap_rate", "flip_rate", "bond_rate", "uniform_rate")  # the fields of a chain
 
 
 class UpdateRecord(NamedTuple):
@@ -82,37 +82,6 @@ class TunedLength:
         self.stretch = min(max(self.stretch * math.exp(log_step), 1.0), _LONGEST_STRETCH)
 
 
-@contextmanager
-def _tolerating_overflow() -> Iterator[None]:
-    """Let a proposal overflow, which LAPACK refuses, without an error. The caller then rejects it."""
-    with np.errstate(over="ignore", invalid="ignore"), suppress(np.linalg.LinAlgError):
-        yield
-
-
-def integrate(
-    action: Action, u: Array, momentum: Array, step: float, steps: int, s: Array = NO_FIELD, weak: float = 1.0
-) -> tuple[Array, Array, float, float]:
-    """Integrate the equations of motion in `steps` steps of size ε. Return u, π, and V at the start and at the end.
-
-    Momentum updates by F alternate with exact rotations. With `weak` = 1 this is the leapfrog. Otherwise `steps` is
-    even, and the momentum updates have the weights `weak` and 2 − `weak` in turn, as in Omelyan, Mryglod and Folk,
-    Comput. Phys. Commun. 151, 272 (2003).
-    """
-    before, force = action.potential_and_force(u, s)
-    after, phase_space = before, u + 1j * momentum
-    for index in range(steps):
-        weight = 2 - weak if index % 2 else weak
-        # The momentum update π ← π + weight·ε·F is halved at both ends. Then u + iπ ← (u + iπ) e^{−iε}.
-        phase_space.imag += force * (step * (weight if index else weight / 2))
-        phase_space *= complex(math.cos(step), -math.sin(step))
-        after = math.nan
-        with _tolerating_overflow():
-            after, force = action.potential_and_force(phase_space.real.copy(), s, exact=index == steps - 1)
-        if not math.isfinite(after):
-            break
-    return phase_space.real.copy(), phase_space.imag + force * (step * weak / 2), before, after
-
-
 def _probability(log_ratio: float | np.floating) -> float:
     """Return the Metropolis probability min(1, e^log_ratio), or zero if the ratio is not finite."""
     return math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
@@ -158,13 +127,13 @@ class Chain(TunedLength):
         step = min(length / steps, self.step) * generator.uniform(0.7, 1.3)
         momentum = generator.standard_normal(self.u.shape)
         s, weak = self.s, _OMELYAN_WEIGHT if omelyan else 1.0
-        u, final_momentum, before, after = integrate(action, self.u, momentum, step, steps, s, weak)
+        u, final_momentum, before, after = action.integrate(self.u, momentum, step, steps, s, weak)
         delta_s = after - before
         for _ in range(segments - 1):
             if not math.isfinite(delta_s):
                 break
             s = action.auxiliary(u, s, generator)
-            u, final_momentum, start, after = integrate(action, u, final_momentum, step, steps, s, weak)
+            u, final_momentum, start, after = action.integrate(u, final_momentum, step, steps, s, weak)
             delta_s += after - start
         # −ΔH = −Δ(u² + π²)/2 − ΔS
         free = np.vdot(self.u, self.u) + np.vdot(momentum, momentum) - np.vdot(u, u)
@@ -183,9 +152,7 @@ class Chain(TunedLength):
 
     def _metropolis(self, action: Action, u: Array, s: Array, potential: float, chance: float) -> tuple[float, float]:
         """Accept (u, s) with the probability min(1, e^{−ΔS}). Return that probability, and V after the decision."""
-        proposed = math.nan
-        with _tolerating_overflow():
-            proposed = action.potential(u, s)
+        proposed = action.potential(u, s)
         probability = _probability((np.vdot(self.u, self.u) - np.vdot(u, u)) / 2 + potential - proposed)
         if chance >= probability:
             return probability, potential

@@ -15,7 +15,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -138,12 +138,27 @@ class Chains(ABC, Generic[ChainState]):
         """Take one step of a chain that tunes it and measures nothing."""
 
     @abstractmethod
+    def _share_tuning(self) -> None:
+        """Bring the tuning of all chains together by `_towards_median`, at the end of a warm-up. Collective.
+
+        A chain's own tuning is noisy, and changes its time by a tenth or more. All others would wait for the slowest.
+        """
+
+    @abstractmethod
     def _measure(self, index: int, samples: int, block: Array) -> None:
         """Take that many steps of a chain, `_tally` them, and add their measurements to the block."""
 
     @abstractmethod
     def _unpack(self, sums: Array, weights: Array) -> dict[str, Array]:
         """Return the sums of each observable, from measurements [block, width]."""
+
+    def _towards_median(self, own: list[Any], reach: float) -> list[Any]:
+        """Move the values of this rank's chains to the median of all. Collective.
+
+        A chain in another phase may need other values, so none moves by more than `reach`.
+        """
+        median = np.median([value for of_rank in gathered(self.comm, own) for value in of_rank], axis=0)
+        return [np.clip(median, value - reach, value + reach) for value in own]
 
     def _tally(self, block: Array, sign: Array, acceptance: Array, monitored: Array, peaks: dict[str, Array]) -> None:
         """Add some samples to a block's tallies, with `monitored` as [value, sample] and `peaks` as [sample, entry]."""
@@ -197,6 +212,8 @@ class Chains(ABC, Generic[ChainState]):
             steps = min(steps, self._warmup_left)
             threads.spread(lambda index: [self._warm_up(index) for _ in range(steps)], own)
             self._warmup_left -= steps
+            if not self._warmup_left and self._count > 1:
+                self._share_tuning()
             return
         span = self.done, min(self.done + steps * self._count, target)
         threads.spread(lambda index: self._run(index, *(self._samples_of(index, end) for end in span)), own)

@@ -112,6 +112,11 @@ class Steering:
     shifted_at: int = 0  # the samples before the last shift,
     earlier_mu: float = 0.0  # and their mean μ
 
+    @property
+    def warmup_after_probe(self) -> float:
+        """The fraction of the warm-up that remains after the present probe."""
+        return 1 - 2 * PROBE_FRACTION * (PROBES - self.probes_left + 1)
+
     def mean_mu(self, mu: float, samples: int) -> float:
         return mu + (self.earlier_mu - mu) * self.shifted_at / max(samples, 1)
 

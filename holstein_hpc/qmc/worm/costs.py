@@ -7,7 +7,7 @@ from ..settings import QMCSettings, natural_step
 
 _MOVES_PER_HOPPING_TIME = 16  # on each site: world lines then change about as much as they have hops
 _FEWEST_MOVES = 1000
-_SECONDS_PER_MOVE = 110e-9  # on the processor of docs/performance.md
+_SECONDS_PER_MOVE, _SECONDS_BESIDES = 170e-9, 100e-6  # on the processor of docs/performance.md
 _HISTOGRAM_POINTS = 8  # points of the histogram of the hops in a natural step
 
 
@@ -29,8 +29,9 @@ def histogram_refinement(model: Hamiltonian, settings: QMCSettings) -> int:
 
 def sample_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     events = settings.beta * model.half_bandwidth * model.spins / 2
-    work = 1 + events / 60 + events / 4 * (len(model.oscillators) - 1) + len(model.interaction.pairs) / model.orbitals
-    return sweep_moves(model, settings.beta) * _SECONDS_PER_MOVE * work
+    work = model.spins + events / 90 + events / 7 * (len(model.oscillators) - 1)  # with spin, clusters are flipped too
+    work += len(model.interaction.pairs) / model.orbitals / 8
+    return sweep_moves(model, settings.beta) * _SECONDS_PER_MOVE * work + _SECONDS_BESIDES
 
 
 def chain_bytes(model: Hamiltonian, settings: QMCSettings) -> float:

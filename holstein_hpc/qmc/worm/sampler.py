@@ -28,6 +28,7 @@ _MOVES_FOR_A_MIRROR, _LONG_RING = 64, 128  # on fewer sites a wall has less far 
 _KNOTS = 33  # of log η
 _CLOSED_FRACTION = 0.1  # of the steps
 _FEWEST_TUNING_MOVES = 4000  # in a step of the warm-up
+_SHARED_REACH = 0.5  # the most by which the other chains may change log η
 _FIRST_ROOM = 16  # events on a site; it doubles when needed
 _SNAPSHOT_NUMBERS = 1 << 17  # handled at once
 _TUNING = np.empty((0, 0))  # in place of G
@@ -158,6 +159,12 @@ class Worm(Chains[WormChain]):
         chain = self._chains[index]
         goal = int(chain.worm.view(WORM)["moves"][0]) + max(self._moves, _FEWEST_TUNING_MOVES)
         self._advance(chain, 1, _TUNING, goal)
+
+    def _share_tuning(self) -> None:
+        chains = self._chains.values()
+        shared = self._towards_median([chain.logs - chain.logs[-1] for chain in chains], _SHARED_REACH)
+        for chain, logs in zip(chains, shared, strict=True):
+            chain.logs = logs + chain.logs[-1]
 
     def _measure(self, index: int, samples: int, block: Array) -> None:
         observables, chain = self._observables, self._chains[index]
