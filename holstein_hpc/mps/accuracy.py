@@ -91,7 +91,7 @@ class Accuracy:
         weight = math.exp(np.interp(self.level, range(len(weights)), np.log(weights)))
         return weight / (self.cutoffs.dilution if self.is_dilute else 1)
 
-    @property
+    @functools.cached_property
     def evolution_weight(self) -> float:
         """A Schmidt state is kept from this weight on in real time.
 

@@ -13,9 +13,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.csgraph
+import scipy
 from numpy.typing import ArrayLike, NDArray
 
 from ..model import Hamiltonian

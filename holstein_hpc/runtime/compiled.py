@@ -12,6 +12,7 @@ from typing import Any
 
 import numba
 from numba.core import caching, registry, serialize
+from numba.core.runtime import rtsys
 
 _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
@@ -33,6 +34,11 @@ def inlined(function: Callable[..., Any]) -> Any:
 def called(function: Callable[..., Any]) -> Any:
     """Compile a helper that the innermost loops seldom need. It cannot allocate, and stays out of line."""
     return numba.njit(**dict[str, Any](_OPTIONS, no_cpython_wrapper=True, _nrt=False))(function)
+
+
+def expanded(function: Callable[..., Any]) -> Any:
+    """Write a function out in each caller. As a helper it would have all that it calls optimised once more."""
+    return numba.njit(inline="always")(function)
 
 
 @functools.cache
@@ -78,8 +84,10 @@ class _ForgivingCache(caching.FunctionCache):
         self._cache_file.__class__ = _CheckedFile
 
     def load_overload(self, signature: Any, context: Any) -> Any:
+        """Numba would first load all that compiling needs, in a third of a second. Machine code needs only memory."""
         with suppress(Exception):
-            return super().load_overload(signature, context)
+            rtsys.initialize(context)
+            return self._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, data: Any) -> None:

@@ -83,5 +83,5 @@ def test_a_long_chain_is_right_although_its_far_bonds_are_small():
 def test_the_bond_dimension_falls_with_the_distance_and_the_time():
     chain = Chain.at_zero_temperature(opened(Holstein(64, 1.0, g=0.0).hamiltonian))
     propagator = Propagator(chain, SCHEDULE[2], 0.25, 100, resolution=0.1, focus=[32, 34])
-    early, late = ([bond.bond_dimension for bond in propagator.truncations_at(time).values()] for time in (5, 99))
+    early, late = (propagator.limits_at(time).tolist() for time in (5, 99))
     assert early[29:38] == [96] * 9 and early[16] == pytest.approx(48, abs=1) and set(late) == {24}

@@ -9,10 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from holstein_hpc.mps.chain import Chain, opened
-from holstein_hpc.mps.tensors import circuit
-from holstein_hpc.mps.tensors.state import EXACT, Kind, Site, State, Tensor, Term, Truncation, bond_of, elements
+from holstein_hpc.mps.tensors import circuit, mpo, tebd
+from holstein_hpc.mps.tensors.state import EXACT, Kind, Site, State, Tensor, Term, Truncation, elements
 from holstein_hpc.mps.tensors.tebd import TEBDStep, matrix_of
 from tests.models import example
+from tests.mps.test_dense_kernels import split
 
 
 def vector_of(state):
@@ -64,19 +65,33 @@ def test_matrix_elements_have_their_fermion_signs(case):
     assert vector_of(State.unpacked(ket.packed())) == pytest.approx(vector_of(ket), abs=0)
 
 
+@given(random_terms(), st.sampled_from(["Cdu", "Cu"]))
+def test_a_sum_of_single_electron_operators_has_its_fermion_signs(case, name):
+    ket = evolved(*case, 0.9, 1)
+    amplitudes = np.array([(site.kind is not Kind.OSCILLATOR) * (1.0 + place) for place, site in enumerate(ket.sites)])
+    terms = [Term(amplitudes[place], ((name, place),)) for place in np.flatnonzero(amplitudes)]
+    found = vector_of(mpo.summed(name, amplitudes, ket).canonical())
+    np.testing.assert_allclose(found, matrix_of(terms, ket.sites) @ vector_of(ket), atol=1e-6)
+
+
+@given(random_terms())
+def test_a_step_in_one_call_is_that_of_single_gates(case):
+    whole = evolved(*case, 0.9, 1)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(tebd, "_WORTH_A_THREAD", 0)
+        np.testing.assert_allclose(vector_of(evolved(*case, 0.9, 1)), vector_of(whole), atol=1e-12)
+
+
 @pytest.mark.parametrize("phonons", [(1, 9), (9, 1), (9, 9)], ids=["wide", "tall", "sketched"])
 def test_a_split_is_nearly_as_good_as_the_best(phonons):
     random, size, limit = np.random.default_rng(1), 12, 8
-    sites, bond = tuple(Site(Kind.OSCILLATOR, count) for count in phonons), bond_of([0] * size)
     left, _, right = np.linalg.svd(random.normal(size=(size * phonons[0], size * phonons[1], 2)) @ [1, 1j], False)
     values = 0.7 ** np.arange(len(right))
     matrix = left * values @ right
-    first, second, schmidt, norm = Tensor(matrix.ravel(), sites, bond, bond).split(
-        1, np.ones(size), Truncation(limit, 0.0)
-    )
-    miss = np.linalg.norm(norm * first.joined(second).data - matrix.ravel())
+    kept, found = split(matrix.reshape(size, *phonons, size), complex, np.ones(size), Truncation(limit, 0.0))
+    miss = np.linalg.norm(kept.ravel() - matrix.ravel())
     assert miss == pytest.approx(np.linalg.norm(values[limit:]), rel=1e-3)
-    np.testing.assert_allclose(norm * schmidt, values[:limit], rtol=1e-3)
+    np.testing.assert_allclose(found, values[:limit], rtol=1e-3)
 
 
 @pytest.mark.parametrize(("name", "splits"), [("two local branches", 5), ("bond", 2), ("V", 10)])

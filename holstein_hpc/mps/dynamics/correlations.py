@@ -93,7 +93,7 @@ class Propagator:
     resolution: float = 0.0  # of the Gaussian in time, under which late truncations matter less
     focus: Sequence[int] = ()  # the sites of the supercell between which the origins lie, if the signal stays near them
 
-    @property
+    @functools.cached_property
     def truncation(self) -> Truncation:
         peak = self.accuracy.cutoffs.peak if self.focus else 1
         return Truncation(round(peak * self.accuracy.bond_dimension), self.accuracy.evolution_weight)
@@ -111,12 +111,12 @@ class Propagator:
         away = np.abs(self.chain.homes - self.chain.homes.clip(min(self.focus), max(self.focus)))
         return np.maximum(away * model.supercell.shape[0] / model.volume / near, 1) ** -0.5
 
-    def truncations_at(self, time: float) -> dict[int, Truncation]:
+    def limits_at(self, time: float) -> NDArray[np.int64]:
         """An error counts with the Gaussian at its time, so a late state needs fewer Schmidt states."""
         fraction = min(math.exp(-((self.resolution * time) ** 2) / 2) / _FULL, 1) ** _FADING
-        whole, weight = self.truncation
-        limits = np.ceil(whole * np.maximum(fraction * self._nearness, _FADED)).clip(min(whole, _FEWEST_STATES))
-        return {place: Truncation(int(limit), weight) for place, limit in enumerate(limits)}
+        whole = self.truncation.bond_dimension
+        limits = np.ceil(whole * np.maximum(fraction * self._nearness, _FADED))
+        return np.maximum(limits, min(whole, _FEWEST_STATES)).astype(np.int64)
 
     def _step(self) -> AdaptiveTEBDStep:
         accuracy = self.accuracy
@@ -167,7 +167,7 @@ class Propagator:
         while len(series) < self.samples:
             task.reached(len(series) / self.samples)
             pause()
-            step.truncations = self.truncations_at(len(series) * self.interval)
+            step.limits = self.limits_at(len(series) * self.interval)
             states = [step(state, pause) if state.norm else state for state in states]
             if self.similarity and len(series) % _SAMPLES_PER_CANONICAL_FORM == 0:
                 states = [self._canonical(step.shrunk(state)) if state.norm else state for state in states]

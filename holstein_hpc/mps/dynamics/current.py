@@ -13,9 +13,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.integrate
-import scipy.interpolate
-import scipy.special
+import scipy  # It loads its parts on their first use, which most jobs never get to.
 
 from ...greens.time_series import fourier_transform
 from ...linalg.extrapolation import geometric_tail

@@ -11,7 +11,7 @@ exact. Only the phonons that the carrier emits by itself are entangled with it, 
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +25,7 @@ from ...runtime.records import Array
 from ..accuracy import SHORT_CHAIN, Accuracy
 from ..chain import Chain, chain_of
 from ..settings import MPSSettings
-from ..tensors.state import State, Term, Truncation
+from ..tensors.state import Kind, LocalOperator, Site, State, Term, Truncation, flat_gates
 from ..tensors.tebd import AdaptiveTEBDStep, Pause
 from .correlations import thermal_origins
 from .fourier import FourierTransform
@@ -122,6 +122,8 @@ class NoisyPropagator:
         hops = {term: None for term in chain.terms if len(term.sites) == 2 and term.sites <= oscillators}
         hopping = max((abs(term.strength) for term in hops), default=math.inf)
         self._half_stride = max(int(_PHONON_HOP / 2 * math.sqrt(self._steps) / (hopping * interval)), 1)
+        unit = (Site(Kind.SPINLESS),)  # Each kick has a matrix of its own, which `_kicked` fills.
+        self._kicks = flat_gates([LocalOperator(place, np.eye(2), unit) for place in chain.orbitals], complex)
         self._cool = stepper(chain.terms, self._cooling_step)
         self._move_carrier = stepper([term for term in chain.terms if term not in hops], self._step)
         self._move_phonons = stepper(list(hops), 2 * self._half_stride * self._step) if hops else None
@@ -134,12 +136,11 @@ class NoisyPropagator:
 
     def _kicked(self, state: State, draw: Draw, time: complex, step: complex) -> State:
         """Apply the noise of that time for half a step."""
-        tensors, factors = list(state.tensors), np.exp(-0.5j * step * self.noise.potential(draw, time))
-        gates = np.zeros((len(factors), 2, 2, 1, 1), complex)
+        factors = np.exp(-0.5j * step * self.noise.potential(draw, time))
+        gates = np.zeros((len(factors), 2, 2, 1, 1), state.dtype)
         gates[:, 0, 0], gates[:, 1, 1, 0, 0] = 1, factors
-        for place, gate in zip(self.noise.chain.orbitals, gates, strict=True):
-            tensors[place] = tensors[place].under(gate, tensors[place].sites)
-        return replace(state, tensors=tensors)
+        table, _, sites = self._kicks
+        return state.under((table, gates.ravel(), sites))
 
     def thermal(self, draw: Draw, origin: int, pause: Pause) -> State:
         """Return ψ_o, which is not canonical."""

@@ -14,7 +14,7 @@ import numpy as np
 from ...runtime.records import Array
 from ..accuracy import Accuracy
 from ..chain import Chain
-from ..tensors import circuit
+from ..tensors import circuit, mpo
 from ..tensors.state import ANNIHILATE, CREATE, State, Term, Truncation
 from ..tensors.tebd import Pause, TEBDStep
 from . import dmrg, mean_field
@@ -154,7 +154,7 @@ def _determinant(chain: Chain, orbitals: list[Array]) -> State:
         _, rotation = np.linalg.eigh(occupied.T * chain.orbitals @ occupied)
         for orbital in (occupied @ rotation).T:
             amplitudes[chain.orbitals] = orbital
-            state = state.times_sum(creator, amplitudes).canonical(Truncation(64, 1e-8))
+            state = mpo.summed(creator, amplitudes, state).canonical(Truncation(64, 1e-8))
     return state
 
 

@@ -19,6 +19,7 @@ from ...runtime.session import Session
 from ...runtime.tasks import Entry, Task, TaskMap
 from ..accuracy import Accuracy
 from ..chain import Chain
+from ..tensors import mpo
 from ..tensors.state import ANNIHILATE, CREATE, State, Truncation
 from ..tensors.tebd import Pause
 from . import dmrg, initial_states, mean_field
@@ -261,7 +262,7 @@ def from_neighbours(session: Session, search: Search, neighbours: Sequence[Searc
         amplitudes[chain.orbitals] = np.random.default_rng(0).uniform(0.1, 1, len(chain.orbitals))
         truncation = Truncation(accuracy.bond_dimension, accuracy.ground_weight)
         for name in (ANNIHILATE if neighbour.filling > search.filling else CREATE)[: len(search.filling)]:
-            state = state.times_sum(name, amplitudes).canonical(truncation)
+            state = mpo.summed(name, amplitudes, state).canonical(truncation)
         return state
 
     energy = search.lowest[-1].energy

@@ -16,7 +16,7 @@ from ...runtime.compiled import kernel
 from ...runtime.records import Array
 from ..tensors import mpo
 from ..tensors.mpo import AFTER, Cell, Link
-from ..tensors.state import EXACT, Charges, Kind, Site, State, Tensor, Term, Truncation, charges_of
+from ..tensors.state import EXACT, Charges, Kind, Site, State, Tensor, Term, Truncation
 from ..tensors.tebd import Pause
 from . import kernels
 
@@ -31,11 +31,6 @@ _FAINT = 1e-2  # of the least weight: what an offered state must add to the othe
 class Davidson(NamedTuple):
     steps: int
     residual: float  # at which it ends sooner
-
-
-@functools.cache
-def _leg(site: Site) -> tuple[Charges, int]:
-    return charges_of((site.kind,)), site.phonon_states
 
 
 @functools.lru_cache(maxsize=1024)
@@ -75,14 +70,14 @@ def _resized(tensor: Tensor, phonon_states: int) -> Tensor:
 
 
 def _mirrored(tensors: Sequence[Tensor]) -> list[Tensor]:
-    turned = (kernel(kernels.mirrored)(_blocks(tensor), *_leg(tensor.sites[0])) for tensor in tensors)
+    turned = (kernel(kernels.mirrored)(_blocks(tensor), *tensor.leg) for tensor in tensors)
     return [Tensor(data, tensor.sites, *bonds) for tensor, (data, *bonds) in zip(tensors, turned, strict=True)][::-1]
 
 
 def _grown(environment: Array, bra: Tensor, cell: Cell, ket: Tensor) -> Array:
     (site,) = bra.sites
     return kernel(kernels.grown)(
-        _blocks(bra), _blocks(ket), *_leg(site), _operator(cell, site), environment, len(cell.right_gains)
+        _blocks(bra), _blocks(ket), *bra.leg, _operator(cell, site), environment, len(cell.right_gains)
     )
 
 
@@ -93,7 +88,7 @@ def _shift(
     own, following = tensors[place : place + 2]
     extra = extra or (_NOTHING, own.left, _offered(own, None))
     first, second, bond, schmidt = kernel(kernels.shifted)(
-        _blocks(own), extra, *_leg(own.sites[0]), _blocks(following), *_leg(following.sites[0]), *truncation, faint
+        _blocks(own), extra, *own.leg, _blocks(following), *following.leg, *truncation, faint
     )
     tensors[place] = Tensor(first, own.sites, own.left, bond)
     tensors[place + 1] = Tensor(second, following.sites, bond, following.right)
@@ -164,11 +159,11 @@ class Sweeper:
             (site,) = tensor.sites
             if self._avoided:
                 avoided = self._penalty**0.5 * kernel(kernels.product)(
-                    tensor.left, tensor.right, _blocks(self._avoided_at(place)), *_leg(site),
+                    tensor.left, tensor.right, _blocks(self._avoided_at(place)), *tensor.leg,
                     _operator(_IDENTITY, site), *self._overlaps[place : place + 2],
                 )  # fmt: skip
             data, energy, weights = kernel(kernels.lowest)(
-                _blocks(tensor), *_leg(site), _operator(self._cells[place], site),
+                _blocks(tensor), *tensor.leg, _operator(self._cells[place], site),
                 *self._environments[place : place + 2], avoided, *davidson, _SOFTENING * self._scale,
             )  # fmt: skip
             self._tensors[place], count = Tensor(data, *tensor[1:]), site.phonon_states
@@ -181,7 +176,7 @@ class Sweeper:
         bond, (site,) = _offered(tensor, growth), tensor.sites
         shape = len(cell.right_gains) - 1, tensor.right[1].sum(), bond[1].max()
         data = kernel(kernels.product)(
-            tensor.left, bond, _blocks(tensor), *_leg(site), _operator(cell, site, True), self._environments[place],
+            tensor.left, bond, _blocks(tensor), *tensor.leg, _operator(cell, site, True), self._environments[place],
             self._random.uniform(-1, 1, shape),
         )  # fmt: skip
         return data, tensor.left, bond

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.integrate
+import scipy
 
 from ...greens import kubo
 from ...model import Hamiltonian

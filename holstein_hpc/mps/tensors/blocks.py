@@ -1,4 +1,4 @@
-"""Compiled kernels for block-sparse tensors that conserve the charge.
+"""Compiled operations on block-sparse tensors that conserve the charge.
 
 A *bond* is the array [(charge, size), sector], ascending in the charge to its left. The physical index of a tensor runs
 over electronic states s with given `charges`, and over `phonons` Fock states that carry none. The tensor is one flat
@@ -8,7 +8,7 @@ array of blocks [left, phonon, right], one for each left sector and each s whose
 import numpy as np
 from numpy.typing import NDArray
 
-from ...runtime.compiled import helper
+from ...runtime.compiled import helper, inlined
 from .eigen import decomposed, leading_vectors
 from .products import gram_matrix, multiply, product
 
@@ -44,7 +44,7 @@ def _matrix(data: NDArray, start: int, rows: int, columns: int) -> NDArray:
 
 
 @helper
-def _copy(source: NDArray, target: NDArray) -> None:
+def copy(source: NDArray, target: NDArray) -> None:
     for index in range(len(source)):
         target[index] = source[index]
 
@@ -58,6 +58,7 @@ def _adjoint(matrix: NDArray) -> NDArray:
     return found
 
 
+@helper
 def contract(
     first: NDArray, second: NDArray, left: NDArray, middle: NDArray, right: NDArray, charges: NDArray, phonons: int,
     next_charges: NDArray, next_phonons: int, joint_charges: NDArray,
@@ -101,6 +102,7 @@ def _add_product(matrix: NDArray, source: NDArray, target: NDArray, rows: int, w
                     out[index] += entry * given[index]
 
 
+@helper
 def act(
     gate: NDArray, tensor: NDArray, left: NDArray, right: NDArray, charges: NDArray, new_charges: NDArray, gain: int
 ) -> NDArray:
@@ -149,11 +151,11 @@ def _offsets(bond: NDArray, charge: int, steps: NDArray, phonons: int) -> tuple[
     return sectors, offsets
 
 
-@helper
-def _copy_scaled(source: NDArray, target: NDArray, factor: float) -> None:
-    given, out = source.view(source.real.dtype), target.view(source.real.dtype)
-    for index in range(len(given)):
-        out[index] = given[index] * factor
+@inlined
+def _copy_scaled(source: NDArray, start: int, target: NDArray, at: int, count: int, factor: float) -> None:
+    for index in range(np.uint64(count)):  # Unsigned indices need no wrapping around, which lets this use SIMD.
+        entry = source[np.uint64(start) + index]
+        target[np.uint64(at) + index] = complex(entry.real * factor, entry.imag * factor)
 
 
 @helper
@@ -170,12 +172,13 @@ def _sketch(weighted: NDArray, count: int) -> NDArray:
     for place in range(count):
         row = int(np.argmax(weights))
         weights[row] = -1
-        _copy(weighted[row], chosen[place])
+        copy(weighted[row], chosen[place])
     guess = np.ascontiguousarray(np.linalg.qr(_adjoint(chosen))[0])
     image = np.ascontiguousarray(np.linalg.qr(np.dot(weighted, guess))[0])
     return np.ascontiguousarray(np.linalg.qr(_adjoint(np.dot(_adjoint(image), weighted)))[0])
 
 
+@helper
 def split(
     tensor: NDArray, left: NDArray, schmidt: NDArray, right: NDArray, charges: NDArray, phonons: int,
     next_charges: NDArray, next_phonons: int, joint_charges: NDArray, limit: int, cutoff: float,
@@ -195,14 +198,15 @@ def split(
         lefts, rows = _offsets(left, charge, -charges, phonons)
         columns = _offsets(right, charge, next_charges, next_phonons)[1]
         matrix, scales = np.empty((rows[-1], columns[-1]), tensor.dtype), np.empty(rows[-1], schmidt.dtype)
+        entries = matrix.reshape(-1)
         for s in range(len(charges)):
             for row in range(rows[s + 1] - rows[s]):
                 scales[rows[s] + row] = max(schmidt[first_state[lefts[s]] + row // phonons], _LEAST_VALUE)
                 for next_s in range(len(next_charges)):
                     width = columns[next_s + 1] - columns[next_s]
                     start = starts[lefts[s], s * len(next_charges) + next_s] + row * width
-                    out = matrix[rows[s] + row][columns[next_s] :]
-                    _copy_scaled(tensor[start : start + width], out, scales[rows[s] + row])
+                    at = (rows[s] + row) * columns[-1] + columns[next_s]
+                    _copy_scaled(tensor, start, entries, at, width, scales[rows[s] + row])
         sketch = np.empty((0, 0), tensor.dtype)
         if min(matrix.shape) > 2 * (limit + _SPARE):
             sketch = _sketch(matrix, limit + _SPARE)
@@ -248,22 +252,24 @@ def split(
             head = product(matrix, vectors, False)
             tail = _adjoint(product(sketch, vectors, False) if sketch.size else vectors)
         lefts, rows = _offsets(left, candidates[index], -charges, phonons)
+        of_head, of_tail = head.reshape(-1), tail.reshape(-1)
         for s in range(len(charges)):
             for row in range(rows[s], rows[s + 1]):
-                out = first[first_starts[lefts[s], s] + (row - rows[s]) * count :]
-                _copy_scaled(head[row], out, schmidt.dtype.type(1 / (norm * scales[row])))
+                at = first_starts[lefts[s], s] + (row - rows[s]) * count
+                _copy_scaled(of_head, row * count, first, at, count, schmidt.dtype.type(1 / (norm * scales[row])))
         columns = _offsets(right, candidates[index], next_charges, next_phonons)[1]
         for next_s in range(len(next_charges)):
             width = columns[next_s + 1] - columns[next_s]
             for row in range(count):
-                start = second_starts[sector, next_s] + row * width
-                _copy(tail[row][columns[next_s] : columns[next_s + 1]], second[start:])
+                at = second_starts[sector, next_s] + row * width
+                _copy_scaled(of_tail, row * columns[-1] + columns[next_s], second, at, width, schmidt.dtype.type(1))
         for row in range(count):
             new_schmidt[filled + row] = values[row] / norm
         filled += count
     return first, second, middle, new_schmidt, norm
 
 
+@helper
 def transfer(
     environment: NDArray, bra: NDArray, bra_left: NDArray, bra_right: NDArray, ket: NDArray, ket_left: NDArray,
     ket_right: NDArray, charges: NDArray, phonons: int, gain: int, to_right: bool,
@@ -296,12 +302,13 @@ def transfer(
     return found
 
 
-def populations(
-    tensor: NDArray, left: NDArray, schmidt: NDArray, right: NDArray, charges: NDArray, phonons: int
-) -> NDArray:
-    """Return the probability of each phonon number."""
+@helper
+def add_populations(
+    found: NDArray, tensor: NDArray, left: NDArray, schmidt: NDArray, right: NDArray, charges: NDArray, phonons: int
+) -> None:
+    """Add the probability of each phonon number."""
     ends, starts, _ = _layout(left, charges, phonons, right)
-    found, first = np.zeros(phonons), 0
+    first = 0
     for sector in range(left.shape[1]):
         for s in range(len(charges)):
             width = right[1, ends[sector, s]] if ends[sector, s] >= 0 else 0
@@ -311,4 +318,3 @@ def populations(
                     weight += entry.real**2 + entry.imag**2
                 found[row % phonons] += weight * schmidt[first + row // phonons] ** 2
         first += left[1, sector]
-    return found

@@ -47,9 +47,10 @@ class Cell(NamedTuple):
 
 
 def cells_of(terms: Sequence[Term], length: int) -> list[Cell]:
-    """Return the MPO of a sum of terms that conserve the charge, on that many sites."""
+    """Return the MPO of a sum of terms that all add the same charge, on that many sites."""
     channels: list[dict[Any, int]] = [{"before": BEFORE, "after": AFTER} for _ in range(length + 1)]
-    gains, links = [[0, 0] for _ in channels], [list[Link]() for _ in range(length)]
+    added = sum(CHARGE_OF.get(name, 0) for term in terms[:1] for name, _ in term.factors)
+    gains, links = [[0, added] for _ in channels], [list[Link]() for _ in range(length)]
     for term in terms:
         first, last, channel, gain = min(term.sites), max(term.sites), BEFORE, 0
         for place in range(first, last + 1):
@@ -65,7 +66,7 @@ def cells_of(terms: Sequence[Term], length: int) -> list[Cell]:
                 gains[place + 1].append(gain)
             channel = channels[place + 1][channel, names]
     for place in range(max((min(term.sites) for term in terms), default=0)):
-        links[place].append(Link(BEFORE, BEFORE))
+        links[place].append(Link(BEFORE, BEFORE, ("JW",) * (added % 2)))
     for place in range(min((max(term.sites) for term in terms), default=length) + 1, length):
         links[place].append(Link(AFTER, AFTER))
     return [Cell(tuple(own), tuple(gains[place]), tuple(gains[place + 1])) for place, own in enumerate(links)]
@@ -111,8 +112,13 @@ def _under(cell: Cell, tensor: Tensor) -> Tensor:
 
 
 def applied(terms: Sequence[Term], state: State) -> State:
-    """Apply the sum of terms that conserve the charge. The result is not canonical."""
+    """Apply the sum of terms that all add the same charge. The result is not canonical."""
     if not terms:
         return replace(state, norm=0.0)
     tensors = list(map(_under, cells_of(terms, len(state.tensors)), state.tensors))
     return State(tensors, [np.ones(tensor.left[1].sum()) for tensor in tensors], state.norm)
+
+
+def summed(name: str, amplitudes: Array, state: State) -> State:
+    """Apply Σ_j amplitudes_j O_j over all places. The bonds double, and the result is not canonical."""
+    return applied([Term(amplitudes[place], ((name, place),)) for place in np.flatnonzero(amplitudes).tolist()], state)

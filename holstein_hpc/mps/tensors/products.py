@@ -7,14 +7,15 @@ halves of a Gram matrix.
 from typing import Any
 
 import numpy as np
-from numba import extending, njit
+from llvmlite import ir
+from numba import extending, types
+from numba.core import cgutils
 from numpy.typing import NDArray
 
 from ...runtime import simd
-from ...runtime.compiled import called, helper, inlined
+from ...runtime.compiled import called, expanded, helper, inlined
 
 _DEPTH = 192  # rows of a panel, which stays in the first cache
-_expanded = njit(inline="always")  # so that no layout of the arguments costs a compilation of its own
 
 
 def lanes_of(array: Any) -> Any:
@@ -26,6 +27,17 @@ def _lanes_of(array: Any) -> Any:
     real = np.finfo(array.dtype.name).dtype
     like = (real.type(0),) * (simd.CACHE_LINE // real.itemsize)
     return lambda array: like
+
+
+@extending.intrinsic
+def _room(_: Any) -> Any:
+    """Return the address of room on the stack for a panel and two more lines, since malloc would take too long."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        room = cgutils.alloca_once(builder, ir.IntType(8), (_DEPTH + 2) * simd.CACHE_LINE)
+        return builder.ptrtoint(room, ir.IntType(64))
+
+    return types.int64(), generate
 
 
 @inlined
@@ -63,11 +75,12 @@ def _move(source: int, target: int, part: int, adds: bool, like: Any) -> None:
 
 
 @called
-def _multiply(out: NDArray, a: NDArray, b: NDArray, flags: tuple[bool, bool, bool], room: NDArray) -> None:
-    """Each panel of b is one cache line wide, and is first copied into `room`."""
-    (conjugates, adds, is_hermitian), like, size = flags, lanes_of(room), simd.size_of(room[0])
+def _multiply(out: NDArray, a: NDArray, b: NDArray, flags: tuple[bool, bool, bool]) -> None:
+    """Each panel of b is one cache line wide, and is first copied onto the stack."""
+    (conjugates, adds, is_hermitian), like, size = flags, lanes_of(out), simd.size_of(out[0, 0])
     part, width, last, apart = size - simd.size_of(like[0]), simd.CACHE_LINE // size, len(a) - 1, a.strides[0]
-    spare = simd.address_of(room) + -simd.address_of(room) % simd.CACHE_LINE
+    room: int = _room()  # type: ignore[call-arg]  # Numba supplies the argument.
+    spare = room + -room % simd.CACHE_LINE
     panel = spare + simd.CACHE_LINE
     for top in range(0, len(b), _DEPTH):
         depth, first, adds = min(len(b) - top, _DEPTH), simd.address_of(a) + top * a.strides[1], adds or top > 0
@@ -92,15 +105,14 @@ def _multiply(out: NDArray, a: NDArray, b: NDArray, flags: tuple[bool, bool, boo
                         _move(spare + column * size, target + column * size, part, adds, like)
 
 
-@_expanded
+@expanded
 def multiply(out: NDArray, a: NDArray, b: NDArray, conjugates: bool, adds: bool, is_hermitian: bool = False) -> None:
     """Put a @ b, or conj(a) @ b, into `out`, or add it. Only the rows of `out` must be contiguous."""
-    room = np.empty((min(len(b), _DEPTH) + 2) * simd.CACHE_LINE // out.itemsize, out.dtype)
     flags = np.bool_(conjugates), np.bool_(adds), np.bool_(is_hermitian)
-    _multiply(out[::1, ::1], a[::1, ::1], b[::1, ::1], flags, room)  # With a step, all layouts have one type.
+    _multiply(out[::1, ::1], a[::1, ::1], b[::1, ::1], flags)  # With a step, all layouts have one type.
 
 
-@_expanded
+@expanded
 def product(a: NDArray, b: NDArray, conjugates: bool) -> NDArray:
     found = np.empty((len(a), b.shape[1]), a.dtype)
     multiply(found, a, b, conjugates, False)

@@ -7,24 +7,24 @@ Schmidt values of every bond, so that a truncation is local (Vidal, Phys. Rev. L
 """
 
 import functools
+import itertools
 import math
 import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from ...runtime.compiled import kernel
 from ...runtime.records import Array
-from . import blocks
+from . import flat
+from .flat import DOWN, FlatGates, FlatState
 
 Charges = NDArray[np.int64]
 
-# One number counts both spins, as N↑ + DOWN·N↓. Since this is odd, that number has the parity of the electrons.
-DOWN = 2**16 + 1
 CREATE, ANNIHILATE = ("Cdu", "Cdd"), ("Cu", "Cd")  # by spin
 CHARGE_OF = {"Cdu": 1, "Cu": -1, "Cdd": DOWN, "Cd": -DOWN}
 
@@ -95,12 +95,49 @@ def operators_of(site: Site) -> dict[str, Array]:
 _KINDS = list(Kind)
 
 
+@functools.cache
+def _sites_of(electronic_states: int, phonon_states: int) -> tuple[Site]:
+    return (Site(_KINDS[electronic_states // 2], phonon_states),)
+
+
+def _flat_sites(sites: Iterable[Site]) -> Charges:
+    return np.array([(len(site.kind.value), site.phonon_states) for site in sites], np.int64).reshape(-1, 2)
+
+
+class LocalOperator(NamedTuple):
+    """A matrix [s′, s, phonon′, phonon] on neighbouring sites, which leaves those `sites` and adds to the charge."""
+
+    place: int  # of the first
+    matrix: NDArray[Any]
+    sites: tuple[Site, ...]
+    gain: int = 0
+
+    @classmethod
+    def named(cls, name: str, place: int, site: Site, mean: float = 0.0) -> "LocalOperator":
+        """Return an operator of one site less a `mean`. It acts together with its Jordan–Wigner string."""
+        matrix = operators_of(site)[name] - mean * np.eye(site.dimension)
+        gate = matrix[None, None] if site.kind is Kind.OSCILLATOR else matrix[:, :, None, None]
+        return cls(place, gate, (site,), CHARGE_OF.get(name, 0))
+
+
+def flat_gates(operators: Sequence[LocalOperator], dtype: DTypeLike) -> FlatGates:
+    """Return operators in the form that the kernels take. A matrix that several of them share is stored once."""
+    matrices = {id(operator.matrix): operator.matrix.ravel() for operator in operators}
+    starts = dict(zip(matrices, itertools.accumulate(map(len, matrices.values()), initial=0), strict=False))
+    table = [(place, len(sites), starts[id(matrix)], gain) for place, matrix, sites, gain in operators]
+    return (
+        np.array(table, np.int64).reshape(-1, 4),
+        np.concatenate([np.zeros(0, dtype), *matrices.values()], dtype=dtype),
+        _flat_sites(site for operator in operators for site in operator.sites),
+    )
+
+
 class Truncation(NamedTuple):
     bond_dimension: int
     least_weight: float  # of a Schmidt state
 
 
-EXACT = Truncation(2**30, 1e-14)
+EXACT = Truncation(flat.ALL_STATES, flat.ROUNDING)
 
 
 class Tensor(NamedTuple):
@@ -115,44 +152,8 @@ class Tensor(NamedTuple):
     def leg(self) -> tuple[Charges, int]:
         return _leg(self.sites)
 
-    def run(self, function: Any, *arguments: Any) -> Any:
-        return kernel(function, self.data.dtype.type.__name__)(*arguments)
-
-    def joined(self, other: "Tensor") -> "Tensor":
-        sites, bonds = self.sites + other.sites, (self.left, self.right, other.right)
-        data = self.run(blocks.contract, self.data, other.data, *bonds, *self.leg, *other.leg, _leg(sites)[0])
-        return Tensor(data, sites, self.left, other.right)
-
-    def split(self, count: int, schmidt: Array, truncation: Truncation) -> tuple["Tensor", "Tensor", Array, float]:
-        """Split after `count` sites. Also return the new Schmidt values, and the norm that was divided out."""
-        head, tail = self.sites[:count], self.sites[count:]
-        first, second, middle, values, norm = self.run(
-            blocks.split, self.data, self.left, schmidt, self.right, *_leg(head), *_leg(tail), self.leg[0], *truncation
-        )
-        return Tensor(first, head, self.left, middle), Tensor(second, tail, middle, self.right), values, norm
-
-    def under(self, gate: NDArray[Any], sites: tuple[Site, ...], gain: int = 0) -> "Tensor":
-        """Apply a gate [s′, s, phonon′, phonon], which leaves those `sites` and adds `gain` to the charge."""
-        gate = np.ascontiguousarray(gate, self.data.dtype)
-        data = self.run(blocks.act, gate, self.data, self.left, self.right, self.leg[0], _leg(sites)[0], gain)
-        return Tensor(data, sites, self.left, _shifted(self.right, gain))
-
-    def times(self, name: str, mean: float = 0.0) -> "Tensor":
-        """Apply an operator of its one site, less a `mean`, together with its Jordan–Wigner string."""
-        (site,) = self.sites
-        matrix = operators_of(site)[name] - mean * np.eye(site.dimension)
-        gate = matrix[None, None] if site.kind is Kind.OSCILLATOR else matrix[:, :, None, None]
-        return self.under(gate, self.sites, CHARGE_OF.get(name, 0))
-
     def resized(self, phonon_states: int) -> "Tensor":
-        (site,) = self.sites
-        if phonon_states == site.phonon_states:
-            return self
-        return self.under(np.eye(phonon_states, site.phonon_states)[None, None], (Site(site.kind, phonon_states),))
-
-    def shifted(self, gain: int) -> "Tensor":
-        """Return the same tensor with more charge to its left."""
-        return self._replace(left=_shifted(self.left, gain), right=_shifted(self.right, gain))
+        return State([self], [np.ones(0)]).resized({0: phonon_states}).tensors[0]
 
     def places(self) -> Iterator[tuple[int, int, int]]:
         """Yield the left sector, the electronic state and the right sector of each block, in their order."""
@@ -193,10 +194,6 @@ def _leg(sites: tuple[Site, ...]) -> tuple[Charges, int]:
     return charges_of(tuple(site.kind for site in sites)), math.prod(site.phonon_states for site in sites)
 
 
-def _shifted(bond: Charges, gain: int) -> Charges:
-    return bond + np.array([[gain], [0]]) if gain else bond
-
-
 def bond_of(charges: ArrayLike) -> Charges:
     """Build a bond from the ascending charges of its states."""
     return np.array(np.unique(charges, return_counts=True), np.int64)
@@ -204,7 +201,7 @@ def bond_of(charges: ArrayLike) -> Charges:
 
 @dataclass
 class State:
-    """The state is `norm` times the product of its tensors. Those never change in place, so copies may share them."""
+    """The state is `norm` times the product of its tensors. Neither they nor their list change in place."""
 
     tensors: list[Tensor]
     schmidt: list[Array]  # of the bond to the left of each
@@ -224,6 +221,35 @@ class State:
         ]
         return cls(tensors, [np.ones(1)] * len(sites))
 
+    @classmethod
+    def of_flat(cls, arrays: FlatState, norm: float) -> "State":
+        data, bonds, schmidt, starts, sites = arrays
+        of_data, of_bonds, of_schmidt = map(itertools.pairwise, starts.tolist())
+        lefts = [bonds[start:end].reshape(2, -1) for start, end in of_bonds]
+        tensors = [
+            Tensor(data[start:end], _sites_of(*site), left, right)
+            for site, (start, end), left, right in zip(sites.tolist(), of_data, lefts, lefts[1:], strict=False)
+        ]
+        state = cls(tensors, [schmidt[start:end] for start, end in of_schmidt][:-1], norm)
+        state.flat = arrays
+        return state
+
+    @functools.cached_property
+    def flat(self) -> FlatState:
+        """The kernels take the state in this form, which flat.py describes."""
+        data = [tensor.data for tensor in self.tensors]
+        bonds = [tensor.left.ravel() for tensor in self.tensors] + [self.tensors[-1].right.ravel()]
+        sizes = [0, *map(len, data), 0], [0, *map(len, bonds)], [0, *map(len, self.schmidt), 0]
+        schmidt = np.concatenate(self.schmidt, dtype=data[0].real.dtype)
+        return np.concatenate(data), np.concatenate(bonds), schmidt, np.cumsum(sizes, axis=1), _flat_sites(self.sites)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (self.tensors, self.schmidt, self.norm)  # Other ranks need no second copy.
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.tensors[0].data.dtype
+
     @property
     def sites(self) -> list[Site]:
         return [tensor.sites[0] for tensor in self.tensors]
@@ -241,59 +267,42 @@ class State:
         """This tells states apart in the names of checkpoint entries."""
         return f"{zlib.crc32(b''.join(tensor.data.tobytes() for tensor in self.tensors)):08x}"
 
-    def copy(self, dtype: np.dtype | type = complex) -> "State":
-        tensors = [tensor._replace(data=tensor.data.astype(dtype, copy=False)) for tensor in self.tensors]
-        return replace(self, tensors=tensors, schmidt=[values.astype(np.finfo(dtype).dtype) for values in self.schmidt])
+    def _flat_as(self, dtype: DTypeLike) -> FlatState:
+        data, bonds, schmidt, starts, sites = self.flat
+        data = data.astype(dtype, copy=False)
+        return data, bonds, schmidt.astype(data.real.dtype, copy=False), starts, sites
+
+    def copy(self, dtype: DTypeLike = complex) -> "State":
+        return State.of_flat(self._flat_as(dtype), self.norm)
+
+    def under(self, gates: FlatGates, limits: Charges | None = None, least_weight: float = 0.0) -> "State":
+        """Apply the gates in turn. Any on several sites need the limit of the bond to the left of each place."""
+        limits = np.zeros(0, np.int64) if limits is None else limits
+        arrays, norm = _run(flat.under_gates, self.flat, gates, limits, least_weight, False)
+        return State.of_flat(arrays, self.norm * norm)
 
     def times(self, name: str, place: int, mean: float = 0.0) -> "State":
         """Apply an operator, less a `mean`. The result is not canonical."""
-        later = [tensor.shifted(CHARGE_OF.get(name, 0)) for tensor in self.tensors[place + 1 :]]
-        return replace(self, tensors=[*self.tensors[:place], self.tensors[place].times(name, mean), *later])
-
-    def times_sum(self, name: str, amplitudes: Array) -> "State":
-        """Apply Σ_j amplitudes_j O_j over all places. The bonds double, and the result is not canonical.
-
-        Each tensor A becomes the block matrix [[A, amplitude·O A], [0, A]].
-        """
-        tensors, gain, last = [], CHARGE_OF.get(name, 0), len(self.tensors) - 1
-        for place, (tensor, amplitude) in enumerate(zip(self.tensors, amplitudes, strict=True)):
-            plain = tensor.dense()
-            acted = amplitude * tensor.times(name).dense() if amplitude else 0 * plain
-            blocked = np.concatenate([np.concatenate(row, axis=2) for row in ((plain, acted), (0 * plain, plain))])
-            left, right = (np.r_[np.repeat(*bond), np.repeat(*bond) + gain] for bond in (tensor.left, tensor.right))
-            rows = np.argsort(left, kind="stable") if place else np.array([0])
-            columns = np.argsort(right, kind="stable") if place < last else np.array([1])
-            bonds = bond_of(left[rows]), bond_of(right[columns])
-            tensors.append(Tensor.of_dense(blocked[rows][:, :, columns], tensor.sites[0], *bonds))
-        return replace(self, tensors=tensors)
+        return self.under(flat_gates([LocalOperator.named(name, place, self.sites[place], mean)], self.dtype))
 
     def resized(self, phonon_states: Mapping[int, int]) -> "State":
         """Return the state with these numbers of phonon states at some places."""
-        tensors = [tensor.resized(phonon_states.get(place, tensor.leg[1])) for place, tensor in enumerate(self.tensors)]
-        return replace(self, tensors=tensors)
+        changes = [
+            LocalOperator(place, np.eye(count, given), (Site(Kind.OSCILLATOR, count),))
+            for place, count in phonon_states.items()
+            if count != (given := self.tensors[place].sites[0].phonon_states)
+        ]
+        return self.under(flat_gates(changes, self.dtype)) if changes else self
 
     def canonical(self, truncation: Truncation = EXACT) -> "State":
         """Restore the canonical form after an operation that was not unitary. A state that vanishes gets the norm 0."""
-        tensors, norm = self.copy().tensors, self.norm
-        for place in reversed(range(len(tensors))):
-            unweighted = np.ones(tensors[place].left[1].sum())
-            rest, tensors[place], _, factor = tensors[place].split(0, unweighted, EXACT)
-            if not factor:
-                return replace(self, norm=0.0)
-            norm *= factor
-            if place:
-                tensors[place - 1] = tensors[place - 1].joined(rest)
-        tensors[0], schmidt = rest.joined(tensors[0]), [np.ones(1)]
-        for place in range(len(tensors) - 1):
-            tensors[place], rest, values, factor = tensors[place].split(1, schmidt[place], truncation)
-            tensors[place + 1], norm = rest.joined(tensors[place + 1]), norm * factor
-            schmidt.append(values)
-        return State(tensors, schmidt, norm)
+        limits = np.full(len(self.tensors), truncation.bond_dimension)
+        arrays, norm = _run(flat.under_gates, self._flat_as(complex), _NO_GATES, limits, truncation.least_weight, True)
+        return State.of_flat(arrays, self.norm * norm) if norm else replace(self, norm=0.0)
 
-    def populations(self, place: int) -> Array:
-        """Return the probability of each phonon number of an oscillator."""
-        tensor = self.tensors[place]
-        return tensor.run(blocks.populations, tensor.data, tensor.left, self.schmidt[place], tensor.right, *tensor.leg)
+    def populations(self) -> Array:
+        """Return the probability of each phonon number as [place, number], with zeros beyond a site's states."""
+        return _run(flat.populations, self.flat)
 
     def packed(self) -> dict[str, Any]:
         """Return the state as a few arrays, for a checkpoint."""
@@ -321,16 +330,27 @@ class State:
         return cls(tensors, parts("schmidt", [bond[1].sum() for bond in bonds[:-1]]), entries["norm"])
 
 
-def _carried(environment: NDArray, bra: Tensor, ket: Tensor, gain: int, to_right: bool) -> NDArray:
-    sides = (bra.data, bra.left, bra.right, ket.data, ket.left, ket.right)
-    return ket.run(blocks.transfer, environment, *sides, *ket.leg, gain, to_right)
+_NO_GATES = flat_gates([], complex)
 
 
-def _with_term(term: Term, window: list[Tensor], first: int) -> list[Tensor]:
-    for name, place in reversed(term.factors):
-        index, gain = place - first, CHARGE_OF.get(name, 0)
-        window = [*window[:index], window[index].times(name), *(tensor.shifted(gain) for tensor in window[index + 1 :])]
-    return window
+def _run(function: Any, state: FlatState, *arguments: Any) -> Any:
+    return kernel(function, state[0].dtype.type.__name__)(state, *arguments)
+
+
+@functools.lru_cache(maxsize=32)
+def _flat_terms(terms: tuple[Term, ...], sites: tuple[Site, ...], dtype: np.dtype) -> tuple[FlatGates, Charges, Any]:
+    """Return the factors of all terms, the table of the terms, and their strengths. Each factor has one of `sites`."""
+    factors, table = list[LocalOperator](), []
+    matrices: dict[tuple[str, Site], LocalOperator] = {}
+    for term in terms:
+        first = len(factors)
+        own = zip(term.factors, sites[first : first + len(term.factors)], strict=True)
+        for (name, place), site in reversed(list(own)):
+            if (name, site) not in matrices:
+                matrices[name, site] = LocalOperator.named(name, place, site)
+            factors.append(matrices[name, site]._replace(place=place))
+        table.append((min(term.sites, default=0), max(term.sites, default=-1) + 1, first, len(factors)))
+    return flat_gates(factors, dtype), np.array(table, np.int64), np.array([term.strength for term in terms])
 
 
 def elements(bra: State, terms: Sequence[Term], ket: State) -> NDArray[np.complex128]:
@@ -338,22 +358,9 @@ def elements(bra: State, terms: Sequence[Term], ket: State) -> NDArray[np.comple
 
     A term without factors gives its strength times the overlap.
     """
-    kets, dtype = ket.tensors, ket.tensors[0].data.dtype
-    bras = [tensor.resized(site.phonon_states) for tensor, site in zip(bra.copy(dtype).tensors, ket.sites, strict=True)]
-    gain = int(bras[-1].right[0, 0] - kets[-1].right[0, 0])
-    spans = [(min(term.sites, default=0), max(term.sites, default=-1) + 1) for term in terms]
-    before, after = [np.ones((1, 1), dtype)], [np.ones((1, 1), dtype)]
-    for place in range(max(first for first, _ in spans)):
-        before.append(_carried(before[-1], bras[place], kets[place], 0, True))
-    for place in reversed(range(min(end for _, end in spans), len(kets))):
-        after.append(_carried(after[-1], bras[place], kets[place], gain, False))
-    found = []
-    for term, (first, end) in zip(terms, spans, strict=True):
-        environment = before[first]
-        for own, other in zip(_with_term(term, kets[first:end], first), bras[first:end], strict=True):
-            environment = _carried(environment, other, own, 0, True)
-        found.append(term.strength * np.sum(environment * after[len(kets) - end]))
-    return bra.norm * ket.norm * np.array(found, complex)
+    sites = tuple(ket.tensors[place].sites[0] for term in terms for _, place in term.factors)
+    factors, table, strengths = _flat_terms(tuple(terms), sites, ket.dtype)
+    return bra.norm * ket.norm * strengths * _run(flat.elements, bra._flat_as(ket.dtype), ket.flat, factors, table)
 
 
 def overlap(bra: State, ket: State) -> complex:

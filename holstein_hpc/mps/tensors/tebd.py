@@ -4,9 +4,10 @@ Each gate of a Trotter step is applied to the joint tensor of its sites, which i
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,8 @@ from numpy.typing import NDArray
 from ...runtime import threads
 from ...runtime.records import Array
 from .circuit import Action, Gate, symmetric_steps
-from .state import CHARGE_OF, Kind, Site, State, Tensor, Term, Truncation, operators_of
+from .flat import FlatGates
+from .state import CHARGE_OF, Charges, Kind, LocalOperator, Site, State, Term, Truncation, flat_gates, operators_of
 
 Pause = Callable[[], object]  # It is called often, and may save or stop the run.
 
@@ -76,13 +78,12 @@ class SimilarityTransform:
 
     def applied(self, state: State, power: int) -> State:
         """Apply S or S⁻¹. The result is not canonical."""
-        wanted = list(zip(self.families, state.sites, strict=True))
-        gates = {key: self.matrix(key[0], key[1].dimension, power)[None, None] for key in set(wanted) if key[0] >= 0}
-        tensors = [
-            tensor.under(gates[key], tensor.sites) if key in gates else tensor
-            for tensor, key in zip(state.tensors, wanted, strict=True)
+        operators = [
+            LocalOperator(place, self.matrix(family, site.phonon_states, power), (site,))
+            for place, (family, site) in enumerate(zip(self.families, state.sites, strict=True))
+            if family >= 0
         ]
-        return replace(state, tensors=tensors)
+        return state.under(flat_gates(operators, state.dtype))
 
 
 def matrix_of(terms: Sequence[Term], sites: Sequence[Site]) -> Array:
@@ -161,7 +162,8 @@ class TEBDStep:
 
         self._layers = [list(map(numbered, layer)) for layer in layers]
         self._recipes, self._step, self._truncation, self._similarity = list(recipes), step, truncation, similarity
-        self.truncations: dict[int, Truncation] = {}  # of the bonds that have their own, by the place to their right
+        self.limits: Charges | None = None  # of the bond to the left of each place, if those differ
+        self._whole: tuple[Any, FlatGates] | None = None  # all gates, after the sites and the precision that they fit
         self._matrices: dict[tuple[Any, ...], tuple[NDArray[Any], tuple[Site, ...]]] = {}
         self._numbers = 0
 
@@ -179,45 +181,48 @@ class TEBDStep:
             )
         return _as_gate(matrix, before, sites), sites
 
-    def _gate(self, recipe: int, tensor: Tensor) -> tuple[NDArray[Any], tuple[Site, ...]]:
-        if (found := self._matrices.get((recipe, tensor.sites))) is None:
-            matrix, sites = self._built(recipe, tensor.sites)
+    def _operator(self, place: int, recipe: int, before: tuple[Site, ...], dtype: np.dtype) -> LocalOperator:
+        if (found := self._matrices.get((recipe, before))) is None:
+            matrix, sites = self._built(recipe, before)
             self._numbers += matrix.size
             if self._numbers > _KEPT_NUMBERS:
                 self._matrices, self._numbers = {}, 0
-            found = self._matrices[recipe, tensor.sites] = np.ascontiguousarray(matrix, tensor.data.dtype), sites
-        return found
+            found = self._matrices[recipe, before] = np.ascontiguousarray(matrix, dtype), sites
+        return LocalOperator(place, *found)
 
-    def _apply(self, state: State, gate: tuple[range, int]) -> float:
-        """Apply one gate in place, and return the norm that was divided out."""
-        places, recipe = gate
-        joint, norm = functools.reduce(Tensor.joined, state.tensors[places.start : places.stop]), 1.0
-        joint = joint.under(*self._gate(recipe, joint))
-        for place in reversed(places[1:]):
-            joint, state.tensors[place], state.schmidt[place], factor = joint.split(
-                place - places.start, state.schmidt[places.start], self.truncations.get(place, self._truncation)
-            )
-            norm *= factor
-        state.tensors[places.start] = joint
-        return norm
+    def _all_gates(self, state: State) -> FlatGates:
+        sites = state.sites
+        if self._whole is None or self._whole[0] != (sites, state.dtype):
+            operators = []
+            for places, recipe in itertools.chain(*self._layers):
+                window = slice(places.start, places.stop)
+                operators.append(self._operator(places.start, recipe, tuple(sites[window]), state.dtype))
+                sites[window] = operators[-1].sites
+            self._whole = (state.sites, state.dtype), flat_gates(operators, state.dtype)
+        return self._whole[1]
+
+    def _gate_by_gate(self, state: State, limits: Charges, pause: Pause) -> State:
+        """The threads divide the gates of a layer, and the calling one may pause."""
+        tensors, schmidt, norm = list(state.tensors), list(state.schmidt), state.norm
+
+        def apply(gate: tuple[range, int]) -> float:
+            window = slice(gate[0].start, gate[0].stop)
+            part = State(tensors[window], schmidt[window])
+            gates = flat_gates([self._operator(0, gate[1], tuple(part.sites), part.dtype)], part.dtype)
+            part = part.under(gates, limits[window], self._truncation.least_weight)
+            tensors[window], schmidt[window] = part.tensors, part.schmidt
+            return part.norm
+
+        for layer in self._layers:
+            norm *= math.prod(threads.spread(apply, layer, pause))
+        return State(tensors, schmidt, norm).copy(state.dtype)  # A copy holds on to no parts of earlier tensors.
 
     def __call__(self, state: State, pause: Pause = lambda: None) -> State:
-        """Return the evolved state. The threads divide the gates of a layer, and the calling one may pause."""
-        state = State(list(state.tensors), list(state.schmidt), state.norm)
-        apply, is_large = functools.partial(self._apply, state), state.size > _WORTH_A_THREAD * len(state.tensors)
-        for layer in self._layers:
-            state.norm *= math.prod(threads.spread(apply, layer, pause) if is_large else map(apply, layer))
-        return state
-
-
-def _wanted_states(populations: Array, weight: float, most: int, shrinks: bool) -> int:
-    """Return more states for an oscillator whose highest one exceeds that weight, or fewer if its highest are idle."""
-    count = len(populations)
-    if populations[-1] > weight:
-        return max(min(count + 1 + count // 6, most), count)
-    if shrinks:
-        return min(max(int(np.sum(np.cumsum(populations[::-1]) > weight / 2)) + 1, _FEWEST_STATES), count)
-    return count
+        """Return the evolved state. A small one takes all its gates in one call of a kernel."""
+        limits = np.full(len(state.tensors), self._truncation.bond_dimension) if self.limits is None else self.limits
+        if state.size > _WORTH_A_THREAD * len(state.tensors):
+            return self._gate_by_gate(state, limits, pause)
+        return state.under(self._all_gates(state), limits, self._truncation.least_weight)
 
 
 class AdaptiveTEBDStep(TEBDStep):
@@ -241,12 +246,21 @@ class AdaptiveTEBDStep(TEBDStep):
         self._weight, self._most = phonon_weight or truncation.least_weight, most_phonon_states
 
     def _cutoffs(self, state: State, shrinks: bool) -> tuple[dict[int, int], float]:
-        """Return the states that each oscillator should have, and the largest weight at the top of one that grows."""
-        every = {
-            place: state.populations(place) for place, site in enumerate(state.sites) if site.kind is Kind.OSCILLATOR
-        }
-        wanted = {place: _wanted_states(own, self._weight, self._most, shrinks) for place, own in every.items()}
-        return wanted, max((own[-1] for place, own in every.items() if wanted[place] > len(own)), default=0.0)
+        """Return new numbers of states for some oscillators, and the largest weight at the top of one that grows.
+
+        One grows if its highest state exceeds the allowed weight, and may shrink if its highest are idle.
+        """
+        populations, wanted, worst = state.populations().tolist(), {}, 0.0
+        for place, (kind, count) in enumerate(state.sites):
+            if kind is not Kind.OSCILLATOR:
+                continue
+            if (top := populations[place][count - 1]) > self._weight:
+                if count < self._most:
+                    wanted[place], worst = min(count + 1 + count // 6, self._most), max(worst, top)
+            elif shrinks:
+                filled = sum(above > self._weight / 2 for above in itertools.accumulate(populations[place][::-1]))
+                wanted[place] = min(max(filled + 1, _FEWEST_STATES), count)
+        return wanted, worst
 
     def shrunk(self, state: State) -> State:
         """Drop the highest states of each oscillator that are idle. That spoils the canonical form a little."""
