@@ -4,7 +4,6 @@ import json
 from argparse import ArgumentParser, Namespace
 from typing import Any
 
-from ..runtime import checks
 from . import common
 
 PARALLEL = False
@@ -22,6 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def execute(options: Namespace, comm: Any) -> None:
+    from ..runtime import checks
     from ..views.reports.estimate import estimate_text
     from ..workflow.estimates import estimate_job
     from ..workflow.scan import checked_jobs

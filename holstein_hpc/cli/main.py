@@ -1,7 +1,9 @@
 """The `holstein` command: its arguments, its log and its exit status. Each command has a file of its own."""
 
 import argparse
+import atexit
 import codecs
+import gc
 import os
 import re
 import signal
@@ -81,6 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     for variable in _THREAD_VARIABLES:  # our own threads fill the cores; BLAS reads this when it loads
         os.environ[variable] = "1"
+    atexit.register(gc.freeze)  # or Python would search all of Numba for garbage as it ends
     codecs.register_error(_SPELLING, _spell_out)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
