@@ -100,7 +100,7 @@ SAMPLERS = {
         has_chains=False,
         pilot={"samples": 1024, "chains": None},
         trotter_fraction={"estimate": 1 / 10, "extrapolate": 1 / 3},
-        noise=(0.03, 0.2, 1.0),
+        noise=(0.02, 0.1, 1.0),
     ),
     "hmc": Kind(
         home=(".hybrid", "HybridMonteCarlo"),
@@ -112,7 +112,7 @@ SAMPLERS = {
         unmoved=hmc_diagnostics.unmoved,
         pilot={"samples": 256, "chains": 2, "warmup": 40},
         trotter_fraction={"estimate": 1 / 5, "extrapolate": 1 / 2},
-        noise=(0.03, 0.15, 0.5),
+        noise=(0.02, 0.1, 0.4),
         misleads=hmc_diagnostics.expects_heavy_tails,
     ),
     "worm": Kind(
@@ -126,7 +126,7 @@ SAMPLERS = {
         unmoved=worm_diagnostics.unmoved,
         pilot={"samples": 1024, "chains": 2, "warmup": 100},
         trotter_fraction={},
-        noise=(0.2, 0.5, 1.5),
+        noise=(0.25, 0.6, 2.5),
     ),
 }
 

@@ -5,6 +5,7 @@ import pytest
 
 from holstein_hpc import Holstein
 from holstein_hpc.qmc.determinant.action import NO_FIELD, DeterminantAction
+from holstein_hpc.qmc.determinant.global_updates import GlobalUpdates
 from holstein_hpc.qmc.local_action import LocalAction
 from holstein_hpc.qmc.samplers import SAMPLERS
 from holstein_hpc.qmc.settings import QMCSettings
@@ -14,7 +15,7 @@ LATTICES = [("chain", 5), ("square", 3), ("honeycomb", 2), ("square", 8)]  # the
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_the_kernel_follows_the_same_trajectory_as_the_general_action(seed):
+def test_the_kernels_make_the_same_moves_as_the_general_action(seed):
     generator, (lattice, sites), hubbard_u = np.random.default_rng(seed), LATTICES[seed % 4], (0, 3.0, -2.0)[seed % 3]
     omega0, g, mu, guess = generator.uniform(0.4, 1, 4)
     others = [{"omega0": omega, "g": 0.4} for omega in generator.uniform(0.5, 2, generator.integers(3))]
@@ -26,10 +27,13 @@ def test_the_kernel_follows_the_same_trajectory_as_the_general_action(seed):
     s = generator.choice([-1.0, 1.0], (settings.slices, model.hamiltonian.volume)) if hubbard_u else NO_FIELD
     for action in (general, local):
         action.set_mu(-mu)
-    assert local.potential(u, s) == pytest.approx(general.potential(u, s), abs=1e-7)
-    ends = (action.integrate(u, momentum, 0.1, 4, s, 0.772) for action in (local, general))
-    for found, expected in zip(*ends, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-6)
+    moves = [lambda action: action.integrate(u, momentum, 0.1, 4, s, 0.772)]
+    numbers, potential = generator.random((8, 3)), general.potential(u, s)
+    for update in GlobalUpdates(model.hamiltonian, general.phonons).kinds:
+        moves.append(lambda action, update=update: action.attempt(update, numbers, u, s, potential))
+    for move in moves:
+        for found, expected in zip(move(local), move(general), strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("sites", [6, 64])

@@ -25,6 +25,7 @@ from ...runtime.records import Array
 from ..settings import QMCSettings
 from . import kernels
 from .bosonic_action import BosonicAction
+from .global_updates import GlobalUpdate
 from .lattice import Checkerboard, Hopping, MeasurementTables, hopping_tables, measurement_tables
 from .matrices import LARGE
 from .wick import kernel_layout
@@ -47,6 +48,11 @@ def _tolerating_overflow() -> Iterator[None]:
     """Let a proposal overflow, which LAPACK refuses, without an error. The caller then rejects it."""
     with np.errstate(over="ignore", invalid="ignore"), suppress(np.linalg.LinAlgError):
         yield
+
+
+def metropolis(log_ratio: float) -> float:
+    """Return the Metropolis probability min(1, e^log_ratio), or zero if the ratio is not finite."""
+    return math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
 
 
 class Action(ABC):
@@ -101,6 +107,23 @@ class Action(ABC):
                 break
         return phase_space.real.copy(), phase_space.imag + force * (step * weak / 2), before, after
 
+    def attempt(
+        self, update: GlobalUpdate, numbers: Array, u: Array, s: Array, potential: float
+    ) -> tuple[Array, Array, float, float]:
+        """Try an update for each row of three uniform random `numbers`, and accept it with min(1, e^{−ΔS}).
+
+        Return u, s and V after that, and the mean probability of acceptance.
+        """
+        rate = 0.0
+        for where, choice, chance in numbers:
+            new_u, new_s = update.propose(u, s, where, choice)
+            proposed = self.potential(new_u, new_s)
+            probability = metropolis(float(np.vdot(u, u) - np.vdot(new_u, new_u)) / 2 + potential - proposed)
+            rate += probability / len(numbers)
+            if chance < probability:
+                u, s, potential = new_u, new_s, proposed
+        return u, s, potential, rate
+
     def set_mu(self, mu: float) -> None:
         constant = self.phonons.mean_field.copy()
         constant[: self.model.volume] += self.settings.step * (mu - self.model.hubbard_u / 2)
@@ -133,7 +156,8 @@ class DeterminantAction(Action):
     def __init__(self, model: Hamiltonian, settings: QMCSettings, guess: float) -> None:
         super().__init__(model, settings, guess, with_checkerboard=model.modulates_hopping or bool(model.hubbard_u))
         self.power = model.spins // len(self.channels)  # of each distinct determinant in the weight
-        self.kernel = kernel(kernels.evaluate_field, "_current" if settings.conductivity else "")
+        self.variant = "_current" if settings.conductivity else ""
+        self.kernel = kernel(kernels.evaluate_field, self.variant)
         self._band_step = settings.step * model.half_bandwidth
         self._hopping = hopping_tables(model, settings.step, settings.propagator)
         self.tables = measurement_tables(model, float, bool(settings.dynamic), settings.conductivity)

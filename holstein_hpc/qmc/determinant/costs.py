@@ -59,17 +59,17 @@ def hybrid_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     )
 
 
-def _relative_length(model: Hamiltonian) -> float:
-    """Guess the length of a trajectory in units of π/2. Pairs on a large lattice order slowly."""
+def _relative_length(model: Hamiltonian, beta: float) -> float:
+    """Guess the length of a trajectory in units of π/2. Cold polarons move slowly, and many pairs order slowly."""
     large = model.dimensions > 1 and model.volume > 4**model.dimensions
     if not (large and model.spinful) or model.hubbard_u:
-        return 1.0
+        return min(max(model.spins * beta * model.site_polaron_shift / 8, 1), 2.5)
     return 1 + 3 * min(4 * model.site_polaron_shift / (model.half_bandwidth or 1), 1) ** 3
 
 
-def _forces(model: Hamiltonian) -> float:
+def _forces(model: Hamiltonian, beta: float) -> float:
     """Estimate the force evaluations in one trajectory."""
-    return 3 + 1.5 * model.volume**0.25 * (0.3 + min(model.coupling_ratio, 2)) * _relative_length(model)
+    return 3 + 1.5 * model.volume**0.25 * (0.3 + min(model.coupling_ratio, 2)) * _relative_length(model, beta)
 
 
 def _iterative_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
@@ -81,10 +81,9 @@ def _iterative_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     solve = 150e-6 + numbers * (
         iterations * (0.7e-9 + 0.35e-9 * bonds) + 10e-9 + 40e-9 * bonds * model.modulates_hopping
     )
-    forces = _forces(model)
-    solves = (
-        2.6 * forces + 25 + 20 * _relative_length(model)
-    )  # each segment of a trajectory begins and ends with exact ones
+    forces = _forces(model, settings.beta)
+    # Each segment of a trajectory begins and ends with exact solves.
+    solves = 2.6 * forces + 25 + 20 * _relative_length(model, settings.beta)
     return 3e-3 + solve * solves + 3e-6 * numbers * (1 + bonds * model.modulates_hopping)
 
 
@@ -101,7 +100,7 @@ def _field_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
 def _determinant_seconds(model: Hamiltonian, settings: QMCSettings) -> float:
     volume, chunks = model.volume, _chunks(model, settings, model.spins * _HYBRID_GROWTH)
     sweep, product, current = _operation_seconds(model, settings, volume * padded(volume, float), chunks)
-    forces = _forces(model)
+    forces = _forces(model, settings.beta)
     updates = 2 + min(volume, 32) * (0.35 * min(model.coupling_ratio, 1) + 0.5 * (model.hubbard_u > 0))
     updates += min(volume, 32) / 4 * (model.distant_attraction > 0)
     force, weight = 3.5 * sweep + 9 * chunks * product, sweep + 3 * chunks * product

@@ -47,6 +47,11 @@ def _image(model: Hamiltonian, motion: symmetry.Motion) -> _Image | None:
     return _Image(images[0], images[1:], motion.rotation(model.supercell))
 
 
+def nearest_pairs(model: Hamiltonian) -> Indices:
+    """Return the nearest neighbours, as [bond, cell, its two sites]."""
+    return np.stack(model.supercell.bonds[:2], axis=-1)[model.unit_cell.nearest]
+
+
 class GlobalUpdates:
     """This holds the kinds of global update that suit a model, and its lattice symmetries."""
 
@@ -60,8 +65,7 @@ class GlobalUpdates:
             if branch.on_bonds:
                 self._bond_columns.extend(range(columns.start, columns.stop))
         self._is_local = all(branch.is_local or not branch.on_sites for branch in model.oscillators)
-        # The nearest neighbours, as [bond, cell, its two sites].
-        self._pairs = np.stack(model.supercell.bonds[:2], axis=-1)[model.unit_cell.nearest]
+        self._pairs = nearest_pairs(model)
         self.kinds = self._kinds()
         self._images: list[_Image] = []
         if model.spinful or not (model.is_chain and model.has_local_phonons):

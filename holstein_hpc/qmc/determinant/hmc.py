@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 
 from ...runtime.records import Array
 from . import hirsch
-from .action import NO_FIELD, Action, DeterminantAction
-from .global_updates import GlobalUpdates, attempts
+from .action import NO_FIELD, Action, DeterminantAction, metropolis
+from .global_updates import GlobalUpdate, GlobalUpdates, attempts
 
 _LONGEST_STRETCH = 8.0
 _MEMORY = 30  # trajectories, of the running means
@@ -82,11 +82,6 @@ class TunedLength:
         self.stretch = min(max(self.stretch * math.exp(log_step), 1.0), _LONGEST_STRETCH)
 
 
-def _probability(log_ratio: float | np.floating) -> float:
-    """Return the Metropolis probability min(1, e^log_ratio), or zero if the ratio is not finite."""
-    return math.exp(min(log_ratio, 0)) if math.isfinite(log_ratio) else 0.0
-
-
 class _Trajectory(NamedTuple):
     probability: float  # of acceptance
     potential: float  # V(u) after the Metropolis decision
@@ -137,7 +132,7 @@ class Chain(TunedLength):
             delta_s += after - start
         # −ΔH = −Δ(u² + π²)/2 − ΔS
         free = np.vdot(self.u, self.u) + np.vdot(momentum, momentum) - np.vdot(u, u)
-        probability = _probability((free - np.vdot(final_momentum, final_momentum)) / 2 - delta_s)
+        probability = metropolis(float(free - np.vdot(final_momentum, final_momentum)) / 2 - delta_s)
         is_forced = tuning and self.age < 5 and math.isfinite(delta_s)  # to leave the random start
         if accepted := generator.random() < probability or is_forced:
             self.u, self.s = u, s
@@ -150,31 +145,17 @@ class Chain(TunedLength):
             segments * steps,
         )
 
-    def _metropolis(self, action: Action, u: Array, s: Array, potential: float, chance: float) -> tuple[float, float]:
-        """Accept (u, s) with the probability min(1, e^{−ΔS}). Return that probability, and V after the decision."""
-        proposed = action.potential(u, s)
-        probability = _probability((np.vdot(self.u, self.u) - np.vdot(u, u)) / 2 + potential - proposed)
-        if chance >= probability:
-            return probability, potential
-        self.u, self.s = u, s
-        return probability, proposed
-
     def _global_updates(
         self, action: Action, updates: GlobalUpdates, generator: np.random.Generator, potential: float
     ) -> dict[str, float]:
         """Try the global updates, and return the mean acceptance of each kind."""
         rates = {}
         for update in updates.kinds:
-            count, rates[update.rate] = attempts(update, getattr(self, update.rate)), 0.0
-            for where, choice, chance in generator.random((count, 3)):
-                probability, potential = self._metropolis(
-                    action, *update.propose(self.u, self.s, where, choice), potential, chance
-                )
-                rates[update.rate] += probability / count
+            numbers = generator.random((attempts(update, getattr(self, update.rate)), 3))
+            self.u, self.s, potential, rates[update.rate] = action.attempt(update, numbers, self.u, self.s, potential)
         if updates.has_symmetries and generator.random() < 0.5:
-            self._metropolis(
-                action, *updates.transform(self.u, self.s, *generator.random(2)), potential, generator.random()
-            )
+            symmetry = GlobalUpdate("", 1, updates.transform)
+            self.u, self.s = action.attempt(symmetry, generator.random((1, 3)), self.u, self.s, potential)[:2]
         return rates
 
     def update(self, action: Action, updates: GlobalUpdates, generator: np.random.Generator, tuning: bool) -> float:
