@@ -74,11 +74,12 @@ def test_a_sum_of_single_electron_operators_has_its_fermion_signs(case, name):
     np.testing.assert_allclose(found, matrix_of(terms, ket.sites) @ vector_of(ket), atol=1e-6)
 
 
-@given(random_terms())
-def test_a_step_in_one_call_is_that_of_single_gates(case):
+@given(random_terms(), st.sampled_from([1, 10**6]))
+def test_a_step_in_one_call_is_that_of_runs_of_gates(case, numbers):
     whole = evolved(*case, 0.9, 1)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tebd, "_WORTH_A_THREAD", 0)
+        patch.setattr(tebd, "_WORTH_A_CALL", numbers)
         np.testing.assert_allclose(vector_of(evolved(*case, 0.9, 1)), vector_of(whole), atol=1e-12)
 
 

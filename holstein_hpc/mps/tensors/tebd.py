@@ -6,7 +6,7 @@ Each gate of a Trotter step is applied to the joint tensor of its sites, which i
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -24,6 +24,7 @@ Pause = Callable[[], object]  # It is called often, and may save or stop the run
 _FLOOR = 0.02  # of the similarity transformation
 _ROUNDING = 1e-13
 _WORTH_A_THREAD = 1500  # numbers in the average tensor
+_WORTH_A_CALL = 50_000  # numbers in the tensors of a run of gates
 _KEPT_NUMBERS = 2**23  # in the matrices that a time step remembers
 _FEWEST_STATES = 3  # that an oscillator is shrunk to
 _SPILL = 30  # times the allowed weight in the highest state, beyond which a step is taken again
@@ -160,7 +161,7 @@ class TEBDStep:
             families[gate.place : gate.places.stop] = own and _permuted(own, gate.actions)
             return gate.places, recipes.setdefault((gate.actions, own), len(recipes))
 
-        self._layers = [list(map(numbered, layer)) for layer in layers]
+        self._layers = [sorted(map(numbered, layer), key=lambda gate: gate[0].start) for layer in layers]
         self._recipes, self._step, self._truncation, self._similarity = list(recipes), step, truncation, similarity
         self.limits: Charges | None = None  # of the bond to the left of each place, if those differ
         self._whole: tuple[Any, FlatGates] | None = None  # all gates, after the sites and the precision that they fit
@@ -190,39 +191,42 @@ class TEBDStep:
             found = self._matrices[recipe, before] = np.ascontiguousarray(matrix, dtype), sites
         return LocalOperator(place, *found)
 
-    def _all_gates(self, state: State) -> FlatGates:
-        sites = state.sites
-        if self._whole is None or self._whole[0] != (sites, state.dtype):
-            operators = []
-            for places, recipe in itertools.chain(*self._layers):
-                window = slice(places.start, places.stop)
-                operators.append(self._operator(places.start, recipe, tuple(sites[window]), state.dtype))
-                sites[window] = operators[-1].sites
-            self._whole = (state.sites, state.dtype), flat_gates(operators, state.dtype)
-        return self._whole[1]
+    def _flat_gates(self, gates: Iterable[tuple[range, int]], state: State, first: int = 0) -> FlatGates:
+        """Return the gates for a state, or for its part that begins at the place `first`."""
+        operators, sites = [], state.sites
+        for places, recipe in gates:
+            window = slice(places.start - first, places.stop - first)
+            operators.append(self._operator(window.start, recipe, tuple(sites[window]), state.dtype))
+            sites[window] = operators[-1].sites
+        return flat_gates(operators, state.dtype)
 
-    def _gate_by_gate(self, state: State, limits: Charges, pause: Pause) -> State:
-        """The threads divide the gates of a layer, and the calling one may pause."""
+    def _layer_by_layer(self, state: State, limits: Charges, pause: Pause) -> State:
+        """The threads divide each layer into runs of neighbouring gates, and the calling one may pause."""
         tensors, schmidt, norm = list(state.tensors), list(state.schmidt), state.norm
 
-        def apply(gate: tuple[range, int]) -> float:
-            window = slice(gate[0].start, gate[0].stop)
+        def apply(gates: list[tuple[range, int]]) -> float:
+            window = slice(gates[0][0].start, gates[-1][0].stop)
             part = State(tensors[window], schmidt[window])
-            gates = flat_gates([self._operator(0, gate[1], tuple(part.sites), part.dtype)], part.dtype)
-            part = part.under(gates, limits[window], self._truncation.least_weight)
+            own = self._flat_gates(gates, part, window.start)
+            part = part.under(own, limits[window], self._truncation.least_weight)
             tensors[window], schmidt[window] = part.tensors, part.schmidt
             return part.norm
 
+        runs = max(state.size // _WORTH_A_CALL, 1 if threads.count() == 1 else 4 * threads.count())
         for layer in self._layers:
-            norm *= math.prod(threads.spread(apply, layer, pause))
+            length = math.ceil(len(layer) / runs)
+            parts = [layer[start : start + length] for start in range(0, len(layer), length)]
+            norm *= math.prod(threads.spread(apply, parts, pause))
         return State(tensors, schmidt, norm).copy(state.dtype)  # A copy holds on to no parts of earlier tensors.
 
     def __call__(self, state: State, pause: Pause = lambda: None) -> State:
         """Return the evolved state. A small one takes all its gates in one call of a kernel."""
         limits = np.full(len(state.tensors), self._truncation.bond_dimension) if self.limits is None else self.limits
         if state.size > _WORTH_A_THREAD * len(state.tensors):
-            return self._gate_by_gate(state, limits, pause)
-        return state.under(self._all_gates(state), limits, self._truncation.least_weight)
+            return self._layer_by_layer(state, limits, pause)
+        if self._whole is None or self._whole[0] != (state.sites, state.dtype):
+            self._whole = (state.sites, state.dtype), self._flat_gates(itertools.chain(*self._layers), state)
+        return state.under(self._whole[1], limits, self._truncation.least_weight)
 
 
 class AdaptiveTEBDStep(TEBDStep):
