@@ -27,8 +27,10 @@ from . import (
     partition,
     polar,
     polarons,
+    small_chains,
     superconductivity,
     transition,
+    two_cores,
     whole_jobs,
 )
 
@@ -46,7 +48,7 @@ SITTING = (
     earlier.trajectory_length,
     monte_carlo.density_search,
     monte_carlo.large_lattices,
-    whole_jobs.two_cores,
+    small_chains.six_sites,
     long_chains.chain_length,
     long_chains.chain_tolerance,
     long_chains.chain_conductivity,
@@ -60,7 +62,10 @@ SITTING = (
     superconductivity.niobium,
 )
 BY_NAME = (
-    main_jobs.main_jobs,
+    main_jobs.scale,
+    main_jobs.fig08,
+    diagonalisation.largest_sector,
+    two_cores.two_cores,
     long_chains.chain_spectra,
     mobility.chain_mobility,
     chain_coverage.chain_coverage,
