@@ -12,7 +12,7 @@ import numpy as np
 from ..runtime import checks, threads
 from ..runtime.errors import InputError
 from ..runtime.memory import memory_per_rank
-from ..runtime.parallel import Alone
+from ..runtime.parallel import Alone, share_out
 from ..runtime.records import Array, Cost
 from .job import Job
 from .slurm import smallest_node
@@ -20,6 +20,8 @@ from .solvers import SOLVERS
 
 _REFERENCE_MILLISECONDS = 0.72  # of the test in `_slowness`, on the processor of docs/performance.md
 _TURNS = 12
+# Fewer groups must promise this share of the time, less these seconds, since ranks that share a point lose a little.
+_WORTH_SHARING, _LEAST_SAVING = 0.9, 3.0
 _START = 1.2  # seconds in which a command imports the package and loads its kernels
 
 
@@ -53,14 +55,32 @@ def require_fit(job: Job, ranks: int, memory: float) -> None:
 
 
 def group_count(jobs: list[Job], ranks: int, memory: float) -> int:
-    """Return the groups of ranks for a scan: one for each point, unless a point needs the memory of more ranks."""
+    """Return the groups of ranks for a scan.
+
+    Each point has one, unless a point needs the memory of more ranks, or would keep the others waiting for long.
+    """
     if min(ranks, len(jobs)) == 1:
         return 1
     possible = [job for job in jobs if cost(job, ranks, memory).bytes_per_rank <= memory]
-    for groups in range(min(ranks, len(jobs)), 1, -1):
-        if all(cost(job, ranks // groups, memory).bytes_per_rank <= memory for job in possible):
-            return groups
-    return 1
+
+    @functools.cache
+    def costs(group_size: int) -> list[Cost]:
+        return [cost(job, group_size, memory) for job in possible]
+
+    def seconds(groups: int) -> float:
+        return _busiest([point.seconds for point in costs(ranks // groups)], groups)
+
+    groups = min(ranks, len(jobs))
+    while groups > 1 and any(point.bytes_per_rank > memory for point in costs(ranks // groups)):
+        groups -= 1
+    while groups > 1 and seconds(groups // 2) < _WORTH_SHARING * seconds(groups) - _LEAST_SAVING:
+        groups //= 2
+    return groups
+
+
+def _busiest(seconds: Sequence[float], groups: int) -> float:
+    """Return the time of the group that has most to do."""
+    return float(np.bincount(share_out(seconds, groups), seconds).max()) if len(seconds) else 0.0
 
 
 def _best_seconds(work: Callable[[], object]) -> float:
@@ -95,7 +115,7 @@ def estimate_for(
     larger = [cost(job, ranks // groups + 1, memory) for job in jobs if ranks % groups]  # it has more chains
     needed = max(point.bytes_per_rank for point in costs + larger)
     times = np.array([_times(point) for point in costs])
-    least, likeliest, most = (slowness * (_START + np.maximum(times.sum(axis=0) / groups, times.max(axis=0)))).tolist()
+    least, likeliest, most = (slowness * (_START + _busiest(each, groups)) for each in times.T.tolist())
     return {
         "points": len(jobs),
         "ranks": ranks,
