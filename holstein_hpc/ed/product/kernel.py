@@ -8,6 +8,7 @@ precision, so that a row lives in registers.
 from typing import Any, NamedTuple
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
 from numpy.typing import NDArray
 
 from ...model.cell import Indices
@@ -35,7 +36,8 @@ from ..basis.sector import Sector
 from ..basis.terms import Terms
 from .long_rows import ROWS_AT_ONCE, BlockTables, block_tables, hop_alone, hop_together
 
-_PREFETCH_BYTES = 384
+_PREFETCH_BYTES, _OWN_PREFETCH_BYTES = 384, 1024  # ahead of a linked row, and of the row itself
+_REGISTER_BYTES = 64 if get_host_cpu_features().get("avx512f") else 32
 _ROWS_IN_SINGLE = 8
 
 
@@ -54,6 +56,7 @@ class ElectronTables(NamedTuple):
     coupling: NDArray  # [table, (real, imaginary), coordinate]; see `_coupling_table`
     offsets: Indices  # [phonon momentum, kind of link] where its table starts, in bytes
     hopping: NDArray  # [phonon momentum, …]; see `dense_columns` and `block_tables`
+    column_bytes: int  # of a dense matrix
     blocked: BlockTables
     at_rest: NDArray  # the diagonal of a long row, which is far cheaper than blocks would be
 
@@ -99,16 +102,36 @@ def row_shape(basis: Any, dtype: Any, stored: Any) -> Shape:
     return Shape((np.dtype(stored).type(0),) * basis.chunk, *numbers)
 
 
+def _packed_columns(matrices: list[Blocks], width: int, dtype: Any) -> tuple[NDArray, int]:
+    """Return the `dense_columns` with no more padding than registers need, and the bytes of one.
+
+    Each row takes another matrix than the one before, so all of them should stay in the innermost cache.
+    """
+    size, lanes = np.dtype(dtype).itemsize, _whole_registers(width, dtype)
+    lanes += -lanes % (_REGISTER_BYTES // size)
+    columns = dense_columns(matrices, width, dtype).reshape(len(matrices), width, -1)[:, :, :lanes]
+    return aligned(columns.reshape(len(matrices), -1), dtype), lanes * size
+
+
 def electron_tables(sector: Sector, terms: Terms, dtype: Any) -> ElectronTables:
     basis, coupling = sector.basis, _coupling_table(terms.densities.tables, dtype)
     if basis.chunk == basis.width:
-        hopping, blocked = dense_columns(terms.whole_rows(), basis.width, dtype), BlockTables.unused(dtype)
+        hopping, column_bytes = _packed_columns(terms.whole_rows(), basis.width, dtype)
+        blocked = BlockTables.unused(dtype)
     else:
+        column_bytes = 0
         hopping, blocked = block_tables(terms.rows, basis.width, dtype, sector.phonons.basis.rows == 1)
     at_rest = np.pad(np.zeros(basis.width) if terms.at_rest is None else terms.at_rest, (0, CACHE_LINE))
     offsets = terms.densities.which * 2 * coupling.shape[2] * coupling.itemsize
     return ElectronTables(
-        terms.phonon_energy, basis.width, coupling, offsets, hopping, blocked, aligned(at_rest[None], dtype)
+        terms.phonon_energy,
+        basis.width,
+        coupling,
+        offsets,
+        hopping,
+        column_bytes,
+        blocked,
+        aligned(at_rest[None], dtype),
     )
 
 
@@ -243,12 +266,15 @@ def step(
             for offset in range(0, row_bytes, chunk_bytes):
                 here = row * row_bytes + offset
                 if dense:
-                    real = hop_dense(hopping, table_bytes, own + here, size, shape)
+                    real = hop_dense(hopping, electrons.column_bytes, own + here, size, shape)
                 else:
                     itself = resize(load_padded(own + here, shape.stored, shape.wide), shape.wide)
                     real = load(hopped + wider * offset, shape.wide) + itself * load(
                         at_rest + wider * offset, shape.wide
                     )
+                for line in range(0, chunk_bytes, CACHE_LINE):
+                    prefetch(own + here + _OWN_PREFETCH_BYTES + line)
+                    prefetch(result + here + _OWN_PREFETCH_BYTES + line)
                 imaginary = splat(0.0, shape.pairs)
                 link, end = links_of(inner, row, below_cutoff)
                 while link < end:
