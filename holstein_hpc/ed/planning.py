@@ -1,13 +1,22 @@
 """Memory and time of a whole ED job, from counting alone."""
 
+import math
+
+import numpy as np
+
 from ..model import Hamiltonian
 from ..runtime import checks
 from ..runtime.records import Cost
 from . import twists
-from .basis import counting
+from .ground.cutoffs import as_large_as_weighted, likely_cutoff
 from .resources import Planner, first_cutoff
-from .settings import EDSettings
+from .settings import MOST_PHONONS, EDSettings
 from .thermal.resources import ThermalPlanner
+
+_REFINED_BELOW = 1e-5  # about the truncation error of the energy from which a state in single precision is too rough
+# At the least, most likely and at the most: the cutoff over its guess, and the power of its rows that weights leave.
+_CUTOFF_FACTORS, _WEIGHTED_POWERS = (0.65, 1.0, 1.4), (0.55, 0.7, 0.95)
+_TIME_FACTOR = 1.5  # by which the time of a known cutoff widens that range
 
 
 def plan(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> Planner:
@@ -26,19 +35,50 @@ def twist_groups(model: Hamiltonian, settings: EDSettings, ranks: int, memory: f
     return next(fitting, 1)
 
 
+def _as_it_will_run(planner: Planner) -> Planner:
+    """Leave out the refinement in double where the cutoff looks too low to call for it. It is never indispensable."""
+    is_rough = planner.basis.limit < likely_cutoff(planner, _REFINED_BELOW * planner.model.energy_scale)
+    return planner.content_with(math.inf) if is_rough and planner.spares_digits else planner
+
+
+def _last_cutoffs(first: Planner) -> list[Planner]:
+    """Return the least, the likeliest and the highest plain cutoff at which "auto" ends, as far as they fit."""
+    settings, model, lowest = first.settings, first.model, first.basis.limit
+    tolerance = settings.tolerances(model).weight ** 3 * model.energy_scale  # 10⁻⁶ t at the default of 1%
+    guess = likely_cutoff(first, tolerance if settings.moments else settings.tolerances(model).energy)
+    found = []
+    for factor, power in zip(_CUTOFF_FACTORS, _WEIGHTED_POWERS, strict=True):
+        cutoff = min(2 * round(factor * guess / 2), MOST_PHONONS)
+        if settings.weighs_modes:
+            cutoff = as_large_as_weighted(first, cutoff, power)
+        found.append(first.highest_fitting(range(lowest + 1, cutoff + 1)) or first)
+    return found
+
+
+def _seconds_up_to(last: Planner, known: list[Planner]) -> float:
+    """Add up the times of every other cutoff from the first of the `known` ones, between which we interpolate."""
+    limits = [planner.basis.limit for planner in known]
+    visited = np.arange(last.basis.limit, limits[0] - 1, -2)
+    return float(np.exp(np.interp(visited, limits, [math.log(planner.seconds) for planner in known])).sum())
+
+
 def cost(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> Cost:
-    groups, sectors = twist_groups(model, settings, ranks, memory), settings.selected("momentum", model)
+    """With max_phonons = "auto", the memory and the dimension are those of the likeliest last cutoff."""
+    groups, grows = twist_groups(model, settings, ranks, memory), settings.max_phonons == "auto"
     planner = plan(model, settings, ranks // groups, memory)
-    cutoff, filling = planner.basis.max_phonons, planner.filling
-    dimension = max(counting.sector_dimension(planner.model, filling, cutoff, j) for j in sectors)
-    if settings.beta and not any(filling):  # the work is in the sectors of one electron
-        dimension = counting.sector_dimension(planner.model, planner.fillings[-1], cutoff, 0)
-    turns = (
-        sum(twists.relative_costs(twists.twisted_models(model, settings)).values()) / groups if settings.twists else 1
-    )
-    return Cost(
-        planner.bytes_per_rank, planner.seconds * max(turns, 1), dimension, grows=settings.max_phonons == "auto"
-    )
+    if grows:
+        known = [_as_it_will_run(each) for each in (planner, *_last_cutoffs(planner))]
+        least, seconds, most = (_seconds_up_to(last, known) for last in known[1:])
+        planner, spread = known[2], (least / seconds / _TIME_FACTOR, most / seconds * _TIME_FACTOR)
+    else:
+        planner = _as_it_will_run(planner)
+        seconds, spread = planner.seconds, (1.0, 1.0)
+    dimension = max(planner.basis.dimension(planner.filling, j) for j in settings.selected("momentum", model))
+    if settings.beta and not any(planner.filling):  # the work is in the sectors of one electron
+        dimension = planner.basis.dimension(planner.fillings[-1], 0)
+    if settings.twists:
+        seconds *= max(sum(twists.relative_costs(twists.twisted_models(model, settings)).values()) / groups, 1)
+    return Cost(planner.bytes_per_rank, seconds, dimension, grows, spread)
 
 
 def require_fit(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> None:

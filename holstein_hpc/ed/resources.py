@@ -45,11 +45,12 @@ PRECONDITIONED = Eigensolver("preconditioned conjugate gradients", 2)  # for a l
 _FIRST_AUTO_CUTOFF = 4
 _MOST_DIGITS = 17  # of the number of states, which 64 bits must count
 _SECONDS_PER_TERM = 0.26e-9  # one link of one real, on the processor of docs/performance.md
-_CALL_SECONDS = 40e-6  # of a product, however small
+_CALL_SECONDS = 75e-6  # of a product, however small
+_SHARED_REALS = 100_000  # the least part of a vector that is worth a further rank or thread
 _LINK_BYTES = 45  # with the temporaries of its table; those of a plan of ghosts double them
 _GHOST_FACE = 0.25  # of a rank's rows
-_GROUND_PRODUCTS = 250  # typical for one sector, lower cutoffs included
-_ROUGH_SHARE = 0.5  # of those, for a state that only tells an error
+_GROUND_PRODUCTS = 180  # typical for one sector, lower cutoffs included
+_ROUGH_SHARE = 0.5  # of the work, where it only tells an error
 _SINGLE_FROM = 200_000  # reals in a vector; a shorter one lies in cache, and its job takes seconds
 _SAFE_SCALES = 1e-6, 1e6  # units of energy whose products stay far from the ends of single precision
 
@@ -154,6 +155,12 @@ class Planner:
     def economises(self) -> bool:
         """Whether to solve no better than the truncation error warrants. A job that asks for double does not."""
         return self.is_long and self.settings.precision != "double"
+
+    @property
+    def spares_digits(self) -> bool:
+        """Whether that holds for the ground state too. Degenerate ones need all digits, and so does Kubo's 1/ω."""
+        needs_all = self.settings.conductivity or may_be_degenerate_within(self.model, self.filling)
+        return self.economises and not needs_all
 
     def content_with(self, energy_error: float) -> "Planner":
         """Return the planner whose states need to be only well within what that error of the energy does to them."""
@@ -323,35 +330,34 @@ class Planner:
         )
 
     @property
+    def _ground_products(self) -> float:
+        """Count the products for the search, for refining the ground state, and for seeking a degenerate one."""
+        further = 2.0 if self.state_dtype != self.precision.search else 0.0 if self.enough else 0.6
+        further *= 1 + 1.5 * may_be_degenerate_within(self.model, self.filling)
+        return _GROUND_PRODUCTS * (self.sectors + further)
+
+    @property
     def seconds(self) -> float:
-        settings, product = self.settings, self.product_seconds
-        solves = self.sectors + 0.6 + settings.conductivity * (1 + settings.moments / 2 / _GROUND_PRODUCTS)
-        work = solves * _GROUND_PRODUCTS * product(self.filling)
-        if settings.moments:  # the two lower cutoffs tell their error
+        settings, product, own = self.settings, self.product_seconds, self._ground_products
+        own += settings.conductivity * (_GROUND_PRODUCTS + settings.moments / 2)
+        own += settings.response * (self.model.bulk.supercell.cells + self.basis.modes.count) * settings.moments / 2
+        work = own * product(self.filling)
+        if settings.moments:
             both = sum(map(product, self.neighbours.values()))
-            spectra = (
-                self.spectra
-                * settings.moments
-                / 2
-                / len(self.neighbours)
-                * (0.8 if self.model.supercell.is_real else 1)
-            )
+            steps = self.spectra / len(self.neighbours) * settings.moments / 2
+            steps *= 0.8 if self.model.supercell.is_real else 1  # k and −k may have one spectrum
+            # The two lower cutoffs tell the error, and a large sector takes about half of their work.
             below = sum(basis.rows for basis in self.basis.nested_cutoffs[:-1]) / self.basis.rows
-            states = _GROUND_PRODUCTS * (_ROUGH_SHARE if self.economises else 1)
-            work += ((1 + below) * spectra + states) * both + below * states * product(self.filling)
-        if settings.response:
-            work += (
-                (self.model.bulk.supercell.cells + self.basis.modes.count)
-                / 2
-                * settings.moments
-                * product(self.filling)
-            )
-        busy: float = self.ranks if self.distributes_rows else min(self.ranks, max(self.sectors, self.spectra))
+            share = _ROUGH_SHARE if self.economises else 1
+            work += (1 + share * below) * steps * both
+            work += share * _GROUND_PRODUCTS * (both + below * product(self.filling))
+        sharing = max(self.reals(self.filling) // _SHARED_REALS, 1)  # the workers that one vector keeps busy
+        busy: float = min(self.ranks, max(self.sectors, self.spectra) * (sharing if self.distributes_rows else 1))
         if settings.operator == "matrix-free":
-            busy *= min(threads.count(), max(self.reals(self.filling) // 100_000, 1)) ** 0.7
+            busy *= min(threads.count(), sharing) ** 0.7
         if self.precision.name == "single":
-            work *= 0.5
-        return 2 + work / busy * (3 if settings.operator == "assembled" else 1)
+            work *= 0.6
+        return work / busy * (3 if settings.operator == "assembled" else 1)
 
     def require_fit(self) -> None:
         if self.bytes_per_rank > self.memory:

@@ -1,7 +1,9 @@
 """Twisted boundary conditions give A(k,ω) at many k from one small lattice. Whole calculations run side by side."""
 
 import itertools
-from collections.abc import Callable
+import logging
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +13,8 @@ from ..greens.kpm import common_interval, rescaled
 from ..model import Hamiltonian
 from ..model.cell import Indices
 from ..runtime.diagnostics import WarningKind, agreed
+from ..runtime.parallel import Comm
+from ..runtime.progress import progress
 from ..runtime.records import Array, as_stored
 from ..runtime.session import PartSession, Session
 from ..runtime.tasks import Task, TaskMap
@@ -18,6 +22,8 @@ from .result import EDResult, Moments
 from .settings import EDSettings
 from .spectra import reconstruct
 from .spectra.errors import contrasting_twist, finite_size_error, finite_size_warnings, sides_of, twist_distance
+
+log = logging.getLogger(__name__)
 
 ALIGNMENT = "none: each twist has its ω from its own E(Ne ± 1) − E(Ne), so that free electrons lie on ε_k exactly"
 _BY_K = "weight_plus", "weight_minus", "spectrum_error"
@@ -129,6 +135,25 @@ def _combined(models: list[Hamiltonian], results: list[Any], shown: int) -> EDRe
     )
 
 
+class _TwistSession(PartSession):
+    """The first group of ranks shows the stages of its twists, and the others keep about the same pace."""
+
+    def __init__(self, whole: Session, comm: Comm, index: int, title: str) -> None:
+        super().__init__(whole, comm, f"twist{index}_")
+        self._title, self._done = title, 0.0
+        self._show: Callable[[float], None] = lambda done: None
+
+    @contextmanager
+    def phase(self, label: str, work: float) -> Iterator[None]:
+        self._done = 0.0
+        with progress(f"{self._title}, {label}", work, self._whole.comm.rank == 0) as self._show:
+            yield
+
+    def advance(self, work: float, comm: Comm) -> None:
+        self._done += work * self.comm.size / comm.size
+        self._show(self._done)
+
+
 def calculate(
     model: Hamiltonian,
     settings: EDSettings,
@@ -140,13 +165,18 @@ def calculate(
     models, single = twisted_models(model, settings), replace(settings, twists=None, reconstruction="jackson")
 
     def solve_twist(index: int, task: Task) -> EDResult:
-        result = solve(models[index], single, PartSession(session, task.comm, f"twist{index}_"))
+        own = [tasks.items[place] for place in group.indices]
+        title = f"Twist {own.index(index) + 1} of {len(own)}"
+        result = solve(models[index], single, _TwistSession(session, task.comm, index, title))
         return replace(result, omega=None, a_plus=None, a_minus=None)
 
     costs = relative_costs(models)
     tasks: TaskMap[int, EDResult] = TaskMap(session, costs)
     label = f"Twists: {len(costs)} on {groups} group(s) of ranks; the others are their mirror images"
-    found = dict(zip(costs, tasks.run(label, solve_twist, groups=groups, cost=costs.__getitem__), strict=True))
+    log.info(label)
+    with tasks.dealt_out(groups, costs.__getitem__) as group:
+        unshown = replace(group, costs=dict.fromkeys(group.costs, 0.0))  # each stage has a bar of its own
+        found = dict(zip(costs, unshown.run(label, solve_twist), strict=True))
     results = [
         found.get(index) or _time_reversed(models[index], found[source])
         for index, source in enumerate(sources_of(models))

@@ -28,7 +28,14 @@ from .result import EDResult, Moments
 from .settings import EDSettings
 from .spectra import reconstruct
 from .spectra.conductivity import conductivity_interval, conductivity_moments
-from .spectra.errors import SATURATED, SPECTRA, spectrum_truncation, truncation_from_above, truncation_from_worst
+from .spectra.errors import (
+    SATURATED,
+    SPECTRA,
+    moments_to_compare,
+    spectrum_truncation,
+    truncation_from_above,
+    truncation_from_worst,
+)
 from .spectra.response import response_interval, response_moments
 from .spectra.spectral_function import spectral_moments
 
@@ -196,14 +203,15 @@ def _spectrum_error(
     )
     resolution, comm = np.pi * known[cutoff].half_width / settings.moments, work.session.comm
     has_states = np.isfinite(found.energies[list(found.ground_sectors), :-1]).all(axis=0)
+    fewer = replace(settings, moments=moments_to_compare(settings.moments, cutoff))
 
     def at_middle(rows: list[int]) -> Moments:
         momenta = [settings.selected("k", work.model)[row] for row in rows]
-        return _moments_below(work, found, states, replace(settings, k=momenta), 1)
+        return _moments_below(work, found, states, replace(fewer, k=momenta), 1)
 
     # With "auto", the next cutoff needs these spectra at every k.
     if has_states.sum() == 2 and settings.max_phonons != "auto" and _spectra_take_long(planner):
-        lowest = _moments_below(work, found, states, settings, 0)
+        lowest = _moments_below(work, found, states, fewer, 0)
         truncation, by_k = truncation_from_worst(lowest, at_middle, known[cutoff], resolution, comm)
         return truncation if truncation.error <= SATURATED else replace(truncation, ratio=np.nan), by_k
     for index in np.flatnonzero(has_states):
@@ -268,12 +276,8 @@ def _with_thresholds(result: EDResult, work: Workspace) -> EDResult:
 
 
 def _as_good_as_its_cutoff(work: Workspace, found: Search, truncation: Truncation) -> Workspace:
-    """Spare a large ground state the digits that its truncation error would make meaningless.
-
-    Telling degenerate states apart needs them all, and so does Kubo's division by ω.
-    """
-    needs_all = work.settings.conductivity or accuracy.may_be_degenerate_within(work.model, work.filling)
-    if needs_all or not work.planner.economises or len(found.lowest) < 2:
+    """Spare a large ground state the digits that its truncation error would make meaningless."""
+    if not work.planner.spares_digits or len(found.lowest) < 2:
         return work
     error = np.nan_to_num(np.fmin(truncation.error, found.lowest[-2] - found.lowest[-1]))
     return replace(work, planner=work.planner.content_with(_SEARCH_SUFFICES * float(error)))

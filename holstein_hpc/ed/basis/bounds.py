@@ -55,6 +55,14 @@ def doubles_range(model: Hamiltonian, filling: Filling) -> range:
     return range(max(sum(filling) - model.volume, 0), sum(filling) - max(filling) + 1)
 
 
+def trapped_phonons(model: Hamiltonian, filling: Filling) -> float:
+    """Return about the mean number f²/ω² of phonons in the basis if the electrons stood still."""
+    frequencies = np.abs(phonon_modes(model).frequency)
+    if not len(frequencies):
+        return 0.0
+    return float(_squared_force(model, filling, doubles_range(model, filling)[-1]) / frequencies.mean() ** 2)
+
+
 @functools.lru_cache(maxsize=64)
 def spectral_bounds(model: Hamiltonian, filling: Filling, max_phonons: int) -> tuple[float, float]:
     """Return rigorous bounds on the energies of all momenta, without the q = 0 shift.

@@ -15,6 +15,7 @@ from ...runtime.diagnostics import WarningKind
 from ...runtime.memory import size_text
 from ...runtime.records import Array
 from ...runtime.refinement import Stop
+from ..basis.bounds import trapped_phonons
 from ..basis.configurations import Weights, count_within
 from ..basis.counting import configurations
 from ..basis.modes import PhononModes
@@ -106,6 +107,24 @@ def next_planner(planner: Planner, criteria: list[Criterion], occupations: Array
     ):
         return _next_weighted(planner, unmet[0], occupations) or Stop.MEMORY
     return planner.fitting_at(plain) or Stop.MEMORY
+
+
+def likely_cutoff(planner: Planner, tolerance: float) -> float:
+    """Guess from the parameters alone which plain cutoff gives the energy to that `tolerance`.
+
+    It has the form of a quantile of Poisson's distribution, and was fitted to the cutoffs that "auto" took for some
+    sixty random jobs. Spectra to their default tolerance need about as much as an energy to its own.
+    """
+    mean = max(trapped_phonons(planner.model, filling) for filling in planner.fillings)
+    digits = max(math.log10(planner.model.energy_scale / tolerance), 1)
+    return 0.8 * mean + math.sqrt(2.7 * digits * mean) + digits / 2
+
+
+def as_large_as_weighted(planner: Planner, cutoff: int, power: float) -> int:
+    """Return the plain cutoff with as many rows as weights would leave of this one, if they leave that `power`."""
+    modes, unweighed = planner.basis.modes.count, math.log(_WEIGHED_FROM / planner.basis.width)
+    rows = unweighed + power * (math.log(configurations(modes, cutoff)) - unweighed)
+    return bisect.bisect_left(range(cutoff), rows, key=lambda lower: math.log(configurations(modes, lower)))
 
 
 def _cutoffs_of_competing(criteria: list[Criterion]) -> list[int]:

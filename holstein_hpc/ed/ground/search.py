@@ -137,7 +137,9 @@ def _solve_sectors(work: Workspace, momenta: list[int]) -> tuple[dict[int, Secto
         ceiling = min(solved.energies[-1] for solved in found.values()) + window
         excited = [j for j in held if found[j].energies[-1] > ceiling]
         if momentum not in excited:
-            entry.save(found[momentum], {"state": x}, sector.offset)
+            # If nothing long follows, a crash loses only what has not yet lasted from one checkpoint to the next.
+            is_kept = len(momenta) > 1 or work.needs_states or entry.load_vectors(0, 0)
+            entry.save(found[momentum], {"state": x} if is_kept else None, sector.offset)
         for j in excited:
             replace(entry, name=name(j)).save(found[j])
             del held[j]

@@ -132,7 +132,8 @@ class GroundState:
                 return None
         observables = self._measure(sector, x)
         of_search = self._search_entry(sector.comm)
-        if x.dtype == np.float32 and of_search.load_vectors(0, 0):  # the search has saved as good a vector
+        # The search may have saved as good a vector.
+        if not work.needs_states or (x.dtype == np.float32 and of_search.load_vectors(0, 0)):
             entry.save(observables)
         else:
             entry.save(observables, {"state": x}, sector.offset)

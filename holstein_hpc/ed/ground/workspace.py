@@ -15,6 +15,7 @@ from ...runtime.parallel import Alone, on_root
 from ...runtime.records import Array
 from ...runtime.session import PartSession, Session
 from ...runtime.tasks import Entry
+from ..basis.accuracy import may_be_degenerate_within
 from ..basis.counting import Filling
 from ..basis.exchange import Exchange
 from ..basis.phonons import PhononBasis
@@ -101,6 +102,11 @@ class Workspace:
     @property
     def filling(self) -> Filling:
         return self.planner.filling
+
+    @property
+    def needs_states(self) -> bool:
+        """Whether a ground state serves any further once it is measured: for spectra, or to find degenerate ones."""
+        return bool(self.settings.moments) or may_be_degenerate_within(self.model, self.filling)
 
     def entry_name(self, *labels: object) -> str:
         return _entry_name(self.basis, *labels)

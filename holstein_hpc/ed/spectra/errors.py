@@ -4,6 +4,7 @@ The truncation error comes from the spectra at lower cutoffs, and the finite-siz
 another twist.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -30,6 +31,7 @@ _THERMAL_SAFETY = 1.3  # at zero temperature the error falls ever faster, so the
 _SLOWEST_FALL, _FASTEST_FALL = 0.8, 0.2  # the ratios of the error with two more phonons that we believe
 _RAREST_SIDEBAND = 1e-5
 _FEWEST_WORST, _WORST_SHARE, _OTHERS_SAFETY = 2, 0.3, 1.5  # see `truncation_from_worst`
+_COMPARED_SHARE = 2 / 3  # see `moments_to_compare`
 _ROUNDING = 1e-4  # the L1 error that single precision and the eigensolver can leave
 _LARGE_ERROR, _FINITE_SIZE = 0.1, WarningKind("The finite-size error is large")
 
@@ -50,16 +52,29 @@ def sides_of(moments: Moments) -> list[tuple[Array, Interval]]:
     ]
 
 
-def _l1_change(higher: Moments, lower: Moments, resolution: float, is_thermal: bool) -> Array:
+def moments_to_compare(count: int, cutoff: int) -> int:
+    """Return how many of `count` moments tell the distance of two spectra under the Jackson kernel of all.
+
+    That kernel leaves the last third less than a ninth of its weight. But the early moments do not yet feel the cutoff.
+    """
+    return min(count, math.ceil(_COMPARED_SHARE * count) + cutoff)
+
+
+def _l1_change(
+    higher: Moments, lower: Moments, resolution: float, is_thermal: bool, whole_kernel: bool = False
+) -> Array:
     """Return ∫|ΔA|dω between two cutoffs for each k, under a Gaussian of the `resolution` or that of the moments.
 
     The sidebands of the separated modes let some differences cancel. Thermal ones are too many, and are left out.
+    With the `whole_kernel`, the resolution holds even if a spectrum has fewer moments, and the rest count as equal.
     """
-    count = min(higher.plus.shape[1], lower.plus.shape[1], math.ceil(np.pi * higher.half_width / resolution))
+    order = math.ceil(np.pi * higher.half_width / resolution)
+    count = min(higher.plus.shape[1], lower.plus.shape[1], order)
     kept, summed = higher.ladder > _RAREST_SIDEBAND, np.zeros(len(higher.plus))
     for sign, *both in zip((1, -1), sides_of(higher), sides_of(lower), strict=True):
         common = common_interval(interval for _, interval in both)
         difference = np.subtract(*(rescaled(rows[:, :count], interval, common) for rows, interval in both))
+        difference = np.pad(difference, [(0, 0), (0, order - count if whole_kernel else 0)])
         sidebands = sign * higher.rungs[kept] / common.half_width, higher.ladder[kept]
         summed += l1_distance_of_moments(difference, None if is_thermal else sidebands)
     return summed
@@ -84,16 +99,18 @@ def truncation_from_worst(
     """Return the same from three cutoffs, of which the middle one is computed only for some rows. Collective.
 
     Those are the k that change most from the lowest cutoff to the highest, and so set the largest error. Each other k
-    is taken to make somewhat more of its change in the last step than any of those does.
+    is taken to make somewhat more of its change in the last step than any of those does. The lower cutoffs need
+    only the `moments_to_compare`.
     """
-    whole = comm.bcast(_l1_change(highest, lowest, resolution, is_thermal=False)) + 1e-300
+    change = functools.partial(_l1_change, resolution=resolution, is_thermal=False, whole_kernel=True)
+    whole = comm.bcast(change(highest, lowest)) + 1e-300
     _, first, kind = np.unique(
         np.round(-whole / whole.max(), 4), return_index=True, return_inverse=True
     )  # ±k are alike
     worst = np.sort(first[: max(_FEWEST_WORST, round(_WORST_SHARE * len(first)))])
     ends = [replace(each, plus=each.plus[worst], minus=each.minus[worst]) for each in (lowest, highest)]
     steps = itertools.pairwise([ends[0], middle_at(worst.tolist()), ends[1]])
-    before, last = (_l1_change(higher, lower, resolution, is_thermal=False) for lower, higher in steps)
+    before, last = (change(higher, lower) for lower, higher in steps)
     by_k = np.minimum(_OTHERS_SAFETY * (last / whole[worst]).max() * whole, last.max())
     by_k[worst] = last
     return comm.bcast(_extrapolated_by_k([before, by_k[first[kind]]], len(whole), is_thermal=False))

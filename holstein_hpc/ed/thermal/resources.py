@@ -100,7 +100,7 @@ class ThermalPlanner(Planner):
         if self.is_empty:
             spectra = self.spectra * (0.6 if self.model.supercell.is_real else 1)
             work = spectra * count / 2 * 0.4 * self.product_seconds(self.fillings[-1])
-            return 3 + _COMPARISONS * work / workers
+            return _COMPARISONS * work / workers
         half_width = np.ptp(spectral_bounds(self.model, self.filling, self.basis.max_phonons)) / 2
         at_once = self.for_states(self.states)[1]
         terms = 12 / at_once + 1.2 * np.pi * half_width / frequency_window(self.model, self.beta).half_width
@@ -108,4 +108,4 @@ class ThermalPlanner(Planner):
         step = products * sum(self.product_seconds(filling) for filling in self._packets())
         imaginary_time = 3 * self.beta * half_width * (self.product_seconds(self.filling))
         each = _STATE_SECONDS + imaginary_time + bool(count) * time_series.samples_for(count) * step
-        return 3 + _COMPARISONS * self.states * each / workers
+        return _COMPARISONS * self.states * each / workers
