@@ -1,5 +1,6 @@
 """One Chebyshev step beside sparse matrices, and what the check of a compiled kernel costs."""
 
+import json
 import sys
 import tempfile
 from pathlib import Path
@@ -30,6 +31,35 @@ def timed(*arguments):
 passes.verify = timed
 main(sys.argv[1:])
 print(len(spent), sum(spent))
+"""
+# The search's own solver, from a random start. It would reach this cutoff only after minutes at the two below it.
+_FIRST_STEPS = """
+import contextlib, json, sys, time
+import numpy as np
+from holstein_hpc import Holstein
+from holstein_hpc.ed import resources
+from holstein_hpc.ed.basis.sector import PhononSpace, Sector
+from holstein_hpc.ed.ground.eigensolver import Monitor
+from holstein_hpc.ed.ground.search import converge
+from holstein_hpc.ed.ground.workspace import Workspace
+from holstein_hpc.ed.product.engines import start_engine
+from holstein_hpc.ed.settings import EDSettings
+from holstein_hpc.runtime.session import Session
+model, cutoff, times = Holstein(10, 0.4, lambda_=1.0).hamiltonian, int(sys.argv[1]), []
+keys = EDSettings(electrons=5, max_phonons=cutoff, momentum=0, moments=0, precision="single")
+def after_step():
+    times.append(time.perf_counter())
+    if len(times) == 4:
+        raise TimeoutError
+with Session.of_library(None, 2) as session, contextlib.suppress(TimeoutError):
+    planner = resources.Planner(model, keys, cutoff, 1, 21 * 2**30)
+    planner.require_fit()
+    work, placed = Workspace.start(planner, session, start_engine("auto", session.comm)), planner.for_eigenstates(1)
+    sector = Sector(model, (5,), 0, PhononSpace(work.basis, session.comm))
+    sector.add_noise(x := np.zeros(sector.size, np.float32), 1)
+    converge(work, sector, x, placed.solver, Monitor(sector, after_step, lambda done: None, 0.0))
+planned, step = placed.bytes_per_rank / 2**30, np.median(np.diff(times))
+print(json.dumps({"planned GiB": planned, "solver": placed.solver.name, "s a step": step}))
 """
 
 
@@ -72,6 +102,15 @@ def chebyshev_in_commands() -> Rows:
         step = float(1e9 * (long - short) / (distinct * states * more / 2))
         rows.append({"k": k, "step": step, "bare": bare["single"], "csr": bare["csr"], "csr/step": bare["csr"] / step})
     return rows
+
+
+def largest_sector() -> Rows:
+    """The largest sector of the half-filled ring of 10 within 20 GiB, on two threads. Only its first steps are run."""
+    cutoff, model = 25, Holstein(10, 0.4, lambda_=1.0).hamiltonian
+    measured([sys.executable, "-c", _FIRST_STEPS, 10])  # compiles the kernels
+    run = measured([sys.executable, "-c", _FIRST_STEPS, cutoff])
+    row = {"M": cutoff, "states": counting.sector_dimension(model, (5,), cutoff, 0), "GiB": run.peak_bytes / 2**30}
+    return [row | json.loads(run.output)]
 
 
 def kernel_check() -> Rows:

@@ -1,49 +1,61 @@
 """The largest jobs as whole commands on two ranks, beside an earlier release."""
 
-import re
-import sys
-import tempfile
+import math
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from holstein_hpc import load
+from holstein_hpc.qmc.settings import QMCSettings
+from holstein_hpc.workflow.job import changed, read
 
 from .earlier import release
-from .timing import MIB, Measured, Rows, measured
+from .timing import MIB, Rows, whole_job
 
 _COMMIT = "dea8ae0"
-_JOBS = "jobs/scale.toml", "jobs/paper/fig08.toml"
-_SMALL = {"max_phonons": 10, "moments": 16, "samples": 400}
+_SHRINKAGE = 25  # of Fig. 8, which takes the release an hour at its full size
+_TO_COMPILE = {"ed.max_phonons": 10, "ed.moments": 4}
 
 
-def _shrunk(text: str) -> str:
-    """Return a copy of a job that is just large enough to compile its kernels."""
-    for key, value in _SMALL.items():
-        text = re.sub(rf'({key}"? = )\d+', rf"\g<1>{value}", text)
-    return text
-
-
-def _whole(home: Path, text: str) -> Measured:
-    """Run a job with the code in `home`. The output has the largest L1 error of the spectra at each point."""
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, "job.toml").write_text(text)
-        launcher = ["env", "-C", folder, f"PYTHONPATH={home}", "mpirun", "-n", 2]
-        run = measured([*launcher, sys.executable, "-m", "holstein_hpc", "run", "job.toml", "--threads=1"])
-        errors = [load(path).ed.spectrum_error.max() for path in sorted(Path(folder).rglob("*.h5"))]
-    return Measured(run.seconds, run.peak_bytes, np.array(errors))
-
-
-def beside_release(name: str, text: str) -> dict:
+def _beside_release(tables: dict[str, Any], small: list[dict[str, Any]]) -> dict[str, Any]:
+    """The `small` jobs compile the kernels. Each ratio is the release's value over ours."""
     homes = Path.cwd(), release(_COMMIT)
     for home in homes:
-        _whole(home, _shrunk(text))
-    now, before = (_whole(home, text) for home in homes)
-    row = {"job": name, "s": now.seconds, "MiB a rank": now.peak_bytes / MIB}
+        for job in small:
+            whole_job(job, home=home)
+    now, before = runs = [whole_job(tables, 2, home=home) for home in homes]
+    points = [run.output if "scan" in tables else [run.output] for run in runs]
+    ours, theirs = np.array([[point.ed.spectrum_error.max() for point in each] for each in points])
+    row = {"s": now.seconds, "MiB a rank": now.peak_bytes / MIB, "L1 errors": ours.round(4).tolist()}
     row |= {"time": before.seconds / now.seconds, "memory": before.peak_bytes / now.peak_bytes}
-    return row | {"errors": np.round(before.output / now.output, 2).tolist()}
+    return row | {"errors": (theirs / ours).round(2).tolist()}
 
 
-def main_jobs() -> Rows:
-    """The 10⁸ states and the paper's Fig. 8, which takes long. Each ratio is the release's value over ours."""
-    return [beside_release(Path(job).stem, Path(job).read_text()) for job in _JOBS]
+def scale() -> Rows:
+    """The 10⁸ states of jobs/scale.toml, at their full size."""
+    tables = read(Path("jobs/scale.toml"))
+    return [_beside_release(tables, [changed(tables, _TO_COMPILE | {"ed.ranks_per_sector": 1})])]
+
+
+def _lowered(cutoff: int, modes: int) -> int:
+    """Return the cutoff whose basis is smaller by most nearly `_SHRINKAGE`."""
+    wanted = math.comb(cutoff + modes, modes) / _SHRINKAGE
+    return min(range(cutoff), key=lambda lower: abs(math.log(math.comb(lower + modes, modes) / wanted)))
+
+
+def reduced_fig08() -> dict[str, Any]:
+    """Return Fig. 8 with its bases, its samples and their warm-up all smaller by the same factor."""
+    tables = read(Path("jobs/paper/fig08.toml"))
+    for point in tables["scan"]["points"]:
+        cutoff = point.get("ed.max_phonons", tables["ed"]["max_phonons"])
+        point["ed.max_phonons"] = _lowered(cutoff, tables["model"]["sites"] - 1)
+    samples, warmup = tables["qmc"]["samples"], QMCSettings(**tables["qmc"], density=0.1).warmup
+    return changed(tables, {"qmc.samples": samples // _SHRINKAGE, "qmc.warmup": warmup // _SHRINKAGE})
+
+
+def fig08() -> Rows:
+    """The paper's Fig. 8 at 1/25 of its size: with M = 9 to 13 for 15 to 20, and as many times fewer samples."""
+    tables = reduced_fig08()
+    single = {name: table for name, table in tables.items() if name not in ("scan", "maxent")}
+    brief = _TO_COMPILE | {"ed.k": 0, "qmc.samples": 64, "qmc.warmup": 4}
+    return [_beside_release(tables, [changed(single, point | brief) for point in tables["scan"]["points"]])]

@@ -63,12 +63,16 @@ def measured(words: Sequence[object]) -> Measured:
 def whole_job(
     tables: dict[str, Any], ranks: int = 1, options: Sequence[str] = (), threads: int = 1, home: Path | None = None
 ) -> Measured:
-    """Time `holstein run` from start to end, with today's code or that in `home`. The output is the result."""
+    """Time `holstein run` from start to end, with today's code or that in `home`.
+
+    The output is the result, or for a scan the list of them.
+    """
     with tempfile.TemporaryDirectory() as folder:
-        job, output = Path(folder, "job.toml"), Path(folder, "out.h5")
+        job, output = Path(folder, "job.toml"), Path(folder, "out" if "scan" in tables else "out.h5")
         job.write_text(tomli_w.dumps(tables))
         options = [*options, f"--threads={threads}"]
         launcher = ["env", f"PYTHONPATH={home}"] if home else []
         launcher += ["mpirun", "-n", str(ranks)] if ranks > 1 else []
         run = measured([*launcher, "holstein", "run", job, "-o", output, *options])
-        return Measured(run.seconds, run.peak_bytes, load(output))
+        found = [load(path) for path in sorted(output.glob("*.h5"))] if "scan" in tables else load(output)
+        return Measured(run.seconds, run.peak_bytes, found)
