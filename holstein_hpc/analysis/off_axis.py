@@ -51,7 +51,7 @@ def on_even_grid(spectrum: SpectralFunction, broadening: float, omega: Array) ->
         return on_even_grid(spectrum.at(k), broadening, omega)
 
     a = spectral_function(dyson_green(spectrum, z, self_energy_at(spectrum, z)))
-    lost: dict[str, Any] = dict.fromkeys(("removal", "self_energy", "self_energy_resolution", "dos"))
+    lost: dict[str, Any] = dict.fromkeys(("removal", "self_energy", "self_energy_resolution", "dos", "weighted"))
     return replace(spectrum, omega=omega, a=a, broadening=broadening, elsewhere=elsewhere and moved, **lost)
 
 

@@ -141,7 +141,7 @@ def at_energy(
     spectrum = spectrum if spectrum.removal is None else from_fermi_level(spectrum)
     model = spectrum.hamiltonian_for("A map at one energy")
     cell = model.unit_cell
-    if not (spectrum.elsewhere or covers_zone(spectrum)):
+    if not (spectrum.weighted or covers_zone(spectrum)):
         raise InputError(
             'A map at one energy needs spectra over the whole zone, as from [theory], [maxent] or ed.k = "all".'
         )
@@ -156,16 +156,11 @@ def at_energy(
     squares = ((spectrum.omega - energy) * FULL_WIDTH / max(width, spectrum.step_at(energy))) ** 2
     weights = spectrum.widths * np.exp(-squares / 2)
     weights /= weights.sum()
-    if not spectrum.elsewhere:
+    if not spectrum.weighted:
         return spectrum, spectrum.a @ weights
     has_pixels = is_picture and cell.dimensions > 1 and spectrum.is_of_impurity
     plane = _plane(cell, _PIXELS if has_pixels else _SIDE) if patch is None else patch
     k = plane.reshape(-1, cell.dimensions)
     k = cell.folded(k) if patch is None else k
-    if has_pixels:
-        values = off_axis.over_plane(spectrum, plane, weights).ravel()
-    else:  # ring by ring, since a theory may evaluate equivalent momenta only once
-        values, outwards = np.empty(len(k)), np.argsort(np.linalg.norm(k - k.mean(axis=0), axis=1))
-        for ring in np.array_split(outwards, min(_SIDE, len(k) // _SIDE)):
-            values[ring] = spectrum.elsewhere(as_stored(k[ring])).a @ weights
+    values = off_axis.over_plane(spectrum, plane, weights).ravel() if has_pixels else spectrum.weighted(k, weights)
     return replace(spectrum, k=as_stored(k), is_path=False), values

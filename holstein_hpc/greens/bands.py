@@ -40,7 +40,7 @@ def squared_velocities(cell: Cell, theta: Array) -> Array:
     velocity, hamiltonian = bloch_sum(cell, derivative(cell, 1), theta), lattice.bare_hamiltonian(cell)[1]
     if cell.size == 1:
         return velocity.real**2
-    bands, states = np.linalg.eigh(bloch_sum(cell, hamiltonian, theta))
+    bands, states = lattice.eigenstates(bloch_sum(cell, hamiltonian, theta))
     squared = np.abs(states.conj().swapaxes(1, 2) @ velocity @ states) ** 2
     within = squared * (np.abs(bands[:, None] - bands[..., None]) <= _DEGENERATE * np.abs(hamiltonian).max())
     return squared - within + within.sum(axis=2)[..., None] * np.eye(cell.size)
@@ -50,7 +50,7 @@ def _stresses(cell: Cell, theta: Array) -> Array:
     """Return ⟨nk|∂²H/∂k_x²|nk⟩ as [k, n]."""
     stress = bloch_sum(cell, derivative(cell, 2), theta)
     if cell.size > 1:
-        states = np.linalg.eigh(bloch_sum(cell, lattice.bare_hamiltonian(cell)[1], theta))[1]
+        states = lattice.eigenstates(bloch_sum(cell, lattice.bare_hamiltonian(cell)[1], theta))[1]
         stress = states.conj().swapaxes(1, 2) @ stress @ states
     return np.einsum("knn->kn", stress).real
 

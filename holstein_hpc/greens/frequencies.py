@@ -1,7 +1,7 @@
 """Functions of a real frequency: uniform grids, the Fermi function, the Hilbert transform and the L1 distance."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,6 +17,7 @@ Complex = NDArray[np.complex128]
 
 _NODES = np.arange(-2, 4, dtype=np.int32)  # of Lagrange's interpolation, in steps from the grid point below an energy
 STENCIL = len(_NODES)
+_MANY_POLES = 10_000  # from which on compiled code is worth its start
 _NO_TAIL = 100  # temperatures, beyond which the Fermi function is 0 or 1
 _LAGRANGE = np.transpose(  # the coefficients of its polynomials, as [power, node]
     [np.poly(others := _NODES[node != _NODES])[::-1] / np.prod(node - others) for node in _NODES]
@@ -94,6 +95,15 @@ class FrequencyGrid:
         starts = STENCIL * np.arange(len(points) + 1, dtype=np.int32)
         return scipy.sparse.csc_array((weights.ravel(), points.ravel(), starts), shape=(len(self), len(points)))
 
+    def spread(self, energies: Array, values: Array) -> Array:
+        """Return the weights [point, …] of poles at these energies, whose own weights are the `values` [pole, …]."""
+        if np.size(energies) < _MANY_POLES:
+            return self.pole_matrix(energies) @ values
+        from .kernels import spread  # it waits for Numba
+
+        places, rows = np.ravel(energies) / self.step - self.first, values.reshape(len(values), -1)
+        return spread(places, np.ascontiguousarray(rows), len(self)).reshape(-1, *values.shape[1:])
+
     def fermi(self, level: float, beta: float | None) -> Array:
         """Return f(ε − level), averaged over each step, so that it moves smoothly with the level even at T = 0."""
         edges = self._edges - level
@@ -115,14 +125,22 @@ def fast_length(least: int) -> int:
     return int(scipy.fft.next_fast_len(least))
 
 
+@lru_cache(maxsize=2)
+def _kernel_in_time(poles: FrequencyGrid, grid: FrequencyGrid, shift: complex) -> Complex:
+    import scipy.fft
+
+    kernel = 1 / (grid.step * np.arange(grid.first - poles.last, grid.last - poles.first + 1) + shift)
+    return scipy.fft.fft(kernel, fast_length(len(kernel)))
+
+
 def hilbert_transform(weights: Complex, poles: FrequencyGrid, grid: FrequencyGrid, shift: complex) -> Complex:
     """Return G(ω + shift) = Σ_j weights[…, j]/(ω + shift − ε_j). The grids of ω and of the ε_j have one step."""
     import scipy.fft
 
-    kernel = 1 / (grid.step * np.arange(grid.first - poles.last, grid.last - poles.first + 1) + shift)
-    length = fast_length(len(kernel))
+    kernel = _kernel_in_time(poles, grid, shift)
     green, used = np.zeros((*weights.shape[:-1], len(grid)), complex), weights.any(axis=-1)
-    product = scipy.fft.fft(weights[used], length)
-    product *= scipy.fft.fft(kernel, length)
-    green[used] = scipy.fft.ifft(product, overwrite_x=True)[..., len(poles) - 1 : len(kernel)]
+    rows = weights[used]
+    product = scipy.fft.fft(rows if rows.imag.any() else rows.real, len(kernel))  # which is faster
+    product *= kernel
+    green[used] = scipy.fft.ifft(product, overwrite_x=True)[..., len(poles) - 1 : len(poles) - 1 + len(grid)]
     return green

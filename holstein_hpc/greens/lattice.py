@@ -9,9 +9,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from ..model.cell import Cell, Indices, integer_points
 from ..runtime.records import Array
@@ -21,6 +22,8 @@ MomentumGrid = Sequence[Array]  # the values of θ along each lattice vector
 Transform = Callable[[Complex], Complex]
 
 _DOS_MOMENTS = 8  # that tell whether two orbitals have one density of states
+_IN_CACHE = 2**14  # numbers
+_FEW_ORBITALS, _MANY_MATRICES = 4, 2000  # for which Jacobi's method beats LAPACK, and is worth the wait for Numba
 
 
 @dataclass(frozen=True)
@@ -56,9 +59,10 @@ class CellRange:
         pairs = zip(momenta, self.reach, strict=True)
         return [np.exp(1j * np.outer(theta, range(-most, most + 1))) for theta, most in pairs]
 
-    def phases(self, momenta: MomentumGrid) -> Complex:
-        """Return e^{iθ·R} as [momentum, cell]."""
-        return functools.reduce(np.kron, self._phases_by_axis(momenta))
+    def phases(self, momenta: MomentumGrid, chosen: Indices) -> Complex:
+        """Return e^{iθ·R} as [momentum, cell], for the cells with the `chosen` indices."""
+        by_axis = (np.exp(1j * np.outer(theta, R)) for theta, R in zip(momenta, self.cells[chosen].T, strict=True))
+        return functools.reduce(lambda slow, fast: (slow[:, None] * fast).reshape(-1, len(chosen)), by_axis)
 
     def to_momenta(self, values: Complex, momenta: MomentumGrid) -> Complex:
         """Return M(θ) = Σ_R e^{iθ·R} M(R), from [cell, …] to [momentum, …]."""
@@ -68,24 +72,73 @@ class CellRange:
         """Return Σ_θ e^{−iθ·R} M(θ), from [momentum, …] to [cell, …]. Divide by their number to get M(R)."""
         return _kronecker_product([phases.conj().T for phases in self._phases_by_axis(momenta)], values)
 
-    def transforms(self, momenta: MomentumGrid) -> tuple[Transform, Transform]:
-        """Return `to_momenta` and `sum_over_momenta` for the last axis, which is faster for many small arrays."""
+    def real_transforms(self, momenta: MomentumGrid) -> tuple[Transform, Transform]:
+        """Return `to_momenta` and `sum_over_momenta` with cos θR + sin θR for e^{±iθR}, which halves their work.
 
-        def of_last_axis(matrices: list[Complex], values: Complex) -> Complex:
-            rows = _kronecker_product(matrices, values.ravel(), math.prod(values.shape[:-1]))
-            return rows.reshape(*values.shape[:-1], -1)
+        They take contiguous arrays, and `for_real_transform` makes up for the difference.
+        """
 
-        phases = self._phases_by_axis(momenta)
-        back = [np.ascontiguousarray(matrix.conj().T) for matrix in phases]
-        return functools.partial(of_last_axis, phases), functools.partial(of_last_axis, back)
+        def transform(matrices: list[Array], values: Complex) -> Complex:
+            return _kronecker_product(matrices, values.view(float)).view(complex)
+
+        hartley = [phases.real + phases.imag for phases in self._phases_by_axis(momenta)]
+        back = [np.ascontiguousarray(matrix.T) for matrix in hartley]
+        return functools.partial(transform, hartley), functools.partial(transform, back)
+
+    def for_real_transform(self, values: Complex, sign: int) -> Complex:
+        """Mix R with −R along each vector: with the `sign` 1 before the way to k, and with −1 after the way back."""
+        mixed = values.reshape(*self.shape, -1)
+        for axis in np.flatnonzero(self.reach):
+            mixed = (1 + sign * 1j) / 2 * mixed + (1 - sign * 1j) / 2 * np.flip(mixed, axis)
+        return np.ascontiguousarray(mixed).reshape(values.shape)
 
 
-def _kronecker_product(matrices: list[Complex], values: Complex, rows: int = 1) -> Complex:
-    """Multiply so many rows of values, which follow each other, by the Kronecker product of the matrices."""
-    rest, done = values.shape[1:], rows
+class Elements:
+    """The elements [cell, a, b] of a matrix that are `used`, as rows.
+
+    Under time reversal M_ab(R) = M_ba(−R). If the matrix `is_symmetric` in that way, those two share a row.
+    """
+
+    def __init__(self, used: NDArray[np.bool_], is_symmetric: bool) -> None:
+        places = np.arange(used.size).reshape(used.shape)
+        self.used, self._opposites = used | transposed(used), transposed(places).ravel()
+        first = np.minimum(places, transposed(places)) if is_symmetric else places
+        self.is_own, self.is_symmetric = self.used & (first == places), is_symmetric
+        self._own = np.flatnonzero(self.is_own)
+        self.rows = np.searchsorted(self._own, first)  # of each element that is used
+
+    def __len__(self) -> int:
+        return len(self._own)
+
+    def packed(self, values: Complex, rows: slice = slice(None)) -> Complex:
+        """Return some rows [row, ω] of a matrix [cell, a, b, ω]."""
+        return values[np.unravel_index(self._own[rows], self.used.shape)]
+
+    def unpacked(self, count: int, rows_of: Callable[[slice], Complex]) -> Complex:
+        """Return a matrix with `count` frequencies, from a function that gives as many of its rows as a cache holds."""
+        values, size = np.zeros((self.used.size, count), complex), _IN_CACHE // count + 1
+        for start in range(0, len(self), size):
+            rows = slice(start, start + size)
+            values[self._own[rows]] = found = rows_of(rows)
+            if self.is_symmetric:
+                values[self._opposites[self._own[rows]]] = found
+        return values.reshape(*self.used.shape, count)
+
+    def apply(self, function: Callable[..., Complex], *matrices: Complex, count: int | None = None) -> Complex:
+        """Return the function of the rows of some matrices. By default it keeps the `count` of their frequencies."""
+        count = count or matrices[0].shape[-1]
+        return self.unpacked(count, lambda rows: function(*(self.packed(matrix, rows) for matrix in matrices)))
+
+
+def _kronecker_product(matrices: Sequence[NDArray[Any]], values: NDArray[Any]) -> NDArray[Any]:
+    """Multiply the first axis of the values by the Kronecker product of the matrices. It may hold several vectors."""
+    rest, done = values.shape[1:], len(values) // math.prod(matrix.shape[1] for matrix in matrices)
     for matrix in matrices:
         values = values.reshape(done, matrix.shape[1], -1)
-        values = values[..., 0] @ matrix.T if values.shape[2] == 1 else matrix @ values
+        if matrix.shape[1] == 1:  # for which NumPy would not call BLAS
+            values = matrix * values
+        else:
+            values = values[..., 0] @ matrix.T if values.shape[2] == 1 else matrix @ values
         done *= len(matrix)
     return values.reshape(done, *rest)
 
@@ -100,8 +153,32 @@ def at_momenta(values: Complex, cells: Indices, cell: Cell, k: Array) -> Complex
     return np.tensordot(np.exp(1j * k @ cell.cartesian(cells).T), values, 1)
 
 
+def eigenstates(matrices: Complex) -> tuple[Array, Complex]:
+    """Return the ascending levels and the states of Hermitian matrices […, a, b], as `np.linalg.eigh` does."""
+    if not _pays_to_compile(matrices):
+        return np.linalg.eigh(matrices)
+    from . import kernels
+
+    return kernels.eigenstates(matrices)
+
+
+def levels(matrices: Complex) -> Array:
+    """Return those levels alone."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0].real
+    return eigenstates(matrices)[0] if _pays_to_compile(matrices) else np.linalg.eigvalsh(matrices)
+
+
+def _pays_to_compile(matrices: Complex) -> bool:
+    return matrices.shape[-1] <= _FEW_ORBITALS and matrices[..., 0, 0].size >= _MANY_MATRICES
+
+
+def transposed(values: NDArray[Any]) -> NDArray[Any]:
+    return values[::-1].swapaxes(1, 2)
+
+
 def adjoint(values: Complex) -> Complex:
-    return values[::-1].swapaxes(1, 2).conj()
+    return transposed(values).conj()
 
 
 def hermitian_part(values: Complex) -> Complex:

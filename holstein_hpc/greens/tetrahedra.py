@@ -46,7 +46,7 @@ def bloch_sum(cell: Cell, values: Complex, theta: Array) -> Complex:
 
 def _energies(cell: Cell, theta: Array) -> Array:
     matrices = bloch_sum(cell, lattice.bare_hamiltonian(cell)[1], theta)
-    return matrices[..., 0].real if cell.size == 1 else np.linalg.eigvalsh(matrices)
+    return lattice.levels(matrices)
 
 
 @helper

@@ -21,7 +21,7 @@ from ..runtime.records import Array
 
 _ALPHA_STEP = 2.5
 _MOST_ALPHAS = 70
-_NEWTON_STEPS = 300
+_NEWTON_STEPS, _MOST_HALVINGS = 300, 50
 _ALLOWANCE = 7.0  # noise variances by which the default rule lets χ² grow
 _SMALLEST_VARIANCE = 0.15  # data that scatter less than this, in squared error bars, are correlated or exact
 
@@ -64,16 +64,20 @@ class Inversion:
         self, alpha: Array, multipliers: Array, weights: Array, direction: Array, decrease: Array
     ) -> Array:
         """Return the step lengths. The change of the function is written so that its large terms cancel exactly."""
-        length, exponent = np.ones(len(alpha)), direction @ self._matrix
-        for _ in range(50):
-            shift = length[:, None] * exponent
-            curved = (weights * (np.expm1(np.minimum(shift, 300)) - shift)).sum(axis=1)
-            too_far = curved + alpha * length**2 * (direction**2).sum(axis=1) / 2 > 0.8 * length * decrease + 1e-14
-            # A weight that has underflowed is missing from that sum, but must not leap back.
-            too_far |= self._weights(multipliers + length[:, None] * direction).sum(axis=1) > 1e3 * weights.sum(axis=1)
-            if not too_far.any():
-                break
-            length[too_far] /= 2
+        exponent, most = direction @ self._matrix, 1e3 * weights.sum(axis=1)
+        # A weight that has underflowed is missing from that change, but must not leap back beyond the `most`.
+        room = np.log(most)[:, None] - np.log(np.maximum(self._default, 1e-300)) - multipliers @ self._matrix
+        halvings = np.ceil(np.log2(np.maximum((exponent / room).max(axis=1), 1)))
+        length, pending = 0.5 ** np.minimum(halvings, _MOST_HALVINGS), np.arange(len(alpha))
+        while len(pending := pending[length[pending] > 0.5**_MOST_HALVINGS]):
+            step = length[pending]
+            shift = step[:, None] * exponent[pending]
+            curved = (weights[pending] * (np.expm1(np.minimum(shift, 300)) - shift)).sum(axis=1)
+            curved += alpha[pending] * step**2 * (direction[pending] ** 2).sum(axis=1) / 2
+            too_far = curved > 0.8 * step * decrease[pending] + 1e-14
+            too_far[~too_far] = np.exp(np.maximum(shift[~too_far] - room[pending[~too_far]], -50)).sum(axis=1) > 1
+            pending = pending[too_far]
+            length[pending] /= 2
         return length
 
     def solve(self, alpha: Array, start: Array) -> Solution:

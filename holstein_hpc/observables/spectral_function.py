@@ -75,6 +75,7 @@ class SpectralFunction:
     self_energy: NDArray[np.complex128] | None = None  # Σ(k, ω + iη) with its static part
     static_self_energy: Array | None = None  # that part, at each k
     elsewhere: "Callable[[Array], SpectralFunction] | None" = None  # gives A at any other momenta
+    weighted: Callable[[Array, Array], Array] | None = None  # gives A @ weights at the momenta [k, D] of a map
     default_model: Array | None = None  # the A(k,ω) from which a continuation has started, if a theory gave it
 
     # An impurity solver gives its local Σ on the real axis itself, so that A = −Im 1/(ω + iη + μ − ε − Σ(ω))/π.

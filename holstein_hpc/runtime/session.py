@@ -58,6 +58,9 @@ class Session:
     def advance(self, work: float, comm: Comm) -> None:
         """The ranks of `comm` have together done `work` more units."""
 
+    def under_way(self, fraction: float) -> None:
+        """Note that this fraction of a `parallel_map` or a `parallel_sum` is done."""
+
     def save_due(self, comm: Comm) -> bool:
         """Tell whether the ranks of `comm` should now call `save` and then `stop_if_asked`. Ask often."""
         return False

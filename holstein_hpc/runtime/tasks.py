@@ -208,6 +208,7 @@ def _own_values(session: Session, function: Callable[[Item], Value], items: Sequ
     per_round = max(comm.allgather(_PIECES_PER_ROUND * threads.count())) * comm.size
     for start in range(0, len(items), per_round):
         session.look_for_stop(comm)
+        session.under_way(start / len(items))
         yield from threads.spread(function, items[start + comm.rank : start + per_round : comm.size])
 
 

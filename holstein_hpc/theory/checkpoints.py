@@ -1,22 +1,28 @@
 """What a theory keeps, so that it resumes without redoing a finished mesh or iteration."""
 
 import dataclasses
+import logging
 import math
+import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 import numpy as np
 
 from ..runtime.parallel import Comm, on_root
+from ..runtime.progress import duration_text
 from ..runtime.session import PartSession, Session, State
 from ..runtime.tasks import Entry
 
 if TYPE_CHECKING:
     from _typeshed import DataclassInstance
 
+log = logging.getLogger(__name__)
+
 Record = TypeVar("Record", bound="DataclassInstance")
 
 _VECTOR = "dynamic"  # this field, Σ(R,ω), is saved as a vector, so that it is never copied into the result file
+_QUIET = 10.0  # seconds between two lines on the progress
 _LARGEST_WAITING = 2**18  # bytes of a finished Σ that may stay in memory until a save is due
 
 
@@ -32,6 +38,7 @@ class Checkpoints(PartSession):
         self._fingerprint = fingerprint
         self._unsaved: dict[str, State] = {}
         self._saved: set[str] = set()
+        self._last_line = self._start_of_sum = time.monotonic()
 
     def keep(self, name: str, record: "DataclassInstance", is_finished: bool = True) -> None:
         """Have the record saved, in place of any earlier one of that name."""
@@ -68,6 +75,18 @@ class Checkpoints(PartSession):
             for name in list(self._unsaved):
                 self._write(name)
             self.stop_if_asked()
+
+    def report(self, line: str) -> None:
+        """Log how far the work has come, unless that was done only recently. It is not collective."""
+        if self.comm.rank == 0 and time.monotonic() > self._last_line + _QUIET:
+            log.info("  %s", line)
+            self._last_line = time.monotonic()
+
+    def under_way(self, fraction: float) -> None:
+        if not fraction:
+            self._start_of_sum = time.monotonic()
+        elif (taken := time.monotonic() - self._start_of_sum) > _QUIET / 5:
+            self.report(f"{fraction:.0%} of a sum, about {duration_text(taken * (1 / fraction - 1))} left")
 
     def _write(self, name: str) -> None:
         fields, vectors = self._unsaved.pop(name), {}

@@ -14,6 +14,7 @@ from ..runtime.records import Array
 
 _NEAR = 3  # steps of ω within which the terms cancel too closely for a Fourier transform
 _NEGLIGIBLE = 1e-8  # in C(t)
+_DAMPED = 18  # times 1/η, after which as little is left of G(t)
 
 
 def shift_and_slope(apart: Array, broadening: float) -> Array:
@@ -37,10 +38,11 @@ def green(omega: Array, weights: Array, bare_level: float, level: float, broaden
 
     step, length = omega[1] - omega[0], 2 * fast_length(2 * len(omega))
     time, nu = 2 * np.pi / (length * step) * np.arange(length // 2), omega - bare_level
+    time = time[: np.searchsorted(time, _DAMPED / broadening)]
     is_near = np.abs(nu) < _NEAR * step
     # The poles far from ν = 0 are summed by a Fourier transform.
     far = weights / np.where(is_near, np.inf, nu) ** 2
-    cumulant = scipy.fft.rfft(far, length)[:-1] * _powers(-1j * nu[0] * time[1], len(time))
+    cumulant = scipy.fft.rfft(far, length)[: len(time)] * _powers(-1j * nu[0] * time[1], len(time))
     cumulant += 1j * (far @ nu) * time - far.sum()
     # The near ones are summed one by one, in a form in which nothing cancels.
     for pole in np.flatnonzero(is_near & (np.abs(weights) * time[-1] ** 2 > _NEGLIGIBLE)):

@@ -1,17 +1,16 @@
 """The innermost loops of the sum over q. Energies count in steps of a histogram, from its first node."""
 
-import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..greens.frequencies import Complex
+from ..greens.kernels import diagonalise
 from ..runtime.compiled import inlined, kernel
 from ..runtime.records import Array
 
 _DIAGONAL = 1e-4  # steps, below which an element of H needs no rotation
-_MOST_SWEEPS = 30
 
 
 @inlined
@@ -29,48 +28,14 @@ def _add_pole(histogram: Array, place: float, weight: float) -> None:
 
 
 @inlined
-def _add_matrix_pole(histogram: Array, place: float, weight: float, matrix: Array) -> None:
+def _add_matrix_pole(histogram: Array, place: float, weight: float, matrix: Array, size: int) -> None:
     if weight:
-        node = np.uint32(place)
-        upper = weight * (place - node)
-        for element in range(len(matrix)):
-            histogram[node, element] += (weight - upper) * matrix[element]
-            histogram[node + np.uint32(1), element] += upper * matrix[element]
-
-
-@inlined
-def _diagonalise(H: Complex, states: Complex) -> None:
-    """Rotate a Hermitian matrix into its eigenvalues by Jacobi's method, and fill `states` with the vectors as columns.
-
-    For a few orbitals that takes a small part of the time of a call to LAPACK.
-    """
-    size = len(H)
-    for a in range(size):
-        for b in range(size):
-            states[a, b] = a == b
-    for _ in range(_MOST_SWEEPS):
-        is_diagonal = True
-        for a in range(size):
-            for b in range(a + 1, size):
-                squared = H[a, b].real ** 2 + H[a, b].imag ** 2
-                if squared < _DIAGONAL**2:
-                    continue
-                is_diagonal, half = False, (H[b, b].real - H[a, a].real) / 2
-                ratio = 1 / (half + math.copysign(math.sqrt(half * half + squared), half))  # tan θ/|H_ab|
-                cosine = 1 / math.sqrt(1 + ratio * ratio * squared)
-                sine = cosine * ratio * H[a, b]
-                H[a, a] -= ratio * squared
-                H[b, b] += ratio * squared
-                H[a, b] = H[b, a] = 0
-                for c in range(size):
-                    left, right = states[c, a], states[c, b]
-                    states[c, a], states[c, b] = cosine * left - sine.conjugate() * right, sine * left + cosine * right
-                    if c not in (a, b):
-                        left, right = H[c, a], H[c, b]
-                        H[c, a], H[c, b] = cosine * left - sine.conjugate() * right, sine * left + cosine * right
-                        H[a, c], H[b, c] = H[c, a].conjugate(), H[c, b].conjugate()
-        if is_diagonal:
-            return
+        node = np.uint64(place)
+        upper, first = weight * (place - node), node * np.uint64(size)
+        for element in range(size):
+            histogram[first + np.uint64(element)] += (weight - upper) * matrix[element]
+        for element in range(size):
+            histogram[first + np.uint64(size + element)] += upper * matrix[element]
 
 
 def _add_one_band(histogram: Array, energies: Array, M: Complex, omega: Array, n: Array, fermi: Array) -> None:
@@ -83,34 +48,38 @@ def _add_one_band(histogram: Array, energies: Array, M: Complex, omega: Array, n
             _add_pole(histogram, energy - frequency, squared * (bose + f))
 
 
-def _add_bands(histogram: Array, H: Complex, M: Complex, omega: Array, n: Array, fermi: Array) -> None:
-    """Do the same for matrices in the orbitals.
+def _add_bands(
+    histogram: Array, H: Complex, M: Complex, omega: Array, n: Array, fermi: Array, orbitals: tuple[int, ...]
+) -> None:
+    """Do the same for matrices in the orbitals, whose tuple tells their number to the compiler.
 
-    The weights are Hermitian, so the histogram [node, (a, b)] holds the sums of their real and imaginary parts.
+    The weights are Hermitian, so the histogram [(node, a, b)] holds the sums of their real and imaginary parts.
     """
-    size = H.shape[1]
+    size = len(orbitals)
     levels, states = np.empty((size, size), np.complex128), np.empty((size, size), np.complex128)
-    vertex, weights = np.empty(size, np.complex128), np.empty(size * size)
+    vertices, weights, f = np.empty((size, size), np.complex128), np.empty(size * size), np.empty(size)
     for q in range(len(H)):
         for a in range(size):
             for b in range(size):
                 levels[a, b] = H[q, a, b]
-        _diagonalise(levels, states)
+        diagonalise(levels, states, _DIAGONAL)
         for band in range(size):
-            energy = levels[band, band].real
-            f = _interpolated(fermi, energy)
-            for mode in range(len(omega)):
+            f[band] = _interpolated(fermi, levels[band, band].real)
+        for mode in range(len(omega)):
+            for band in range(size):
                 for a in range(size):
                     total = 0j
                     for b in range(size):
                         total += M[mode, q, a, b] * states[b, band]
-                    vertex[a] = total
+                    vertices[band, a] = total
+            for band in range(size):
                 for a in range(size):
+                    left = vertices[band, a] * (1 - 1j)
                     for b in range(size):
-                        product = vertex[a] * vertex[b].conjugate()
-                        weights[a * size + b] = product.real + product.imag
-                _add_matrix_pole(histogram, energy + omega[mode, q], n[mode, q] + 1 - f, weights)
-                _add_matrix_pole(histogram, energy - omega[mode, q], n[mode, q] + f, weights)
+                        weights[a * size + b] = left.real * vertices[band, b].real + left.imag * vertices[band, b].imag
+                energy, frequency, bose = levels[band, band].real, omega[mode, q], n[mode, q]
+                _add_matrix_pole(histogram, energy + frequency, bose + 1 - f[band], weights, size * size)
+                _add_matrix_pole(histogram, energy - frequency, bose + f[band], weights, size * size)
 
 
 def add_poles(histogram: Array, H: NDArray[Any], M: Complex, omega: Array, n: Array, fermi: Array) -> None:
@@ -121,4 +90,4 @@ def add_poles(histogram: Array, H: NDArray[Any], M: Complex, omega: Array, n: Ar
     if H.shape[1] == 1:
         kernel(_add_one_band)(histogram.ravel(), H.ravel(), M.reshape(omega.shape), omega, n, fermi)
     else:
-        kernel(_add_bands)(histogram, H, M, omega, n, fermi)
+        kernel(_add_bands, str(H.shape[1]))(histogram.ravel(), H, M, omega, n, fermi, tuple(range(H.shape[1])))

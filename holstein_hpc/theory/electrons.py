@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from ..greens import lattice
-from ..greens.dyson import find_mu, matrix_dyson
+from ..greens.dyson import find_mu
 from ..greens.frequencies import Complex, FrequencyGrid
-from ..greens.lattice import CellRange, MomentumGrid
+from ..greens.lattice import CellRange, Elements, MomentumGrid
 from ..linalg.roots import middle_root
 from ..model.cell import Indices
 from ..model.phonons import with_eigenvalues
@@ -22,9 +22,10 @@ from .fan_migdal import FanMigdal
 from .meshes import Mesh, batches, has_scalar_self_energy
 
 _TRIALS = 401  # Fermi levels that are tried, to see whether several have one μ
-_FEW_CELLS, _PLANES = 48, 16  # of a range, beyond which it is summed by planes of momenta; and those of one task
+_FEW_CELLS, _PLANES = 40, 16  # of a range, beyond which it is summed by planes of momenta; and those of one task
 _NUDGE = 1e-6  # the share of the electrons or the holes by which a filling is varied to find a gap
 _NEAR = 0.01  # steps around a guess, within which a level is sought first
+_TAYLOR_REACH = 4  # frequencies on each side, from which the derivatives of G follow
 _ROUNDING = 1e-9  # of a filling
 _WIDE_GAP = 24  # temperatures, beyond which a gap has no thermal carriers
 FAR = 45  # temperatures from μ, beyond which nothing is occupied
@@ -55,12 +56,13 @@ def _filling(dos: Array, grid: FrequencyGrid, level: float, beta: float | None) 
 
 def _conjugate_phases(cell_range: CellRange, cells: Indices, slab: MomentumGrid) -> Complex:
     """Return e^{−iθ·R} as [momentum, cell], for the cells with these indices."""
-    return np.ascontiguousarray(cell_range.phases([-theta for theta in slab])[:, cells])
+    return cell_range.phases([-theta for theta in slab], cells)
 
 
 def bare_weights(mesh: Mesh, fan_migdal: FanMigdal, session: Session) -> SpectralWeights:
     """Return A₀(R,ε) = (1/V) Σ_k e^{−ik·R} δ(ε − H(k)), in the elements that the self-energy needs. Collective."""
-    cell, needed, reach = mesh.model.unit_cell, fan_migdal.needed_elements(), fan_migdal.cell_range.reach
+    cell, reach = mesh.model.unit_cell, fan_migdal.cell_range.reach
+    needed = Elements(fan_migdal.elements[0].used, is_symmetric=True).is_own  # the others are their adjoints
     hopping_range, hamiltonian = lattice.bare_hamiltonian(cell)
     grid = FrequencyGrid.covering(*lattice.energy_bounds(cell), mesh.grid.step)
     # For many cells we first sum within each plane of momenta, where the phase along the first vector is the same.
@@ -74,11 +76,13 @@ def bare_weights(mesh: Mesh, fan_migdal: FanMigdal, session: Session) -> Spectra
         if cell.size == 1:
             energies, elements = matrices.real, phases
         else:
-            energies, states = np.linalg.eigh(matrices)
+            energies, states = lattice.eigenstates(matrices)
             states = states.swapaxes(1, 2)
             elements = states[..., rows] * states[..., columns].conj() * phases[:, None]
+        if cell.is_real and len(across.cells) == 1:
+            return grid.spread(energies, elements.real.reshape(-1, len(cells))).astype(complex)
         real_and_imaginary = np.ascontiguousarray(elements).reshape(-1, len(cells)).view(float)
-        return np.ascontiguousarray(grid.pole_matrix(energies) @ real_and_imaginary).view(complex)
+        return np.ascontiguousarray(grid.spread(energies, real_and_imaginary)).view(complex)
 
     def of_planes(slab: MomentumGrid) -> Complex:
         first, *others = slab
@@ -98,7 +102,11 @@ def bare_weights(mesh: Mesh, fan_migdal: FanMigdal, session: Session) -> Spectra
     bands = FrequencyGrid(grid.step, grid.first + first, grid.first + last)
     weights = np.zeros((len(across.cells), *in_plane.shape, len(bands)), complex)
     weights[:, in_plane] = summed[:, first : last + 1].swapaxes(1, 2) / math.prod(mesh.points)
-    return SpectralWeights(bands, weights.reshape(*needed.shape, -1))
+    if cell.is_real:  # That adds the momenta −k, which cancel the nearest images of the lattice in all cells.
+        weights.imag = 0
+    weights, mirrored = weights.reshape(*needed.shape, -1), lattice.transposed(needed) & ~needed
+    weights[mirrored] = lattice.transposed(weights)[mirrored].conj()
+    return SpectralWeights(bands, weights)
 
 
 def of_bare_bands(mesh: Mesh, cell_range: CellRange, function: Callable[[Array], Array], session: Session) -> Complex:
@@ -109,7 +117,7 @@ def of_bare_bands(mesh: Mesh, cell_range: CellRange, function: Callable[[Array],
         matrices = hopping_range.to_momenta(hamiltonian, slab)
         if mesh.model.orbitals == 1:
             return cell_range.sum_over_momenta(function(matrices.real).astype(complex), slab)
-        energies, states = np.linalg.eigh(matrices)
+        energies, states = lattice.eigenstates(matrices)
         return cell_range.sum_over_momenta(with_eigenvalues(function(energies), states), slab)
 
     zero = np.zeros((len(cell_range.cells), *hamiltonian.shape[1:]), complex)
@@ -128,40 +136,26 @@ def local_green(bare: SpectralWeights, z: Complex, session: Session) -> Complex:
     return np.concatenate(parallel_map(session, of_batch, batches(len(z), len(energies), 2**17)))
 
 
-def lattice_green(mesh: Mesh, cell_range: CellRange, z: Complex, self_energy: Complex, session: Session) -> Complex:
-    """Return G(R,z) = (1/V) Σ_k e^{−ik·R} (z − H(k) − Σ(k,z))⁻¹. G and Σ are [cell, a, b, z]. Collective."""
-    (hopping_range, hamiltonian), momenta = lattice.bare_hamiltonian(mesh.model.unit_cell), mesh.momenta
-    minus_H = -np.moveaxis(hopping_range.to_momenta(hamiltonian, momenta), 0, -1).copy()
-    (to_momenta, sum_over_momenta), unit = cell_range.transforms(momenta), np.eye(mesh.model.orbitals)[..., None]
-
-    def of_batch(batch: slice) -> Complex:
-        # G = (−H − (Σ − z))⁻¹. Since z is the same at all k, it costs least to subtract it from Σ(R = 0).
-        sigma_less_z = np.moveaxis(self_energy[..., batch], 0, -1).copy()
-        sigma_less_z[..., len(self_energy) // 2] -= unit * z[batch]
-        G = matrix_dyson(minus_H[None], np.moveaxis(to_momenta(sigma_less_z), 2, 0))  # as [z, a, b, k]
-        return np.moveaxis(sum_over_momenta(np.moveaxis(G, 0, 2)), -1, 0) / minus_H.shape[-1]
-
-    return np.concatenate(parallel_map(session, of_batch, batches(len(z), minus_H.size, 2**16)), axis=-1)
-
-
-def _differences(values: Complex) -> Complex:
-    """This is `np.gradient` along the last axis, without its slow division of complex numbers."""
-    differences = np.empty_like(values)
-    np.multiply(values[..., 2:] - values[..., :-2], 0.5, out=differences[..., 1:-1])
-    differences[..., [0, -1]] = values[..., [1, -1]] - values[..., [0, -2]]
-    return differences
-
-
-def continued_to_real_axis(green: Complex, grid: FrequencyGrid, broadening: float, terms: int) -> SpectralWeights:
+def continued_to_real_axis(
+    green: Complex, elements: Elements, grid: FrequencyGrid, broadening: float, terms: int
+) -> SpectralWeights:
     """Return A on the real axis, from the first terms of G(ω) = Σ_j (−iη)^j/j! ∂^j G(ω + iη)/∂ω^j.
 
-    That removes the Lorentzian's tails, which would cross μ.
+    That removes the Lorentzian's tails, which would cross μ. The derivatives are those of the polynomial through the
+    nearest frequencies, since the error of plain differences would ask for a far finer grid.
     """
-    on_axis = term = green
-    for order in range(1, terms):
-        term = -1j * broadening / (order * grid.step) * _differences(term)
-        on_axis = on_axis + term
-    return SpectralWeights(grid, 1j * grid.step / (2 * np.pi) * (on_axis - lattice.adjoint(on_axis)))
+    from scipy.ndimage import correlate1d
+
+    taylor = np.linalg.inv(np.vander(np.arange(-_TAYLOR_REACH, _TAYLOR_REACH + 1), increasing=True))[:terms]
+    stencil = (-1j * broadening / grid.step) ** np.arange(terms) @ taylor * grid.step / (2 * np.pi)
+
+    def weights(G: Complex, opposite: Complex) -> Complex:
+        """A = i(G − G†)/2π"""
+        both = np.pad([G, opposite.conj()], [(0, 0), (0, 0), (_TAYLOR_REACH,) * 2], "reflect", reflect_type="odd")
+        A = correlate1d(1j * (both[0] - both[1]), stencil.real) - correlate1d(both[0] + both[1], stencil.imag)
+        return A[:, _TAYLOR_REACH:-_TAYLOR_REACH]
+
+    return SpectralWeights(grid, elements.apply(weights, green, lattice.transposed(green)))
 
 
 def fills_whole_bands(filling: float, orbitals: int) -> bool:
@@ -260,12 +254,12 @@ class DressedBands:
                 energies = matrices.real
                 values = np.ones(energies.shape) if operator is None else to_momenta(operator, slab).real
             elif operator is None:
-                energies = np.linalg.eigvalsh(matrices)
+                energies = lattice.levels(matrices)
                 values = np.ones(energies.shape)
             else:
-                energies, states = np.linalg.eigh(matrices)
+                energies, states = lattice.eigenstates(matrices)
                 values = np.sum(states.conj() * (to_momenta(operator, slab) @ states), axis=1).real
-            return grid.pole_matrix(energies - self._mean_shift) @ values.ravel()
+            return grid.spread(energies - self._mean_shift, values.ravel())
 
         slabs = self.mesh.slabs(model.orbitals * (model.orbitals + 8))
         summed = parallel_sum(self.session, of_slab, slabs, np.zeros(len(grid)))

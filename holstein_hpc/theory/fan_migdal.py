@@ -19,15 +19,15 @@ always has the range of the vertices, so a few elements of G are enough.
 """
 
 import itertools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..greens.frequencies import Complex, FrequencyGrid, fast_length
-from ..greens.lattice import CellRange, uniform_momenta
+from ..greens.lattice import CellRange, Elements, uniform_momenta
 from ..model import Hamiltonian
 from ..model.cell import Cell, Indices
 from ..model.long_range import LongRange
@@ -37,7 +37,7 @@ from ..runtime.records import Array
 _ROUNDING = 1e-13
 _AT_ONCE = 8  # cells whose functions of time a cache holds
 
-Elements = tuple[Indices, int, int]  # some cells and two orbitals, which index a matrix in real space
+Places = tuple[Indices, int, int]  # some cells and two orbitals, which index a matrix in real space
 
 
 class Vertex(NamedTuple):
@@ -159,7 +159,7 @@ def _propagators(modes: _Modes, grid: FrequencyGrid, beta: float | None) -> Iter
 
 def _terms(
     vertices: list[tuple[Vertex, Vertex]], distances: Indices, cell_range: CellRange
-) -> Iterator[tuple[complex, Elements, Elements]]:
+) -> Iterator[tuple[complex, Places, Places]]:
     """Yield for each term of O G O′ its factor, the elements of G that it takes, and those of Σ that it adds to."""
     for first, second in vertices:
         of_g = cell_range.index(distances + second.row_cell - first.column_cell), first.column, second.row
@@ -221,14 +221,28 @@ class FanMigdal:
         of_hartree = [term.row_cell for branch in self.branches for terms in operator_terms(branch) for term in terms]
         self.cell_range = CellRange.around(np.vstack([np.zeros(model.dimensions, int), *of_hartree, *cells_of_g]))
 
-    def needed_elements(self) -> NDArray[np.bool_]:
-        """Mark the elements [cell, a, b] of G that Σ and the density need."""
-        needed = np.zeros((len(self.cell_range.cells), self.model.orbitals, self.model.orbitals), bool)
-        needed[len(needed) // 2] = np.eye(self.model.orbitals)
+    @cached_property
+    def elements(self) -> tuple[Elements, Elements]:
+        """These are the elements of G that Σ and the density need, and those that Σ has."""
+        of_g, of_sigma = np.zeros((2, len(self.cell_range.cells), self.model.orbitals, self.model.orbitals), bool)
+        of_g[len(of_g) // 2] = np.eye(self.model.orbitals)
         for propagator in self.propagators:
-            for _, of_g, _ in _terms(propagator.vertices, propagator.distances, self.cell_range):
-                needed[of_g] = True
-        return needed
+            for _, taken, added in _terms(propagator.vertices, propagator.distances, self.cell_range):
+                of_g[taken] = of_sigma[added] = True
+        return Elements(of_g, self.model.unit_cell.is_real), Elements(of_sigma, self.model.unit_cell.is_real)
+
+    @cached_property
+    def _products(self) -> list[tuple[PhononPropagator, int, list[tuple[complex, int, int]]]]:
+        """These are the terms at each distance of each propagator: a factor, a row of G and a row of Σ."""
+        (of_g, of_sigma), found = self.elements, []
+        for propagator in self.propagators:
+            by_distance = defaultdict(list)
+            for factor, taken, added in _terms(propagator.vertices, propagator.distances, self.cell_range):
+                g, sigma = of_g.rows[taken], of_sigma.rows[added]
+                for distance in np.flatnonzero(of_sigma.is_own[added]):
+                    by_distance[distance].append((factor, g[distance], sigma[distance]))
+            found += [(propagator, distance, terms) for distance, terms in by_distance.items()]
+        return found
 
     def self_energy(self, G: Complex, L: Complex | None = None) -> Complex:
         """Return Σ from G and L, all as [cell, a, b, ω]. An empty band has no L.
@@ -238,25 +252,26 @@ class FanMigdal:
         import scipy.fft
 
         margin, count = self.phonon_grid.last, G.shape[-1]
-        length = fast_length(count + 2 * margin)
+        length, (of_g, of_sigma) = fast_length(count + 2 * margin), self.elements
 
         def in_time(function: Complex) -> Complex:
-            padded = np.pad(function, [(0, 0)] * 3 + [(margin, length - count - margin)], "edge")
+            padded = np.pad(of_g.packed(function), [(0, 0), (margin, length - count - margin)], "edge")
             return scipy.fft.fft(padded, overwrite_x=True)
 
         # Σ(z) = Σ_Ω O [weight_of_g(Ω) G(z − Ω) + weight_of_l(Ω) L(z − Ω)] O′ is a product in time.
         G_t, L_t = in_time(G), None if L is None else in_time(L)
-        sigma_t = np.zeros_like(G_t)
-        for propagator in self.propagators:
-            for rows in np.split(np.arange(cells := len(propagator.distances)), range(_AT_ONCE, cells, _AT_ONCE)):
-                of_g_t = scipy.fft.fft(propagator.weight_of_g[rows], length)
-                of_l_t = None if L_t is None else scipy.fft.fft(propagator.weight_of_l[rows], length)
-                for factor, of_g, of_sigma in _terms(propagator.vertices, propagator.distances[rows], self.cell_range):
-                    product = G_t[of_g] * of_g_t
-                    if L_t is not None:
-                        product += L_t[of_g] * of_l_t
-                    sigma_t[of_sigma] += factor * product
-        return scipy.fft.ifft(sigma_t, overwrite_x=True)[..., 2 * margin : 2 * margin + count]
+        sigma_t = np.zeros((len(of_sigma), length), complex)
+        for start in range(0, len(self._products), _AT_ONCE):
+            some = self._products[start : start + _AT_ONCE]
+            of_g_t = scipy.fft.fft([propagator.weight_of_g[at] for propagator, at, _ in some], length)
+            of_l_t = None if L is None else scipy.fft.fft([each.weight_of_l[at] for each, at, _ in some], length)
+            for place, (_, _, terms) in enumerate(some):
+                for factor, g, sigma in terms:
+                    product = G_t[g] * of_g_t[place]
+                    if L_t is not None and of_l_t is not None:
+                        product += L_t[g] * of_l_t[place]
+                    sigma_t[sigma] += product if factor == 1 else factor * product
+        return of_sigma.unpacked(count, lambda rows: scipy.fft.ifft(sigma_t[rows])[:, 2 * margin : 2 * margin + count])
 
     @cached_property
     def _at_zero_momentum(self) -> list[tuple[list[list[Vertex]], Array]]:

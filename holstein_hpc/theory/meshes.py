@@ -1,6 +1,7 @@
 """The grids of one calculation: of frequencies, of momenta, and the range of the phonons."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
@@ -26,6 +27,7 @@ _GROWTH = {1: 1.7, 2: 1.45, 3: 1.35}
 _FEWEST = 8
 _MORE_Q = 2.2  # the images of the lattice cancel in a sum over k, but not in one over q
 _NEAR_CELLS = {2: 3, 3: 2}  # over which Σ at the Fermi level follows the phonons; each level adds one
+_FAR_FLIGHT = 20  # cells of a chain, beyond which it too has a sum over q
 _LEVELS_IN_A_STEP = 4
 _OFF_SYMMETRY = 0.25  # of a step between momenta, which cancels the nearest images of the lattice
 _RADII = 4096  # at which a long-range coupling is tabulated
@@ -39,7 +41,12 @@ def batches(rows: int, width: float, numbers: int = 2**18) -> list[slice]:
     return [slice(start, start + size) for start in range(0, rows, size)]
 
 
-def _speeds(model: Hamiltonian) -> Array:
+def off_symmetry(points: Sequence[int]) -> list[Array]:
+    """Return the momenta of a sum over k, with that many along each vector."""
+    return lattice.uniform_momenta(points, _OFF_SYMMETRY)
+
+
+def speeds(model: Hamiltonian) -> Array:
     """Return a bare electron's speed in cells along each vector: the fastest on a chain, and typical elsewhere."""
     hopping_range, hamiltonian = lattice.bare_hamiltonian(model.unit_cell)
     return np.sqrt(2 * (np.abs(hamiltonian) ** 2).sum(axis=(1, 2)) @ hopping_range.cells**2 / model.orbitals)
@@ -170,27 +177,33 @@ class Mesh:
     @property
     def sums_over_q(self) -> bool:
         """Whether the branches with a dispersion are summed at each k, by `dispersion.py`."""
-        return bool(self.dispersing) and self.settings.is_lowest_order and self.model.dimensions > 1
+        is_far = self.model.dimensions > 1 or self._flight > _FAR_FLIGHT
+        return bool(self.dispersing) and self.settings.is_lowest_order and is_far
+
+    @cached_property
+    def _flight(self) -> float:
+        if not self.dispersing:
+            return 0.0
+        dimensions = self.model.dimensions
+        return _FIRST_POINTS[dimensions] * _phonon_bandwidth(self.model) / (2 * dimensions * self.settings.eta) + 1.5
 
     @cached_property
     def phonon_flight(self) -> tuple[int, ...]:
         """A phonon gets this many cells along each vector within the time 1/η."""
-        dimensions = self.model.dimensions
-        if not self.dispersing:
-            return (0,) * dimensions
-        cells = _FIRST_POINTS[dimensions] * _phonon_bandwidth(self.model) / (2 * dimensions * self.settings.eta) + 1.5
-        return (math.ceil(cells * self._fineness),) * dimensions
+        return (math.ceil(self._flight * self._fineness),) * self.model.dimensions
 
     @cached_property
     def phonon_reach(self) -> tuple[int, ...]:
         """The phonons are followed over this many cells in real space.
 
-        Beside a sum over q that serves only for means over the Fermi surface, to which far cells hardly add.
+        Beside a sum over q that serves only for means over the Fermi surface, to which far cells hardly add
+        unless it is a chain's.
         """
         if not self.sums_over_q:
             return self.phonon_flight
-        cells = max(_NEAR_CELLS[self.model.dimensions] + self.level, 1)
-        return (cells * self.settings.has_fermi_sea,) * self.model.dimensions
+        dimensions = self.model.dimensions
+        cells = max(_NEAR_CELLS[dimensions] + self.level, 1) if dimensions > 1 else self.phonon_flight[0]
+        return (cells * self.settings.has_fermi_sea,) * dimensions
 
     @cached_property
     def reach(self) -> tuple[int, ...]:
@@ -200,7 +213,7 @@ class Mesh:
     @cached_property
     def phonon_points(self) -> tuple[int, ...]:
         """A sum over q has so many along each vector that an electron and a phonon do not meet again within 1/η."""
-        wanted = _FIRST_POINTS[self.model.dimensions] * _speeds(self.model) / self.settings.eta + _FEWEST
+        wanted = _FIRST_POINTS[self.model.dimensions] * speeds(self.model) / self.settings.eta + _FEWEST
         wanted = _MORE_Q * wanted * self._fineness + 2 * np.array(whole_reach(self.model, self.phonon_flight))
         return tuple(np.ceil(wanted).astype(int).tolist())
 
@@ -218,22 +231,18 @@ class Mesh:
         """
         if not self._has_sums_over_k:
             return (1,) * self.model.dimensions
-        speeds, reach = _speeds(self.model), np.array(self.reach)
+        own_speeds, reach = speeds(self.model), np.array(self.reach)
         time = self.nearness / self.settings.eta
-        if self.settings.is_lowest_order and self.settings.has_fermi_sea and np.count_nonzero(speeds) == 1:
+        if self.settings.is_lowest_order and self.settings.has_fermi_sea and np.count_nonzero(own_speeds) == 1:
             time = max(time, min(_LEVELS_IN_A_STEP * np.pi / self.grid.step, 2 * (self.settings.beta or np.inf)))
-        wanted = (_FIRST_POINTS[self.model.dimensions] * speeds * time + _FEWEST) * self._fineness
+        wanted = (_FIRST_POINTS[self.model.dimensions] * own_speeds * time + _FEWEST) * self._fineness
         if self.dispersing and not self.settings.is_lowest_order and self.model.dimensions > 1:
             wanted *= _GROWTH[self.model.dimensions]  # the damped G needs few cells, so the momenta start a level ahead
-        return tuple(np.where(speeds + reach > 0, np.ceil(wanted) + 2 * reach, 1).astype(int).tolist())
-
-    @property
-    def momenta(self) -> list[Array]:
-        return lattice.uniform_momenta(self.points, _OFF_SYMMETRY)
+        return tuple(np.where(own_speeds + reach > 0, np.ceil(wanted) + 2 * reach, 1).astype(int).tolist())
 
     def slabs(self, width: int, numbers: int = 2**18) -> list[lattice.MomentumGrid]:
         """Divide the momenta into slabs of about that many `numbers`, if each momentum takes `width` of them."""
-        first, *others = self.momenta
+        first, *others = off_symmetry(self.points)
         parts = batches(len(first), math.prod(self.points[1:]) * width, numbers)
         return [[first[part], *others] for part in parts]
 

@@ -14,6 +14,7 @@ from ..model.cell import Indices
 from ..runtime.records import Array
 from . import electrons, impurity
 from .checkpoints import Checkpoints
+from .dressed_green import DressedGreen
 from .electrons import DressedBands, SpectralWeights
 from .fan_migdal import FanMigdal, eliashberg, long_ranged, whole_reach
 from .meshes import Mesh, has_scalar_self_energy
@@ -22,6 +23,10 @@ from .solution import Solution, at_fermi_level
 MOST_ITERATIONS = 600
 _CONVERGED = 0.02  # the share of the tolerance below which the change of Σ ends an iteration
 _SLOW, _DAMPED = 0.7, 0.6  # once a change exceeds the first share of the one before, the mixing drops to the second
+_NEARLY, _STEPS = 0.1, (0.2, 3.0)  # below this change, the mixing follows the last two changes within these bounds
+_PROBES, _PATIENCE = 2000, 60  # frequencies at which those are compared; and iterations, after which it is damped again
+_TRIALS, _STRIDE = 65, 8  # bare Fermi levels, to see whether several have one μ; and between those with a known Σ
+_SECANTS = 5
 _HALF_GAP = 4  # temperatures between μ and the bands, from which on the dressed bands place it
 NO_CARRIERS = 1e-9  # a filling so near to 0 or 1 has no Fermi surface
 
@@ -41,6 +46,7 @@ class SelfEnergy:
     mixing: float = 1.0  # the share of a new Σ that an iteration takes
     residual: float = 0.0  # the last change of Σ, over the width of a peak; it is set to 0 on convergence
     bare_level: float = 0.0  # the Fermi level of the bare electrons in the lowest order
+    probe: Complex | None = None  # the last change of the local Σ at some frequencies
 
     @property
     def is_finished(self) -> bool:
@@ -85,10 +91,24 @@ class FermiSea:
     alpha2f: Array  # of the bare bands, whose δ is a Gaussian of the width η
 
 
+def _mixing(old: SelfEnergy, residual: float, probe: Complex) -> float:
+    """Return the share of a new Σ that an iteration takes. It is lowered while the changes swing and do not fall.
+
+    Near convergence it is the step of Barzilai and Borwein, IMA J. Numer. Anal. 8, 141 (1988). Only there may it exceed
+    1, since an extrapolation of larger changes would not keep Σ causal.
+    """
+    if old.probe is None or not (fall := old.probe - probe).any():
+        return min(old.mixing, 1.0)
+    if residual < _NEARLY and old.iterations < _PATIENCE:
+        return float(np.clip(old.mixing * np.vdot(fall, old.probe).real / np.vdot(fall, fall).real, *_STEPS))
+    if residual < _SLOW * old.residual:
+        return min(old.mixing, 1.0)
+    swings = np.vdot(probe, old.probe).real < -_SLOW * np.linalg.norm(probe) * np.linalg.norm(old.probe)
+    return max(min(_DAMPED, old.mixing * (_SLOW if swings else 1)), _STEPS[0])
+
+
 class Approximation:
     """The job's method on one mesh. It sums over the zone only for what no checkpoint holds. All is collective."""
-
-    trials = 65  # bare Fermi levels that are tried, to see whether several have one μ
 
     def __init__(self, mesh: Mesh, session: Checkpoints) -> None:
         self.mesh, self.session, self.settings, self.grid = mesh, session, mesh.settings, mesh.grid
@@ -102,11 +122,15 @@ class Approximation:
     def bare(self) -> SpectralWeights:
         return electrons.bare_weights(self.mesh, self.fan_migdal, self.session)
 
+    @property
+    def _needed(self) -> lattice.Elements:
+        return self.fan_migdal.elements[0]
+
     def solve(self, earlier: SelfEnergy | None) -> SelfEnergy:
         """Return Σ. An iteration starts from that of an `earlier`, coarser mesh."""
         name, method, eta = self.mesh.name, self.settings.method, self.settings.eta
         if self.settings.is_lowest_order or not any(branch.g for branch in self.mesh.model.oscillators):
-            return self.session.once(name, SelfEnergy, self._lowest_order)
+            return self.session.once(name, SelfEnergy, lambda: self._lowest_order(earlier))
 
         def start() -> SelfEnergy:
             if earlier:
@@ -123,7 +147,7 @@ class Approximation:
     def fermi_sea(self, sigma: SelfEnergy) -> FermiSea:
         eta, spins, orbitals = self.settings.eta, self.mesh.model.spins, self.mesh.model.orbitals
         near, grid = sigma, self.grid
-        if self.settings.method == "cumulant" or self.mesh.sums_over_q:  # they have not kept all of Σ
+        if self.settings.is_lowest_order:  # they have not kept all of Σ
             near, grid = self._near_fermi_level(sigma.bare_level), self._near_zero
         bands = self._dressed_bands(near, grid)
         if self.settings.method == "migdal":  # the carriers of a hot gas lie at the edge of the bands, and not at μ
@@ -185,19 +209,26 @@ class Approximation:
         """Return the Fan–Migdal Σ(ω + offset) of the bare G, at that Fermi level if the job has a Fermi sea."""
         sigma, A, energies = self._zero(grid), self.bare.weights, self.bare.grid
         shift = level + offset + 1j * self.settings.eta
+
         # G(z) = ∫dε A(ε)/(z − ε) and L(z) = ∫dε A(ε) f(ε)/(z − ε)
-        G, L = hilbert_transform(A, energies, grid, shift), None
+        def transformed(factor: Array | float) -> Complex:
+            return self._needed.apply(
+                lambda A: hilbert_transform(A * factor, energies, grid, shift), A, count=len(grid)
+            )
+
+        G, L = transformed(1.0), None
         if self.settings.has_fermi_sea:
-            L = hilbert_transform(A * energies.fermi(level, self.settings.beta), energies, grid, shift)
+            L = transformed(energies.fermi(level, self.settings.beta))
             sigma = self._filled_to(level, sigma, self.bare)
         return replace(sigma, dynamic=self.fan_migdal.self_energy(G, L), bare_level=level)
 
-    def _lowest_order(self) -> SelfEnergy:
+    def _lowest_order(self, earlier: SelfEnergy | None) -> SelfEnergy:
         """Σ is that of the bare electrons, and μ holds Re Σ(k_F, 0), so that Luttinger's theorem holds."""
         mu, filling = self.settings.mu, (self.settings.density or 0) / self.mesh.model.spins
         if not self.settings.has_fermi_sea:
             return self._on_all_frequencies(self._zero(self._near_zero))
-        sigma = self._near_fermi_level(self._bare_level_at(filling) if mu is None else self._bare_level_of(mu))
+        guess = earlier.bare_level if earlier else self.mesh.window.level
+        sigma = self._near_fermi_level(self._bare_level_at(filling) if mu is None else self._bare_level_of(mu, guess))
         level = self._luttinger_level(sigma.bare_level, filling) if mu is None else mu - sigma.hartree
         return self._on_all_frequencies(replace(sigma, level=level))
 
@@ -211,18 +242,24 @@ class Approximation:
             diagram = FanMigdal(self.mesh.model, self.grid.step, None, beta)
         kept = self.fan_migdal.cell_range.index(diagram.cell_range.cells)
 
-        def on_grid(weights: Complex) -> Complex:
-            if self.settings.method != "cumulant":
-                return hilbert_transform(weights, energies, self.grid, level + 1j * self.settings.eta)
-            apart = energies.values - level
-            is_inside = np.abs(apart - self.grid.values.mean()) < (len(self.grid) / 2 - STENCIL) * self.grid.step
-            rows = weights[..., is_inside].reshape(-1, is_inside.sum())
-            return (self.grid.pole_matrix(apart[is_inside]) @ rows.T).T.reshape(*weights.shape[:-1], -1)
+        apart, A = energies.values - level, self.bare.weights[kept]
+        is_inside = np.abs(apart - self.grid.values.mean()) < (len(self.grid) / 2 - STENCIL) * self.grid.step
+        poles = self.grid.pole_matrix(apart[is_inside])
 
-        A = self.bare.weights[kept]
-        occupied = on_grid(A * energies.fermi(level, beta)) if self.settings.has_fermi_sea else None
-        dynamic = diagram.self_energy(on_grid(A), occupied)
-        return replace(sigma, cells=diagram.cell_range.cells, dynamic=dynamic, static=sigma.static[kept])
+        def on_grid(weights: Complex) -> Complex:
+            if self.settings.method == "cumulant":
+                return (poles @ weights[:, is_inside].T).T
+            return hilbert_transform(weights, energies, self.grid, level + 1j * self.settings.eta)
+
+        def of_share(share: Array | float) -> Complex:
+            return diagram.elements[0].apply(lambda rows: on_grid(rows * share), A, count=len(self.grid))
+
+        occupied = of_share(energies.fermi(level, beta)) if self.settings.has_fermi_sea else None
+        dynamic = diagram.self_energy(of_share(1.0), occupied)
+        used = (diagram.elements[1].used | (sigma.static[kept] != 0)).any(axis=(1, 2))
+        used |= used[::-1] | ~diagram.cell_range.cells.any(axis=1)  # so that the origin stays in the middle
+        dynamic = dynamic if used.all() else dynamic[used]
+        return replace(sigma, cells=diagram.cell_range.cells[used], dynamic=dynamic, static=sigma.static[kept[used]])
 
     # The chemical potential
 
@@ -251,8 +288,18 @@ class Approximation:
             self._last_near = self._of_bare_electrons(level, self._near_zero, self._on_shell(level, nearest))
         return self._last_near
 
+    @cached_property
+    def _hartree_by_energy(self) -> Complex:
+        return lattice.local_part(self.fan_migdal.hartree(self.bare.weights))
+
+    def _hartree(self, level: float) -> float:
+        """Return Hartree's mean shift at that bare Fermi level."""
+        return float(
+            self._hartree_by_energy.real @ self.bare.grid.fermi(level, self.settings.beta) / self.bare.dos.sum()
+        )
+
     def _largest_hartree(self) -> float:
-        return float(np.abs(lattice.local_part(self.fan_migdal.hartree(self.bare.weights))).sum())
+        return float(np.abs(self._hartree_by_energy).sum())
 
     def _dressed_bands(self, sigma: SelfEnergy, grid: FrequencyGrid) -> DressedBands:
         real_part, _ = at_fermi_level(sigma.dynamic, grid.values, self.settings.eta)
@@ -281,15 +328,27 @@ class Approximation:
             reach *= 2
         # μ can fall with the level only within the bands, so the trials go there.
         low, high = np.clip(self.mesh.model.band_edges, mu - reach, mu + reach)
-        return middle_root(excess, np.array([mu - reach, *np.linspace(low, high, self.trials), mu + reach]), 1e-3 * eta)
+        trials = np.linspace(low, high, _TRIALS)
+        # Hartree's shift is cheap. What Σ adds to it is interpolated, and calculated only where a root may lie.
+        plain = trials + np.array([self._hartree(level) for level in trials]) - mu
+        added = np.array([excess(level) for level in trials[::_STRIDE]]) - plain[::_STRIDE]
+        is_near = np.abs(plain + np.interp(trials, trials[::_STRIDE], added)) < np.abs(np.diff(added)).max() + eta
+        is_near[::_STRIDE] = True
+        return middle_root(excess, np.array([mu - reach, *trials[is_near], mu + reach]), 1e-3 * eta)
 
-    def _bare_level_of(self, mu: float) -> float:
-        """Return the root near the one that `bare_level` has found on a rough mesh."""
+    def _bare_level_of(self, mu: float, start: float) -> float:
+        """Return the root near that of a coarser mesh: by a few secants, or else within a growing bracket."""
         from scipy.optimize import brentq
 
         excess = functools.cache(lambda level: self._migdal_mu(level) - mu)
-        start, reach = self.mesh.window.level, self.settings.eta / 4
-        precision = _CONVERGED * self.settings.tolerance * self.settings.eta
+        reach, precision = self.settings.eta / 4, _CONVERGED * self.settings.goal * self.settings.eta
+        level, slope = start, 1.0
+        for _ in range(_SECANTS):
+            if abs(step := -excess(level) / slope) < precision:
+                return level
+            if abs(level + step - start) > 4 * reach or not (slope := (excess(level + step) - excess(level)) / step):
+                break
+            level += step
         while True:
             for end in (start - reach, start + reach):
                 if excess(start) * excess(end) <= 0:
@@ -309,6 +368,10 @@ class Approximation:
 
     # Self-consistency: the Born approximation and DMFT
 
+    @cached_property
+    def _dressed_green(self) -> DressedGreen:
+        return DressedGreen(self.mesh, self.fan_migdal.cell_range, self._needed)
+
     def _green(self, sigma: SelfEnergy, broadening: float) -> Complex:
         """Return the lattice Green function G(R, ω + iη) as [cell, a, b, ω], by Dyson's equation."""
         z = self.grid.values + sigma.level + 1j * broadening
@@ -316,8 +379,7 @@ class Approximation:
             # G_loc(z) = ∫dε ρ(ε)/(z − Σ(z) − ε)
             G_loc = electrons.local_green(self.bare, z - lattice.local_part(sigma.dynamic), self.session)
             return np.eye(self.mesh.model.orbitals)[None, :, :, None] * G_loc
-        whole = sigma.dynamic + sigma.static[..., None]
-        return electrons.lattice_green(self.mesh, self.fan_migdal.cell_range, z, whole, self.session)
+        return self._dressed_green(z, sigma.dynamic, sigma.static, self.session)
 
     def _dmft_step(self, sigma: SelfEnergy) -> SelfEnergy:
         """Take one turn of DMFT's loop (Georges, Kotliar, Krauth and Rozenberg, Rev. Mod. Phys. 68, 13 (1996))."""
@@ -332,11 +394,14 @@ class Approximation:
 
     def _born_self_energy(self, G: Complex, spectral: SpectralWeights, broadening: float) -> Complex:
         """Return Σ(ω + iη) at a density, from G(ω + iη) and from A on the real axis."""
-        grid, A, f = self.grid, spectral.weights, self.grid.fermi(0.0, self.settings.beta)
-        # L(z) = ∫dε A(ε) f(ε)/(z − ε). The second line lets the blur of A count only where f changes.
-        L = hilbert_transform(A * f, grid, grid, 1j * broadening)
-        L += f * (G - hilbert_transform(A, grid, grid, 1j * broadening))
-        return self.fan_migdal.self_energy(G, L)
+        grid, f = self.grid, self.grid.fermi(0.0, self.settings.beta)
+
+        def occupied(G: Complex, A: Complex) -> Complex:
+            """L(z) = ∫dε A(ε) f(ε)/(z − ε). The second term lets the blur of A count only where f changes."""
+            of_occupied, of_all = hilbert_transform(np.array([A * f, A]), grid, grid, 1j * broadening)
+            return of_occupied + f * (G - of_all)
+
+        return self.fan_migdal.self_energy(G, self._needed.apply(occupied, G, spectral.weights))
 
     def _born_at_a_density(self, start: Callable[[], SelfEnergy]) -> SelfEnergy:
         """The occupations come from a solution at η/nearness. With those fixed, Σ then follows at η itself."""
@@ -344,7 +409,7 @@ class Approximation:
 
         def near_axis(sigma: SelfEnergy) -> tuple[Complex, SpectralWeights]:
             G = self._green(sigma, nearer)
-            return G, electrons.continued_to_real_axis(G, self.grid, nearer, self.mesh.taylor_terms)
+            return G, electrons.continued_to_real_axis(G, self._needed, self.grid, nearer, self.mesh.taylor_terms)
 
         def step_near_axis(sigma: SelfEnergy) -> SelfEnergy:
             G, spectral = near_axis(sigma)
@@ -366,26 +431,31 @@ class Approximation:
         self, name: str, step: Callable[[SelfEnergy], SelfEnergy], start: Callable[[], SelfEnergy]
     ) -> SelfEnergy:
         """Iterate from the checkpoint of that name, or else from the start, until Σ has converged or the steps end."""
-        sigma = self.session.find(name, SelfEnergy) or replace(start(), iterations=0, mixing=1.0, residual=np.inf)
+        sigma = self.session.find(name, SelfEnergy) or replace(
+            start(), iterations=0, mixing=1.0, residual=np.inf, probe=None
+        )
+        aim = _CONVERGED * self.settings.goal
         while not sigma.is_finished:
             sigma = self._mixed(sigma, step(sigma))
             self.session.keep(name, sigma, sigma.is_finished)
+            self.session.report(
+                f"iteration {sigma.iterations} changes Σ by {sigma.residual:.1e}, and the aim is {aim:.0e}"
+            )
         return sigma
 
     def _mixed(self, old: SelfEnergy, new: SelfEnergy) -> SelfEnergy:
-        """Return the next iterate. Linear mixing keeps Σ causal, which an extrapolation would not."""
+        """Return the next iterate, which mixes the two linearly."""
         peak_width = self.settings.eta + np.abs(lattice.local_part(new.dynamic).imag)
-        change = np.abs(new.dynamic - old.dynamic + (new.static - old.static)[..., None]).max(axis=(0, 1, 2))
-        residual = float(np.max((change + abs(new.level - old.level)) / peak_width))
-        if residual < _CONVERGED * self.settings.tolerance:
-            return replace(new, iterations=old.iterations + 1, residual=0.0)
-        mixing = _DAMPED if residual > _SLOW * old.residual else old.mixing
-        return replace(
-            new,
-            dynamic=mixing * new.dynamic + (1 - mixing) * old.dynamic,
-            static=mixing * new.static + (1 - mixing) * old.static,
-            level=mixing * new.level + (1 - mixing) * old.level,
-            iterations=old.iterations + 1,
-            mixing=mixing,
-            residual=residual,
-        )
+        dynamic, static, level = new.dynamic - old.dynamic, new.static - old.static, new.level - old.level
+        own = np.argwhere(self.fan_migdal.elements[1].is_own | static.astype(bool))
+        change = functools.reduce(np.maximum, (np.abs(dynamic[*element] + static[*element]) for element in own), 0.0)
+        residual = float(np.max((change + abs(level)) / peak_width))
+        if residual < _CONVERGED * self.settings.goal:
+            return replace(new, iterations=old.iterations + 1, residual=0.0, probe=None)
+        stride = len(peak_width) // _PROBES + 1
+        probe = (lattice.local_part(dynamic[..., ::stride]) - level) / peak_width[::stride]
+        mixing = _mixing(old, residual, probe)
+        dynamic *= mixing
+        dynamic += old.dynamic
+        changes = {"dynamic": dynamic, "static": old.static + mixing * static, "level": old.level + mixing * level}
+        return replace(new, **changes, iterations=old.iterations + 1, mixing=mixing, residual=residual, probe=probe)

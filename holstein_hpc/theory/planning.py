@@ -19,7 +19,7 @@ from .nrg import planning as nrg_planning
 from .settings import TheorySettings
 from .transport.planning import transport_seconds
 
-_LONGEST = 600.0  # seconds of one core for one mesh
+_LONGEST, _COSTLY = 600.0, 3.0  # seconds of one core for one mesh
 _ITERATIONS, _FROM_COARSER = 12, 4  # from bare electrons, and from the Σ of a coarser mesh
 _SEARCH = 9  # sums over the zone in which Migdal's theory finds the density of a given μ
 _COARSEST = -12
@@ -141,6 +141,11 @@ def needed_bytes(mesh: Mesh) -> float:
 
 def is_affordable(mesh: Mesh, memory: float) -> bool:
     return seconds(mesh) < _LONGEST and needed_bytes(mesh) < memory
+
+
+def is_costly(mesh: Mesh) -> bool:
+    """Tell whether the tolerance "auto" would rather do without this mesh."""
+    return seconds(mesh) > _COSTLY
 
 
 def can_refine(first: Mesh, memory: float) -> bool:

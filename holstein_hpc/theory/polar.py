@@ -4,6 +4,8 @@ Those branches are summed along rays at each k, and any others in real space. Th
 for an even grid of momenta, so its level comes from the density of states, and its means from states on it.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 
@@ -28,8 +30,6 @@ from .solution import at_fermi_level
 
 class PolarApproximation(Approximation):
     """The self-energy that it returns is that of the other branches, to which `Solution` adds the rays."""
-
-    trials = 17
 
     # The bare Fermi sea
 
@@ -75,6 +75,9 @@ class PolarApproximation(Approximation):
         at_zero = [branch.squared_coupling(np.zeros(model.dimensions)) / branch.omega0 for branch in long_ranged(model)]
         return -2 * density * model.orbitals * float(np.sum(at_zero))
 
+    def _hartree(self, level: float) -> float:
+        return super()._hartree(level) + self._uniform_hartree(self.mesh.model.spins * self._filling(level))
+
     def _largest_hartree(self) -> float:
         return super()._largest_hartree() - self._uniform_hartree(self.mesh.model.spins)
 
@@ -119,7 +122,11 @@ class PolarApproximation(Approximation):
         factors = rays.summed(lambda omega: shift_and_slope(offset - omega, eta))
         return self._mean(states, rays, factors, np.stack([sigma.static + real_part, slope], axis=-1))
 
-    def _shift_and_slope(self, level: float) -> Array:
+    @cached_property
+    def _shift_and_slope(self) -> Callable[[float], Array]:
+        return functools.cache(self._means_at)
+
+    def _means_at(self, level: float) -> Array:
         """Return those means on the Fermi surface. Without one, they come from the nearest edges of the bands."""
         if not self._distance_to_bands(level):
             return self._on_surface(level, level)
@@ -142,7 +149,7 @@ class PolarApproximation(Approximation):
         dressed = inner + float(self._shift_and_slope(level)[0])
         if level != inner:
             dressed = min(level, dressed) if level < inner else max(level, dressed)
-        return self._of_bare_electrons(level, self._near_zero).hartree + dressed
+        return self._hartree(level) + dressed
 
     def fermi_sea(self, sigma: SelfEnergy) -> FermiSea:
         level, density = sigma.bare_level, sigma.density or 0.0

@@ -36,9 +36,8 @@ from ..runtime.records import (
     quantities,
     with_errors,
 )
-from .dispersion import K_AT_ONCE
-from .long_range.rays import MOMENTA_AT_ONCE
 from .solution import Solution
+from .zone_map import weighted_spectra
 
 
 @dataclass(frozen=True)
@@ -106,8 +105,7 @@ class TheoryResult(SolverResult):
     def _elsewhere(self, model: Hamiltonian, k: Array) -> SpectralFunction:
         cell, vectors = model.unit_cell, k if k.ndim > 1 else np.outer(k, np.eye(model.dimensions)[0])
         chosen, index = self.in_space.inequivalent(cell, vectors)
-        at_once = K_AT_ONCE // cell.size if self.in_space.dispersing else MOMENTA_AT_ONCE
-        batches = np.array_split(chosen, len(chosen) // at_once + 1)
+        batches = (chosen[part] for part in self.in_space.parts(chosen))
         green, _, dynamic = np.concatenate([self.in_space.at(cell, batch) for batch in batches], axis=1)[:, index]
         static = self.in_space.static_at(cell, vectors)
         return self._spectrum(model, k, spectral_function(green), dynamic, static)
@@ -135,6 +133,7 @@ class TheoryResult(SolverResult):
             matsubara_self_energy=self.matsubara_self_energy,
             dos=self.dos,
             elsewhere=lambda others: self._elsewhere(model, others),
+            weighted=lambda others, weights: weighted_spectra(self.in_space, model.unit_cell, others, weights),
         )
 
     def spectrum(self, model: Hamiltonian | None, settings: Any, source: None) -> SpectralFunction | None:

@@ -15,7 +15,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.keys import if_smaller, key
 from ..runtime.records import ENERGY, INVERSE_ENERGY
-from .fan_migdal import short_ranged
+from .fan_migdal import long_ranged, short_ranged
 from .long_range import screening, zone
 from .nrg import problem as dmft
 
@@ -28,8 +28,9 @@ _BROADENING = 0.05  # of the slowest phonon, or of the energy scale if that is l
 _NRG_BROADENING = 0.01
 # By the dimensions, the most that one band is wider than the default η where Σ(k) costs a sum over the whole zone
 _FINEST_SUM, _FINEST_ITERATION = {2: 1600, 3: 300}, {2: 160, 3: 80}
-_BROADEST = 0.5  # of the slowest phonon
-_TOLERANCE = 0.003
+_FINEST_RAYS = {2: 400, 3: 120}
+_BROADEST, _BROADEST_OF_RAYS = 0.5, 0.2  # of the slowest phonon; the second still resolves its replicas
+_TOLERANCE, ENOUGH = 0.003, 0.01  # the aim of the tolerance "auto", and what it settles for
 _STEPS_ALONG_X, _STEPS_OF_A_PATH = 120, 150
 _MOST_MOMENTA = 100_000
 _WIDEST = 10_000  # bands over the highest phonon, in a model with a unit
@@ -42,6 +43,11 @@ def _default_momenta(model: Hamiltonian) -> tuple[Momentum, ...]:
         return momenta.along_x(cell, _STEPS_ALONG_X)
     lengths = np.linalg.norm(np.diff([cell.points[name] for name in cell.path], axis=0), axis=1)
     return momenta.along_path(cell, (12 * np.ceil(_STEPS_OF_A_PATH / 12 * lengths / lengths.sum())).astype(int))
+
+
+def _tolerance(name: str, value: Any) -> float | str:
+    is_auto = isinstance(value, str) and value.strip().lower() == "auto"
+    return "auto" if is_auto else checks.number(name, value, 1e-7)
 
 
 def _more_momenta(new: tuple[Momentum, ...] | None, earlier: Any) -> bool:
@@ -80,11 +86,11 @@ class TheorySettings(DensitySettings, table="theory"):
         'default-broadening); a hundredth for "dmft" at a density',
         help='The imaginary part η of every frequency. With "dmft" at a density only A has it, and Σ does not.',
     )
-    tolerance: float = key(  # it is None only until the settings are completed
-        checks.number, 1e-7, default=None, extends=if_smaller,
-        default_text=f'{_TOLERANCE}, or {dmft.TOLERANCE} for "dmft" at a density',
-        help='The L1 error ∫|ΔA|dω that the grids may leave in a spectrum. For "dmft" at a density it is the relative '
-        "error of Σ(iω), and sets the resolution too.",
+    tolerance: float | str = key(
+        _tolerance, default="auto", extends=if_smaller,
+        help=f'The L1 error ∫|ΔA|dω that the grids may leave in a spectrum. "auto" aims at {_TOLERANCE}, but settles '
+        f'for {ENOUGH} where a finer grid would take long. For "dmft" at a density it is the relative error of Σ(iω), '
+        f'and sets the resolution too; "auto" is then {dmft.TOLERANCE}.',
     )
     screening: str | None = key(
         checks.choice, "carriers", "none", default=None,
@@ -137,6 +143,18 @@ class TheorySettings(DensitySettings, table="theory"):
         return self.broadening
 
     @property
+    def goal(self) -> float:
+        """The error that is aimed at."""
+        if self.tolerance != "auto":
+            return float(self.tolerance)
+        return dmft.TOLERANCE if self.uses_nrg else _TOLERANCE
+
+    def extends(self, name: str, earlier: Any) -> bool:
+        if name == "tolerance" and "auto" in (earlier, self.tolerance):
+            return self.goal < (ENOUGH if earlier == "auto" else earlier)
+        return super().extends(name, earlier)
+
+    @property
     def smooth_beta(self) -> float:
         """This is β, or 2/η if that is less. Its Fermi function is smooth on every grid."""
         return min(self.beta or np.inf, 2 / self.eta)
@@ -176,7 +194,7 @@ class TheorySettings(DensitySettings, table="theory"):
             yield error
 
     def dmft_problem(self, model: Hamiltonian) -> dmft.Problem:
-        return dmft.Problem(model, self.density, self.mu, self.beta, self.tolerance or dmft.TOLERANCE, self.response)
+        return dmft.Problem(model, self.density, self.mu, self.beta, self.goal, self.response)
 
     def _screening_for(self, model: Hamiltonian) -> str | None:
         return self.screening or ("carriers" if self.has_fermi_sea and screening.screenable(model) else None)
@@ -235,17 +253,21 @@ class TheorySettings(DensitySettings, table="theory"):
             least = width / _FINEST_SUM[dimensions] * (modes * model.orbitals**2) ** (1 / dimensions)
         elif dimensions > 1 and self.method == "self-consistent" and not all(each.is_local for each in branches):
             least = width / _FINEST_ITERATION[dimensions] * model.orbitals ** (2 / (dimensions + 1))
+        if dimensions > 1 and long_ranged(model) and self.has_fermi_sea and not self._across_pocket(model):
+            of_rays = width / _FINEST_RAYS[dimensions] * model.orbitals ** (2 / dimensions)
+            least = max(least, min(of_rays, _BROADEST_OF_RAYS * energy))
         return max(float(f"{usual:.12g}"), float(f"{min(least, _BROADEST * energy):.2g}"))
 
     def completed(self, model: Hamiltonian, ranks: int = 1, earlier: Self | None = None) -> Self:
-        tolerance, broadening = dmft.TOLERANCE if self.uses_nrg else _TOLERANCE, self._default_broadening(model)
+        is_number = self.uses_nrg or (earlier and earlier.tolerance == self.goal)  # a job under way keeps its own
+        broadening = self._default_broadening(model)
         k, broadening = (
             (earlier.k, earlier.eta) if earlier else (self._across_pocket(model) or _default_momenta(model), broadening)
         )
         return replace(
             self,
             k=self.k or k,
-            tolerance=self.tolerance or tolerance,
+            tolerance=self.goal if is_number else self.tolerance,
             broadening=self.broadening or broadening,
             screening=self._screening_for(model),
         )

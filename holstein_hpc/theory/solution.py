@@ -1,6 +1,7 @@
 """A self-energy in real space, from which G, Σ and the quasi-particle follow at any k."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,12 @@ from ..greens.frequencies import Complex, FrequencyGrid, hilbert_transform
 from ..model.cell import Cell
 from ..runtime.records import Array
 from . import cumulant
-from .dispersion import DispersingPhonons
+from .dispersion import K_AT_ONCE, DispersingPhonons
 from .long_range import zone
-from .long_range.rays import Rays
+from .long_range.rays import MOMENTA_AT_ONCE, Rays
+
+_SHARING = 8  # momenta that share one reading of Σ in real space
+_IN_CACHE, _LARGEST_BATCH, _MOST_NUMBERS = 2**16, 2**19, 2**22  # numbers of a batch: usually, if shared, and at most
 
 
 def on_real_axis(dynamic: Complex, step: float, broadening: float) -> Complex:
@@ -100,17 +104,39 @@ class Solution:
         """Return Σ(ω + iη) from the weights of its poles."""
         return hilbert_transform(weights, self._grid, self._grid, 1j * self.broadening)
 
+    @cached_property
+    def _is_used(self) -> NDArray[np.bool_]:
+        """Of the elements [cell, a, b], most are 0 unless the phonons disperse."""
+        return self.dynamic.any(axis=-1)
+
+    def parts(self, k: Array, is_summed: bool = False) -> list[slice]:
+        """Divide momenta into batches. They share the reading of Σ, and any sum over q that is not yet `is_summed`."""
+        width = self.dynamic[0].size
+        shared = MOMENTA_AT_ONCE if self.rays else min(len(self.cells), _SHARING)
+        size = max(_IN_CACHE // width, min(shared, _LARGEST_BATCH // width), 1)
+        if self.dispersing and not is_summed:
+            size = max(min(K_AT_ONCE // self.static.shape[1], _MOST_NUMBERS // width), size)
+        return [slice(start, start + size) for start in range(0, len(k), size)]
+
     def dynamic_at(self, cell: Cell, k: Array, chosen: slice = slice(None)) -> Complex:
         """Return what `dynamic` is in k at the `chosen` ω, with the branches summed at each k, as [k, a, b, ω]."""
-        dynamic = lattice.at_momenta(self.dynamic[..., chosen], self.cells, cell, k)
+        phases, in_space = np.exp(1j * k @ cell.cartesian(self.cells).T), self.dynamic[..., chosen]
+        dynamic = np.empty((len(k), *in_space.shape[1:]), complex)
+        for a, b in np.ndindex(cell.size, cell.size):
+            used = self._is_used[:, a, b]
+            np.matmul(phases[:, used], in_space[used, a, b], out=dynamic[:, a, b])
         for weights in (each.pole_weights(cell, k, self._grid) for each in (self.rays, self.dispersing) if each):
             dynamic += (weights if self.is_cumulant else self._of_poles(weights))[..., chosen]
         return dynamic
 
-    def inequivalent(self, cell: Cell, k: Array) -> tuple[Array, NDArray[np.int64]]:
-        """Return momenta that stand for all of these, and the index of each one's own. Only rays are worth that."""
-        is_of_rays = self.rays and len(self.cells) == 1 and not self.dispersing
-        return zone.inequivalent(cell, k) if is_of_rays else (k, np.arange(len(k)))
+    def inequivalent(self, cell: Cell, k: Array, group: Array | None = None) -> tuple[Array, NDArray[np.int64]]:
+        """Return momenta that stand for all of these, and the index of each one's own.
+
+        Rays alone have the symmetry of their one band. Otherwise it is the `group`, if one is given.
+        """
+        if self.rays and len(self.cells) == 1 and not self.dispersing and cell.size == 1:
+            return zone.inequivalent(cell, k)
+        return (k, np.arange(len(k))) if group is None else zone.inequivalent(cell, k, group)
 
     def static_at(self, cell: Cell, k: Array) -> Array:
         """Return Hartree's self-energy at each k, as the mean over the orbitals."""
@@ -146,6 +172,18 @@ class Solution:
         )
         return np.stack([levels + shift, np.exp(slope)], axis=-1)
 
+    def _cumulant_green(self, weights: Array, bare_levels: Array, levels: Array) -> Complex:
+        """Return G as [k, band, ω] at the `shown` frequencies, from `_poles_by_band`."""
+        bands = zip(weights.reshape(levels.size, -1), bare_levels.ravel(), levels.ravel(), strict=True)
+        green = [cumulant.green(self.omega, *band, self.broadening)[self.shown] for band in bands]
+        return np.reshape(green, (*levels.shape, -1))
+
+    def green(self, cell: Cell, k: Array) -> Complex:
+        """Return the G of `at` alone."""
+        if self.is_cumulant:
+            return self._joined(self._cumulant_green(*self._poles_by_band(cell, k)).mean(axis=1))
+        return self.at(cell, k).green
+
     def at(self, cell: Cell, k: Array) -> GreenFunctions:
         """Return G and Σ at any Cartesian momenta [k, D], and at the `frequencies`."""
         z = self.omega[self.shown] + 1j * self.broadening
@@ -155,11 +193,7 @@ class Solution:
             green, sigma = (self._joined(_orbital_mean(part)) for part in parts)
             return GreenFunctions(green, sigma, sigma)
         weights, bare_levels, levels = self._poles_by_band(cell, k)
-        green = np.empty((*levels.shape, len(z)), complex)
-        for band in np.ndindex(levels.shape):
-            green[band] = cumulant.green(self.omega, weights[band], bare_levels[band], levels[band], self.broadening)[
-                self.shown
-            ]
+        green = self._cumulant_green(weights, bare_levels, levels)
         migdal = self._of_poles(weights.mean(axis=1))[:, self.shown]
         dyson = z - levels[..., None] - 1 / green
         return GreenFunctions(*map(self._joined, (green.mean(axis=1), migdal, dyson.mean(axis=1))))
@@ -175,9 +209,8 @@ class Solution:
         omega, dynamic = self.omega, self.dynamic_at(cell, k)
         dynamic = np.moveaxis(on_real_axis(dynamic, omega[1] - omega[0], self.broadening), -1, 1)
         matrices = self._hamiltonian(cell, k)[:, None] + (dynamic + dynamic.conj().swapaxes(2, 3)) / 2
-        levels = np.linalg.eigvalsh(matrices) if cell.size > 1 else matrices[..., 0].real
         poles = []
-        for level in levels[..., 0]:
+        for level in lattice.levels(matrices)[..., 0]:
             below = int(np.argmax(omega > level)) - 1
             pair = slice(below, below + 2)
             energy = np.interp(0, (omega - level)[pair], omega[pair])

@@ -23,18 +23,16 @@ from . import diagnostics, impurity, limits, planning
 from .checkpoints import Checkpoints
 from .fan_migdal import long_ranged, short_ranged
 from .long_range import zone
-from .long_range.rays import MOMENTA_AT_ONCE
 from .meshes import Mesh, Window, batches
 from .methods import Approximation, FermiSea, SelfEnergy
 from .result import TheoryResult
-from .settings import TheorySettings
+from .settings import ENOUGH, TheorySettings
 from .solution import GreenFunctions, Solution
 
 log = logging.getLogger(__name__)
 
 _ROUGH_LEVEL = {1: 0, 2: -2, 3: -3}  # by the dimensions, of the momenta on which the Fermi level is first sought
 _SHARE_OF_GRIDS = 0.7  # of the tolerance, where the continuation to the real axis needs the rest
-_LARGEST_BATCH = 2**18  # momenta times frequencies; a look for a stop waits for a few batches
 _NEAREST = 8  # the most by which η is divided for that continuation
 
 
@@ -96,10 +94,9 @@ class Attempt:
 
     def at_all_k(self, function: Callable[[Cell, Array], Sequence[NDArray[Any]]]) -> list[NDArray[Any]]:
         """Evaluate a function of momenta that gives some arrays [k, …], in batches and once for equivalent momenta."""
-        cell, frequencies = self.mesh.model.unit_cell, len(self.mesh.grid)
+        cell = self.mesh.model.unit_cell
         chosen, index = self.solution.inequivalent(cell, self.k)
-        numbers = max(2**16, min(MOMENTA_AT_ONCE * frequencies, _LARGEST_BATCH) * bool(self.solution.rays))
-        parts = batches(len(chosen), frequencies * cell.size**2, numbers)
+        parts = self.solution.parts(chosen, is_summed=True)
         values = parallel_map(self.session, lambda part: function(cell, chosen[part]), parts)
         joined = [np.concatenate(arrays) for arrays in zip(*values, strict=True)]
         return joined if chosen is self.k else [array[index] for array in joined]
@@ -175,6 +172,12 @@ def _left(tolerance: float, spent: float) -> float:
     return tolerance - spent if spent < tolerance else spent
 
 
+def _leniency(following: Mesh) -> float:
+    """Return by what factor the tolerance "auto" is raised, so as to do without this mesh."""
+    settings = following.settings
+    return ENOUGH / settings.goal if settings.tolerance == "auto" and planning.is_costly(following) else 1.0
+
+
 def _go_on_from_finer(_: Attempt, comparison: Comparison) -> Attempt | Stop:
     """A finer mesh does not help an iteration that has failed."""
     return Stop.LAST_STEP if comparison.finer.sigma.residual else comparison.finer
@@ -191,7 +194,9 @@ def _refine_frequencies(first: Mesh, k: Array, tolerance: float, session: Checkp
     refined = refine(
         Attempt.on(first, k, session),
         halved,
-        is_met=lambda comparison: comparison.change.largest < tolerance,
+        is_met=lambda comparison: (
+            comparison.change.largest < tolerance * _leniency(comparison.finer.mesh.with_more_momenta(2))
+        ),
         finer=_go_on_from_finer,
         fits=lambda attempt: planning.is_affordable(attempt.mesh.with_more_frequencies(), session.memory),
     )
@@ -201,10 +206,15 @@ def _refine_frequencies(first: Mesh, k: Array, tolerance: float, session: Checkp
 def _refine_grids(first: Mesh, k: Array, tolerance: float, session: Checkpoints) -> tuple[Attempt, Errors]:
     """Refine the frequencies on the coarsest momenta, and then the momenta."""
     coarsest, by_frequencies = _refine_frequencies(first, k, tolerance / 2, session)
+
+    def is_met(comparison: Comparison) -> bool:
+        allowed = tolerance * _leniency(comparison.finer.mesh.with_more_momenta())
+        return comparison.change.largest < _left(allowed, by_frequencies.largest)
+
     last = refine(
         coarsest,
         lambda coarse: coarse.compared_with(coarse.mesh.with_more_momenta(), coarse.sigma),
-        is_met=lambda comparison: comparison.change.largest < _left(tolerance, by_frequencies.largest),
+        is_met=is_met,
         finer=_go_on_from_finer,
         fits=lambda attempt: planning.is_affordable(attempt.mesh.with_more_momenta(), session.memory),
     ).outcome
@@ -214,7 +224,7 @@ def _refine_grids(first: Mesh, k: Array, tolerance: float, session: Checkpoints)
 
 def _converged(first: Mesh, k: Array, session: Checkpoints) -> tuple[Attempt, Errors]:
     """Refine the grids. Where G is continued to the real axis, also start that continuation ever nearer to it."""
-    tolerance = first.settings.tolerance
+    tolerance = first.settings.goal
     if not (first.settings.needs_real_axis and first.model.is_coupled):
         return _refine_grids(first, k, tolerance, session)
 
@@ -228,8 +238,9 @@ def _converged(first: Mesh, k: Array, session: Checkpoints) -> tuple[Attempt, Er
         return attempt, replace(errors, of_continuation=terms * longer.change.of_spectrum)
 
     def is_met(outcome: tuple[Attempt, Errors]) -> bool:
-        _, errors = outcome
-        return bool(errors.of_continuation.max() < _left(tolerance, errors.of_grids))
+        attempt, errors = outcome
+        allowed = tolerance * _leniency(attempt.mesh.with_more_frequencies().with_more_momenta())
+        return bool(errors.of_continuation.max() < _left(allowed, errors.of_grids))
 
     def nearer(mesh: Mesh, outcome: tuple[Attempt, Errors]) -> Mesh | Stop:
         attempt, _ = outcome
@@ -319,7 +330,7 @@ def _on_meshes(model: Hamiltonian, settings: TheorySettings, k: Array, checkpoin
     warnings: list[str] = []
     if attempt.sigma.residual:
         warnings.append(diagnostics.not_converged(attempt.sigma.residual, settings))
-    elif not errors.largest <= settings.tolerance:
+    elif not errors.largest <= (ENOUGH if settings.tolerance == "auto" else settings.goal):
         warning = diagnostics.far_from_axis if errors.of_continuation.max() > errors.of_grids else diagnostics.coarse
         warnings.append(warning(errors.largest, settings))
     if not (rough.is_unique and attempt.sigma.is_unique):
@@ -336,7 +347,7 @@ def calculate(model: Hamiltonian, settings: TheorySettings, session: Session) ->
     model = model.infinite
     settings.require_fit(model, planning.cost, session.comm.size, session.memory)
     k = np.pi * momenta.vectors("theory.k", settings.k or (), model.unit_cell)
-    checkpoints = Checkpoints(session, fingerprint=zlib.crc32(np.append(k, settings.tolerance).tobytes()))
+    checkpoints = Checkpoints(session, fingerprint=zlib.crc32(np.append(k, settings.goal).tobytes()))
     with threadpool_limits(1):
         if settings.uses_nrg:
             from .dmft import solver as dmft  # it waits for Numba

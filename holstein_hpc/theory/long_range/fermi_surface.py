@@ -28,7 +28,7 @@ class States(NamedTuple):
 def _energies(cell: Cell, theta: Array) -> Array:
     """Return the bands […, band] at the phases θ […, D] of the momenta along the lattice vectors."""
     matrices = cell.bloch(cell.bonds, theta @ cell.reciprocal / (2 * np.pi)) + np.diag(cell.energies)
-    return matrices[..., 0].real if cell.size == 1 else np.linalg.eigvalsh(matrices)
+    return lattice.levels(matrices)
 
 
 def _crossed_edges(cell: Cell, energy: float, level: int) -> tuple[Array, Array, Indices]:

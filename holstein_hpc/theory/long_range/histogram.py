@@ -9,9 +9,11 @@ The nodes come in pieces, each with its own step, so that nothing leaks across a
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ...greens.frequencies import Complex
 from ...model.cell import Indices
 from ...runtime.compiled import inlined, kernel
 from ...runtime.records import Array
@@ -22,35 +24,73 @@ _ROOT_3 = math.sqrt(3)
 
 
 @inlined
-def _stamp(stamps: Array, place: float, rise: float) -> None:
-    """Add a cubic B-spline, whose running sum is the overlap of a step at this `place` with the quadratic ones."""
+def _spline(place: float) -> tuple[Any, ...]:
+    """Return a node and the cubic B-spline from there on. Its running sum is the overlap with a step at `place`."""
     node = np.uint64(place + 0.5)
     above = place + 0.5 - node
     below = 1 - above
-    stamps[node - np.uint64(1)] += rise * (below * below * below / 6)
-    stamps[node] += rise * (2 / 3 + above * above * (above / 2 - 1))
-    stamps[node + np.uint64(1)] += rise * (2 / 3 + below * below * (below / 2 - 1))
-    stamps[node + np.uint64(2)] += rise * (above * above * above / 6)
+    second, third = 2 / 3 + above * above * (above / 2 - 1), 2 / 3 + below * below * (below / 2 - 1)
+    return node - np.uint64(1), below * below * below / 6, second, third, above * above * above / 6
 
 
-def _add_segments(stamps: Array, energies: Array, weights: Array, ends: Array, steps: Array, starts: Indices) -> None:
-    """Stamp segments, from the energies and the weights at their two Gauss points, both as [point, segment].
+@inlined
+def _stamp(stamps: Array, place: float, rise: float) -> None:
+    node, first, second, third, fourth = _spline(place)
+    stamps[node] += rise * first
+    stamps[node + np.uint64(1)] += rise * second
+    stamps[node + np.uint64(2)] += rise * third
+    stamps[node + np.uint64(3)] += rise * fourth
+
+
+@inlined
+def _steps(first: float, second: float, ends: Array, narrowest: float) -> tuple[tuple[float, float, float], ...]:
+    """Return three steps of a density, each as its energy and its rise for a unit weight at each Gauss point.
 
     Each half of a segment has a constant density, such that the first three moments are those of the two points.
     """
-    narrowest, low, high = _NARROWEST * steps.max(), ends[0], ends[3]
-    per_step = 1 / steps
+    centre = min(max((first + second) / 2, ends[0] + narrowest), ends[3] - narrowest)
+    half = min(max(_ROOT_3 / 2 * abs(second - first), narrowest), centre - ends[0], ends[3] - centre)
+    mean = 0.5 / half
+    tilt = math.copysign(2 / _ROOT_3, second - first) * mean
+    lower, upper = (centre - half, mean + tilt, mean - tilt), (centre + half, tilt - mean, -mean - tilt)
+    return lower, (centre, -2 * tilt, 2 * tilt), upper
+
+
+def _add_segments(stamps: Array, energies: Array, weights: Array, ends: Array, steps: Array, starts: Indices) -> None:
+    """Stamp segments, from the energies and the weights at their two Gauss points, both as [point, segment]."""
+    narrowest, per_step = _NARROWEST * steps.max(), 1 / steps
     zeros = starts[:3] + _PADDING - ends[:3] * per_step
     for segment in range(energies.shape[1]):
-        first, second = energies[0, segment], energies[1, segment]
-        centre = min(max((first + second) / 2, low + narrowest), high - narrowest)
-        half = min(max(_ROOT_3 / 2 * abs(second - first), narrowest), centre - low, high - centre)
-        mean = (weights[0, segment] + weights[1, segment]) / 2
-        tilt = math.copysign(1 / _ROOT_3, second - first) * (weights[1, segment] - weights[0, segment])
-        inverse = 1 / half
-        for energy, rise in ((centre - half, mean - tilt), (centre, 2 * tilt), (centre + half, -mean - tilt)):
+        for energy, first, second in _steps(energies[0, segment], energies[1, segment], ends, narrowest):
             piece = np.uint64(energy > ends[1]) + np.uint64(energy > ends[2])
-            _stamp(stamps, zeros[piece] + energy * per_step[piece], rise * inverse)
+            rise = first * weights[0, segment] + second * weights[1, segment]
+            _stamp(stamps, zeros[piece] + energy * per_step[piece], rise)
+
+
+def _add_bands(
+    stamps: Array, levels: Array, states: Complex, weights: Array, ends: Array, steps: Array, starts: Indices
+) -> None:
+    """Do the same for the projector on each band, whose real and imaginary parts are added since it is Hermitian."""
+    narrowest, per_step, size = _NARROWEST * steps.max(), 1 / steps, levels.shape[2]
+    zeros, values = starts[:3] + _PADDING - ends[:3] * per_step, np.empty((2, stamps.shape[1]))
+    for segment in range(levels.shape[1]):
+        for band in range(size):
+            for point in range(2):
+                for a in range(size):
+                    for b in range(size):
+                        product = states[point, segment, a, band] * states[point, segment, b, band].conjugate()
+                        for branch in range(len(weights)):
+                            value = weights[branch, point, segment] * (product.real + product.imag)
+                            values[point, (a * size + b) * len(weights) + branch] = value
+            for energy, first, second in _steps(levels[0, segment, band], levels[1, segment, band], ends, narrowest):
+                piece = np.uint64(energy > ends[1]) + np.uint64(energy > ends[2])
+                node, one, two, three, four = _spline(zeros[piece] + energy * per_step[piece])
+                for element in range(stamps.shape[1]):
+                    rise = first * values[0, element] + second * values[1, element]
+                    stamps[node, element] += rise * one
+                    stamps[node + np.uint64(1), element] += rise * two
+                    stamps[node + np.uint64(2), element] += rise * three
+                    stamps[node + np.uint64(3), element] += rise * four
 
 
 def _sum_up(stamps: Array, ends: Array, steps: Array, starts: Indices) -> Array:
@@ -94,8 +134,17 @@ class Histogram:
         energies, weights = np.ascontiguousarray(energies), np.ascontiguousarray(weights)
         kernel(_add_segments)(stamps, energies, weights, self.ends, self.steps, self._starts)
 
+    def add_bands(self, stamps: Array, levels: Array, states: Complex, weights: Array) -> None:
+        """Add the bands' projectors to the `stamps` [node, (a, b, branch)], as the sums of real and imaginary parts.
+
+        The levels are [Gauss point, segment, band], the states have an orbital before the band, and the weights are
+        [branch, Gauss point, segment].
+        """
+        arrays = map(np.ascontiguousarray, (levels, states, weights))
+        kernel(_add_bands)(stamps, *arrays, self.ends, self.steps, self._starts)
+
     def weights(self, stamps: Array) -> Array:
         """Return weights […, node] with which the sum of a smooth function is its integral over the segments."""
-        rows = stamps.reshape(-1, stamps.shape[-1])
+        rows = np.ascontiguousarray(stamps).reshape(-1, stamps.shape[-1])
         summed = [kernel(_sum_up)(row, self.ends, self.steps, self._starts) for row in rows]
         return np.reshape(summed, stamps.shape)

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ...greens import lattice
 from ...greens.frequencies import FrequencyGrid, fermi
 from ...model.cell import Cell
 from ...model.phonons import bose_function
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 MOMENTA_AT_ONCE = 8  # which share the cosines of all q
 _RAYS, _MORE_RAYS = {1: 1, 2: 64, 3: 400}, {1: 1.0, 2: 1.5, 3: 2.0}  # of half the directions, and for each level
-_SEGMENTS, _MORE_SEGMENTS = {1: 64, 2: 10, 3: 5}, 1.5  # for each factor e in q
+_SEGMENTS, _MORE_SEGMENTS = {1: 64, 2: 10, 3: 5}, {1: 1.5, 2: 1.3, 3: 1.3}  # for each factor e in q
 _BLOCK = 2**13  # segments whose energies are held at once
 _THERMAL = 20  # temperatures from the Fermi level, beyond which f is 0 or 1
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / math.sqrt(3)
@@ -45,7 +46,7 @@ def _directions(dimensions: int, count: int) -> Array:
 
 def counts(dimensions: int, level: int, core: float) -> tuple[int, int]:
     """Return how many rays and segments a level has. Each ray stands for its opposite too."""
-    segments = _SEGMENTS[dimensions] * _MORE_SEGMENTS**level * math.asinh(np.pi / core)
+    segments = _SEGMENTS[dimensions] * _MORE_SEGMENTS[dimensions] ** level * math.asinh(np.pi / core)
     return math.ceil(_RAYS[dimensions] * _MORE_RAYS[dimensions] ** level), math.ceil(segments) + 1
 
 
@@ -145,21 +146,21 @@ class Rays:
 
     def _of_several_bands(self, cell: Cell, k: Array) -> NDArray[np.complex128]:
         """Return W as [k, a, b, branch, ε], without the orbitals' places in its phases, like `lattice.at_momenta`."""
-        size, places = cell.size, cell.cartesian(cell.orbitals)
-        from_atoms = places - cell.cartesian(cell.on_atoms.orbitals)
-        stamps = np.zeros((len(k), size, size, len(self.omega0), len(self.energies)))
+        size, (hopping_range, hoppings) = cell.size, lattice.bare_hamiltonian(cell)
+        present = hoppings.any(axis=(1, 2))
+        R, hoppings = cell.cartesian(hopping_range.cells[present]), hoppings[present].reshape(-1, size**2)
+        stamps = np.zeros((len(k), len(self.energies), size**2 * len(self.omega0)))
         for half, weights in self._blocks(cell):
-            for q in (half.transpose(1, 2, 0), -half.transpose(1, 2, 0)):
-                for own, momentum in zip(stamps, k, strict=True):
-                    levels, states = np.linalg.eigh(cell.bloch(cell.bonds, momentum + q) + np.diag(cell.energies))
-                    states *= np.exp(1j * (places @ momentum + q @ from_atoms.T))[..., None]
-                    for a, b in np.ndindex(size, size):
-                        # W is Hermitian, so the sum of its real and its imaginary part tells both.
-                        projectors = states[..., a, :] * states[..., b, :].conj()
-                        for of_branch, own_weights in zip(own[a, b], weights, strict=True):
-                            values = own_weights[..., None] * (projectors.real + projectors.imag)
-                            self._histogram.add(of_branch, levels.reshape(2, -1), values.reshape(2, -1))
-        both = self._histogram.weights(stamps)
+            q = half.transpose(1, 2, 0)
+            forth = np.exp(1j * q @ R.T), np.exp(-1j * q @ cell.cartesian(cell.on_atoms.orbitals).T)[..., None]
+            for of_cells, of_atoms in (forth, [phases.conj() for phases in forth]):
+                for own, phases in zip(stamps, np.exp(1j * k @ R.T), strict=True):
+                    H = of_cells @ (phases[:, None] * hoppings)
+                    levels, states = lattice.eigenstates(H.reshape(2, -1, size, size))
+                    self._histogram.add_bands(own, levels, states * of_atoms, weights)
+        both: NDArray[Any] = self._histogram.weights(stamps.swapaxes(1, 2)).reshape(
+            len(k), size, size, len(self.omega0), -1
+        )
         return ((1 + 1j) * both + (1 - 1j) * both.swapaxes(1, 2)) / 2
 
     def by_energy(self, cell: Cell, k: Array) -> NDArray[Any]:

@@ -64,9 +64,17 @@ def _point_group(cell: Cell) -> Array:
     return np.linalg.solve(vectors, np.array(list(filter(keeps, matrices))) @ vectors)
 
 
-def inequivalent(cell: Cell, k: Array) -> tuple[Array, Indices]:
-    """Return one of each set of momenta that symmetry relates, and for each of the given ones the index of its own."""
-    images = np.einsum("ka,gab->kgb", cell.folded(k), _point_group(cell))
+def time_reversal(cell: Cell) -> Array:
+    """Return the group that turns k into −k if the hoppings are real, which no coupling can break."""
+    return np.eye(cell.dimensions) * np.array([1, -1])[: 1 + cell.is_real, None, None]
+
+
+def inequivalent(cell: Cell, k: Array, group: Array | None = None) -> tuple[Array, Indices]:
+    """Return one of each set of momenta that a `group` relates, and for each of the given ones the index of its own.
+
+    By default that is the point group of the band.
+    """
+    images = np.einsum("ka,gab->kgb", cell.folded(k), _point_group(cell) if group is None else group)
     foremost = (images @ 0.0137 ** np.arange(cell.dimensions)).argmax(axis=1)
     chosen, index = np.unique(images[np.arange(len(k)), foremost].round(11) + 0.0, axis=0, return_inverse=True)
     return chosen, index.ravel()

@@ -34,7 +34,7 @@ def _of_bubble(model: Hamiltonian, settings: TheorySettings, result: TheoryResul
     level, filling, beta = _bare_level(model, settings, result), None, planning.beta_of_bubble(model, settings)
     if settings.method != "migdal" and result.mu is not None:
         level, filling = result.mu - result.hartree, settings.density and settings.density / model.spins
-    cell_error = min(max(settings.tolerance / 1000, _CELL_ERRORS[0]), _CELL_ERRORS[1])
+    cell_error = min(max(settings.goal / 1000, _CELL_ERRORS[0]), _CELL_ERRORS[1])
     theory = RealAxis(model, settings.method, beta, settings.has_fermi_sea, filling, level or 0.0, cell_error)
     rough = replace(theory, cell_error=_COARSER * cell_error).solve()
     sigma = theory.solve(rough)
@@ -76,7 +76,7 @@ def with_conductivity(
             coupled = [branch for branch in model.oscillators if branch.g]
             scatterers = [Scatterer(model, branch, screening, settings.screening_damping) for branch in coupled]
             level, notes = _bare_level(model, settings, result), [*notes, diagnostics.LOWEST_ORDER]
-            optical = boltzmann.conductivity(model, scatterers, settings.beta, level, settings.tolerance, session)
+            optical = boltzmann.conductivity(model, scatterers, settings.beta, level, settings.goal, session)
     optical = _with_mobility(optical, model, result.density)
     warnings = result.warnings + diagnostics.of(optical, settings.beta)
     return replace(result, conductivity=optical, notes=notes, warnings=warnings)

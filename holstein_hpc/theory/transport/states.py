@@ -34,7 +34,7 @@ def _states_at(cell: Cell, k: Array, band: Indices) -> States:
     matrices = lattice.at_momenta(operators[present], hopping_range.cells[present], cell, k)
     vector = np.ones((len(k), 1), complex)
     if cell.size > 1:
-        vector = np.linalg.eigh(matrices[:, 0])[1][np.arange(len(k)), :, band]
+        vector = lattice.eigenstates(matrices[:, 0])[1][np.arange(len(k)), :, band]
     means = np.einsum("ka,knab,kb->kn", vector.conj(), matrices, vector).real
     return States(means[:, 0], band, k, vector, means[:, 1:])
 

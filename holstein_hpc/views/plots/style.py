@@ -73,7 +73,7 @@ def with_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
 def with_mock_band(axes: Axes, x: Any, y: Any, error: Any, **look: Any) -> None:
     with_band(axes, x, y, error, **look)
     if np.nan_to_num(np.asarray(error, float)).any():
-        explain(axes, "shaded: change under fresh noise, not the resolution")
+        explain(axes, "shaded: the uncertainty of the fit, not the resolution")
 
 
 def trotter_bars(axes: Axes, x: Any, value: Any, error: Any, trotter: Any, colour: str) -> None:
