@@ -26,7 +26,7 @@ GroundAt = Callable[[Accuracy], tuple[Chain, State]]  # It gives the chain and i
 
 _HOPED_FALL = 0.4  # of an error with one more stage
 _STRIDES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5)  # in stages; a longer one would trust the fall of the error too far
-_AIM = 0.9  # of the tolerance, since a near miss costs a whole evolution more
+_AIM = 0.95  # of the tolerance, since a near miss costs a whole evolution more; the forecasts err on the high side
 _SMALL_BOND = 192  # Up to this, threads do better with an evolution each than with the gates of one.
 
 
