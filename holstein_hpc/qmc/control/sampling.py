@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 
+from ...runtime import threads
 from ...runtime.diagnostics import agreed
 from ...runtime.parallel import on_root
 from ...runtime.records import from_entries
@@ -27,7 +28,7 @@ from .evaluation import analyse
 
 log = logging.getLogger(__name__)
 
-_ROUND_SECONDS = 0.5
+_SHORTEST_ROUND, _LONGEST_ROUND = 0.5, 3.0  # seconds between two looks for a stop
 _SMALL_SIGN = 0.1  # it costs a hundred times the samples
 _TRIES_FROM_GUESS, _TRIES_LATER = 14, 3
 
@@ -55,7 +56,7 @@ class Sampling:
         self._search, self._steering = chemical_potential.Search(self._first_shift), chemical_potential.Steering()
         self._steps, self._goal, self._shown = 1, 0, 0
         self._density = None if chemical_potential.is_symmetric(sampler.model, self.settings) else self.settings.density
-        self._sign_checked = False
+        self._sign_checked, self._worked = False, 0.0
         self._announce: Callable[[], None] | None = None
         on_root(session.comm, sampler.compile)  # the other ranks then load it from the cache
 
@@ -119,21 +120,28 @@ class Sampling:
             self._announce = lambda: phase.enter_context(self.session.phase(label, max(samples - self._shown, 1)))
             yield
 
+    def _round_seconds(self) -> float:
+        """After a round all walkers wait for the slowest. Long rounds even out their luck, so they grow in a run."""
+        is_alone = self.session.comm.size * threads.count() == 1
+        return _SHORTEST_ROUND if is_alone else min(max(self._worked / 4, _SHORTEST_ROUND), _LONGEST_ROUND)
+
     def _sample(self, target: int) -> None:
-        """Draw samples until the bins hold `target`, in rounds of about half a second between looks for a stop."""
+        """Draw samples until the bins hold `target`, in rounds between which we look for a stop."""
         sampler, session, comm = self.sampler, self.session, self.session.comm
         is_kept = not self._steering.probes_left
         while sampler.done < target:
             if self._announce:
                 self._announce()
                 self._announce = None
-            start = time.monotonic()
+            start, busy, was_warming = time.monotonic(), time.thread_time(), bool(sampler.warmup_left)
             sampler.advance(self._steps, target)
             session.advance(self._position - self._shown, comm)
             self._shown = self._position
-            elapsed = max(comm.allgather(time.monotonic() - start))
-            if sampler.done < target:
-                self._steps = max(int(self._steps * min(_ROUND_SECONDS / (elapsed + 1e-9), 4)), 1)
+            # The time of a process that was suspended says nothing of its next round.
+            elapsed = max(comm.allgather(min(time.monotonic() - start, 1.5 * (time.thread_time() - busy))))
+            self._worked += elapsed
+            if sampler.done < target and was_warming == bool(sampler.warmup_left):  # else the round was cut short
+                self._steps = max(int(self._steps * min(self._round_seconds() / (elapsed + 1e-9), 4)), 1)
                 self._steps = min(self._steps, self._goal)
             if self._publish and not self._sign_checked and sampler.done >= sampler.first_check and is_kept:
                 self._report_sign()
