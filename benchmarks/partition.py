@@ -1,16 +1,18 @@
 """A model of many ranks: the real partition and ghost plans, with no communication."""
 
+import itertools
+
 import numpy as np
 
 from holstein_hpc import Holstein
-from holstein_hpc.ed.basis.counting import sector_dimension
 from holstein_hpc.ed.basis.exchange import locate
 from holstein_hpc.ed.basis.phonons import LocalBlocks, PhononBasis
 from holstein_hpc.ed.product.ghosts import plan_ghosts, stages_needed
 
 from .timing import Rows
 
-_CASES = [(18, 4), (18, 16), (18, 256)]  # cutoff and ranks
+MODEL = Holstein(10, 0.4, lambda_=1.0).hamiltonian
+_ROW = 26  # states of five electrons at one momentum
 _SAMPLED_RANKS = 16
 
 
@@ -28,8 +30,13 @@ def _work(local: LocalBlocks) -> float:
     )
 
 
-def _model(cutoff: int, ranks: int) -> dict:
-    basis = PhononBasis.for_cutoff(Holstein(10, 0.4, lambda_=1.0).hamiltonian, cutoff, 26)
+def basis_with(states: float) -> PhononBasis:
+    """Return the phonons with the lowest cutoff at which the sector has so many states."""
+    bases = (PhononBasis.for_cutoff(MODEL, cutoff, _ROW) for cutoff in itertools.count())
+    return next(basis for basis in bases if _ROW * basis.rows >= states)
+
+
+def worst_rank(basis: PhononBasis, ranks: int) -> dict:
     sampled = [
         LocalBlocks(basis, rank, ranks) for rank in np.unique(np.linspace(0, ranks - 1, _SAMPLED_RANKS).astype(int))
     ]
@@ -37,7 +44,7 @@ def _model(cutoff: int, ranks: int) -> dict:
     plans, work = [plan_ghosts(local, stages) for local in sampled], list(map(_work, sampled))
     sources = [np.concatenate([stage.source for stage in plan.stages]) for plan in plans]
     return {
-        "states": float(sector_dimension(Holstein(10, 0.4, g=1.0).hamiltonian, (5,), cutoff, 0)),
+        "states": float(_ROW * basis.rows),
         "ranks": ranks,
         "received": max(sum(stage.rows for stage in plan.stages) for plan in plans) / mean_rows,
         "held": max(plan.buffers * plan.buffer_rows for plan in plans) / mean_rows,
@@ -49,4 +56,4 @@ def _model(cutoff: int, ranks: int) -> dict:
 
 def ghosts() -> Rows:
     """Count one product's ghost rows over a rank's mean rows at N = 10, Ne = 5, for the worst of 16 ranks."""
-    return [_model(cutoff, ranks) for cutoff, ranks in _CASES]
+    return [worst_rank(basis_with(1e8), ranks) for ranks in (4, 16, 256)]

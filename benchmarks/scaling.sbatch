@@ -1,5 +1,6 @@
 #!/bin/bash
 # Strong and weak scaling on 1, 2, 4, ... ranks. Submit it from the project's root.
+# Its arguments are those of `python -m benchmarks.scaling --help`.
 #SBATCH --job-name=holstein-scaling
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=32
@@ -11,3 +12,4 @@ set -e
 for ((ranks = 1; ranks <= SLURM_NTASKS; ranks *= 2)); do
     mpirun -n "$ranks" python -m benchmarks.scaling "$@"
 done
+python -m benchmarks.scaling --draw "$@"

@@ -1,12 +1,17 @@
 """The batch scripts. Those marked `slurm` go through sbatch on the cluster of `make test-slurm`."""
 
+import itertools
 import json
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
+from matplotlib.image import imread
 
 from holstein_hpc import load
+from holstein_hpc.views.plots import style
 from tests.support import ED_JOB, QMC_JOB, ROOT, execute, holstein, sets, wait_for, write
 
 ODD = "my 'job' \"1\" $(touch hacked) #%j\\"
@@ -80,11 +85,20 @@ def test_scan_as_an_array(tmp_path, generated):
 
 @pytest.mark.slurm
 def test_scaling_benchmark(tmp_path):
-    finish(
-        submit(ROOT, *SMALL, f"--output={tmp_path}/log", "benchmarks/scaling.sbatch", "--tiny", "--output", tmp_path)
+    sizes = "--states", 5e5, 1e5, "--samples", 300, 200, "--steps", 2
+    finish(submit(ROOT, *SMALL, f"--output={tmp_path}/log", "benchmarks/scaling.sbatch", *sizes, "--output", tmp_path))
+    measured, model = (
+        {(row["method"], row["mode"], row["ranks"]): row for row in json.loads((tmp_path / name).read_text())}
+        for name in ("scaling.json", "model.json")
     )
-    rows = json.loads((tmp_path / "scaling.json").read_text())
-    assert {(row["method"], row["mode"], row["ranks"]) for row in rows} == {
-        (method, mode, ranks) for method in ("ed", "qmc") for mode in ("strong", "weak") for ranks in (1, 2)
-    }
-    assert (tmp_path / "scaling.png").exists()
+    assert measured.keys() == set(itertools.product(("ed", "qmc"), ("strong", "weak"), (1, 2)))
+    assert all(0 < row["seconds"] < 60 for row in measured.values())
+    for method in ("ed", "qmc"):
+        assert measured[method, "strong", 2]["work"] == measured[method, "strong", 1]["work"]
+        assert measured[method, "weak", 2]["work"] > measured[method, "weak", 1]["work"]
+    assert model["qmc", "strong", 2]["efficiency"] == [pytest.approx((300 + 300) / (2 * 300 + 300))]
+    slow, fast = model["ed", "strong", 4]["efficiency"]
+    assert 0 < slow < fast < 1
+    pixels = imread(tmp_path / "scaling.png")[..., :3]
+    for panel, colour in itertools.product(np.array_split(pixels, 2, axis=1), (style.BLUE, style.RED)):
+        assert np.isclose(panel[: len(panel) // 2], to_rgb(colour), atol=0.01).all(axis=-1).sum() > 50
