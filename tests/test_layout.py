@@ -19,7 +19,7 @@ FLOORS = {
     "mps": "settings result tensors < accuracy diagnostics < chain < ground < dynamics < planning < mobility < solver",
     "theory": "long_range nrg cumulant impurity checkpoints dispersion_kernels < fan_migdal < dispersion "
     "< settings solution < zone_map < meshes result "
-    "< electrons dressed_green limits < methods < transport < polar planning < diagnostics dmft < solver",
+    "< electrons dressed_green limits self_energy < methods < transport < polar planning < diagnostics dmft < solver",
     "qmc": "settings < statistics < result < walkers < determinant worm < iterative local_action < hybrid samplers "
     "< planning < control < solver",
 }

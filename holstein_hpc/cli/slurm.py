@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("--nodes", type=int, help="default: the fewest that hold the job")
     parser.add_argument("--ranks-per-node", type=int, help="default: a node's sockets for ED, and else its cores")
     common.add_threads(parser, "the cores of a socket for ED, and else 1")
-    parser.add_argument("--time", help="default: three times the estimate, at most a day")
+    parser.add_argument("--time", help="default: three times the estimate, more if its range is wide, at most a day")
     parser.add_argument("--array", type=int, metavar="N", help="divide a scan among N array tasks")
     parser.add_argument("--launcher", choices=("mpirun", "srun"), default="mpirun", help="default: mpirun")
     parser.add_argument("--mpi", metavar="TYPE", help="for srun (default: by the MPI library); implies --launcher srun")

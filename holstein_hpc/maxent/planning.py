@@ -5,9 +5,9 @@ from ..runtime.memory import QMC_PROGRAM_BYTES
 from ..runtime.records import Cost
 from .settings import MaxentSettings
 
-_SECONDS_PER_FIT = 0.02
+_SECONDS_PER_FIT, _SPREAD = 0.02, (0.3, 4.0)  # data that no spectrum fits take many more of Newton's steps
 
 
 def cost(model: Hamiltonian, settings: MaxentSettings, ranks: int, memory: float) -> Cost:
     fits = (settings.mock_runs + 4) * (model.supercell.cells / 2 + 2)
-    return Cost(QMC_PROGRAM_BYTES, _SECONDS_PER_FIT * fits / ranks)
+    return Cost(QMC_PROGRAM_BYTES, _SECONDS_PER_FIT * fits / ranks, spread=_SPREAD)

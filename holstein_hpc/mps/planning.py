@@ -7,7 +7,7 @@ from ..runtime import threads
 from ..runtime.memory import PROGRAM_BYTES
 from ..runtime.records import Cost
 from ..runtime.refinement import Stop
-from .accuracy import GROWTH, Accuracy, at_level, likely_stage, schedule_for
+from .accuracy import GROWTH, SHORT_CHAIN, Accuracy, at_level, likely_stage, schedule_for
 from .chain import Chain, chain_of, opened
 from .dynamics import fourier
 from .dynamics.correlations import Sizes, electron_correlators, response_correlators, thermal_origins
@@ -18,9 +18,11 @@ from .settings import MPSSettings
 from .tensors.state import Kind
 
 _BYTES_PER_NUMBER = 16 * 8  # a state, its next step, its checkpoint, and the ground states of all stages
-_SECONDS_PER_GATE, _SECONDS_PER_NUMBER = 4e-5, 4e-9  # the second for each unit of √χ
+_SECONDS_PER_GATE, _SECONDS_PER_NUMBER = 1.2e-5, 4e-9  # the second for each unit of √χ
 _SECONDS_PER_UPDATE, _SWEEPS = 6e-4, 3  # of DMRG at a small bond dimension
 _SECONDS_OF_SAMPLES = 8e-4  # for each oscillator of the thermofield and each time, over the square of the tolerance
+_START = 0.5  # seconds
+_SPREAD, _FIXED_SPREAD = (0.25, 4.0), (0.4, 2.5)  # of the time: a stage more or less; or at a given bond dimension
 _HARD_SEARCH = 2.5  # how much longer a ground state takes among symmetry sectors, or with heavy carriers
 
 
@@ -73,9 +75,8 @@ def _evolutions(chain: Chain, settings: MPSSettings) -> list[float]:
     if settings.wants_mobility:
         return [2.0] * len(thermal_origins(chain))
     filling = settings.filling(chain.model)[: chain.model.spins]
-    correlators = [
-        correlator for correlator in electron_correlators(chain, filling) if any(filling) or correlator.gain > 0
-    ]
+    has_removal = any(filling) and not chain.is_half_filled(filling)  # where A⁻ follows from A⁺
+    correlators = [each for each in electron_correlators(chain, filling) if has_removal or each.gain > 0]
     if settings.response:
         correlators += response_correlators(chain, filling)
     reference = 0.3 if any(filling) else 0.0
@@ -101,6 +102,15 @@ def _search_effort(chain: Chain, settings: MPSSettings) -> float:
     return _HARD_SEARCH if initial_states.may_have_sectors(chain) or initial_states.is_heavy(chain, filling) else 1.0
 
 
+def _entanglement(chain: Chain, settings: MPSSettings) -> float:
+    """Return by how much a Fermi sea on a long chain multiplies the work, as measured from 32 to 128 sites."""
+    model, electrons = chain.model, sum(settings.filling(chain.model))
+    if electrons <= 1 or model.supercell.shape[0] <= SHORT_CHAIN:
+        return 1.0
+    filling = electrons / model.spins / model.volume
+    return (0.55 + 4.5 * min(filling, 1 - filling)) * math.sqrt(min(model.supercell.shape[0], 128) / 64)
+
+
 def _seconds(chain: Chain, settings: MPSSettings, accuracy: Accuracy, ranks: int, search_effort: float) -> float:
     places = len(chain.kinds)
     size = _numbers(chain, settings, accuracy) / places * math.sqrt(_bond_dimension(chain, settings, accuracy))
@@ -110,6 +120,7 @@ def _seconds(chain: Chain, settings: MPSSettings, accuracy: Accuracy, ranks: int
     if settings.resolution:
         work, samples = _evolutions(chain, settings), len(fourier.FourierTransform.of(chain.model, settings, 0.0).time)
         gates = samples * len(accuracy.trotter_fractions) * 1.2 * len(chain.gates) * max(sum(work) / ranks, *work)
+        size *= _entanglement(chain, settings)
         seconds += gates * (_SECONDS_PER_GATE + _SECONDS_PER_NUMBER * size / threads.count() ** 0.6)
     return seconds * (1.4 if chain.model.spinful else 0.5 if accuracy.is_dilute else 1)
 
@@ -137,8 +148,7 @@ def cost(model: Hamiltonian, settings: MPSSettings, ranks: int, memory: float) -
         times = len(fourier.FourierTransform.of(chain.model, settings, 0.0).time)
         error = min(max(settings.tolerance or 0, 0.08), 0.2)  # the drift, and the fewest samples, set these bounds
         seconds = _SECONDS_OF_SAMPLES * len(chain.oscillators) * times * len(thermal_origins(chain)) / error**2
-        return Cost(needed, 3 + seconds / ranks, grows=grows)
+        return Cost(needed, _START + seconds / ranks, grows=grows, spread=_SPREAD)
     effort = _search_effort(chain, settings)
-    return Cost(
-        needed, 3 + sum(_seconds(chain, settings, accuracy, ranks, effort) for accuracy in schedule), grows=grows
-    )
+    seconds = _START + sum(_seconds(chain, settings, accuracy, ranks, effort) for accuracy in schedule)
+    return Cost(needed, seconds, grows=grows, spread=_SPREAD if grows else _FIXED_SPREAD)

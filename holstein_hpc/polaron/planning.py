@@ -23,9 +23,10 @@ _ROUGH_MOVES = 1.6e6  # of all basis states of a start
 
 _BYTES_PER_MOMENT = 8 * 3.6 * 3  # A has 2.6 points for each moment, and the result is gathered, stacked and stored
 
-_SECONDS_TO_START, _SECONDS_OF_A_SURVEY, _SECONDS_OF_AN_EDGE = 1.2, 0.8, 0.2
+_SECONDS_TO_START, _SECONDS_OF_A_SURVEY, _SECONDS_OF_AN_EDGE = 0.3, 0.8, 0.2
 _SECONDS_PER_MOVE, _SECONDS_PER_PRODUCT = 1.9e-7, 1.9e-9  # of a basis state through all stages; of a unit of work
 _AUTO_SECONDS = 2.2  # that a momentum takes on average until the limits of "auto" end it
+_AUTO_SPREAD, _SPREAD = (0.4, 2.8), (0.2, 5.0)  # of the time; the limits of "auto" narrow it
 _WITH_MASS = 1.8  # the time at the bottom of the band, over that of the energy alone
 _SPECTRUM_STATES, _UNBOUND_STATES = 250_000, 180_000
 _MESH = {1: 64, 2: 16, 3: 8}
@@ -133,4 +134,5 @@ def cost(model: Hamiltonian, settings: PolaronSettings, ranks: int, memory: floa
     start += _SECONDS_PER_MOVE * _moves(model) * spectrum_states * bool(settings.moments)
     total = start + max(seconds.sum() / workers, seconds.max()) + each * math.ceil(count / workers)
     held = max(np.sort(states)[-side_by_side:].sum(), spectrum_states * bool(settings.moments))
-    return Cost(max(min(fixed + _bytes_per_state(model) * float(held), memory), least), float(total), grows=True)
+    needed = max(min(fixed + _bytes_per_state(model) * float(held), memory), least)
+    return Cost(needed, float(total), grows=True, spread=_AUTO_SPREAD if settings.tolerance == "auto" else _SPREAD)

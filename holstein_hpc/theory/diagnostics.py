@@ -2,7 +2,7 @@
 
 from ..runtime import advice
 from ..runtime.diagnostics import Diagnostic, WarningKind
-from .methods import MOST_ITERATIONS
+from .self_energy import MOST_ITERATIONS
 from .settings import TheorySettings
 
 _COARSE = WarningKind("The grids of the theory")

@@ -16,12 +16,14 @@ from .fan_migdal import long_ranged, operator_pairs, operator_terms, short_range
 from .long_range.rays import MOMENTA_AT_ONCE
 from .meshes import Mesh, Window, has_scalar_self_energy, is_dressed_in_k
 from .nrg import planning as nrg_planning
-from .settings import TheorySettings
+from .settings import ENOUGH, TheorySettings
 from .transport.planning import transport_seconds
 
 _LONGEST, _COSTLY = 600.0, 3.0  # seconds of one core for one mesh
-_ITERATIONS, _FROM_COARSER = 12, 4  # from bare electrons, and from the Σ of a coarser mesh
-_SEARCH = 9  # sums over the zone in which Migdal's theory finds the density of a given μ
+_ITERATIONS, _FROM_COARSER = 13, 6  # from bare electrons, and from the Σ of a coarser mesh
+_SEARCH = 4  # sums over the zone in which Migdal's theory finds the density of a given μ
+_USUAL_GOAL = 0.003  # at which the levels of `_likely_levels` were counted, on random jobs
+_MORE_LEVELS, _SPREAD = 2, (0.6, 1.6)  # than the likeliest, at most; and of the time of given meshes
 _COARSEST = -12
 _COPIES = {"migdal": 6, "cumulant": 6, "dmft": 18, "self-consistent": 18}  # of Σ in real space
 _COPIES_OF_THE_CUMULANT = 24  # of one band's G, whose times are a finer grid
@@ -34,17 +36,22 @@ def _elements(mesh: Mesh) -> int:
     return math.prod(2 * reach + 1 for reach in mesh.reach) * mesh.model.orbitals**2
 
 
+def _seconds_of_eigenstates(model: Hamiltonian) -> float:
+    """Return the time for those at one momentum. Few orbitals have compiled code."""
+    orbitals = model.orbitals
+    return (orbitals > 1) * (2.5e-8 * orbitals**3 if orbitals <= 4 else 4e-7 * orbitals**2)
+
+
 def _seconds_of_rays(mesh: Mesh) -> float:
     model, settings = mesh.model, mesh.settings
     if not (branches := len(long_ranged(model))):
         return 0.0
     searches = settings.has_fermi_sea * (1 + _SEARCH / 3 * (settings.mu is not None))
-    momenta = 1.3 * len(settings.k or ()) + searches * _FERMI_SURFACE[model.dimensions] * (
-        1 if model.orbitals == 1 else 12
-    )
+    on_surface = _FERMI_SURFACE[model.dimensions] * 1.5 ** (mesh.level * (model.dimensions > 1))
+    momenta = 1.3 * len(settings.k or ()) + searches * on_surface * (1 if model.orbitals == 1 else 6)
     of_segment = 1.5e-8 * branches + 2e-9 * len(model.unit_cell.bonds)
     if model.orbitals > 1:
-        of_segment = (3e-7 + 2e-8 * branches * model.orbitals) * model.orbitals**2 + 2e-7 * len(model.unit_cell.bonds)
+        of_segment = _seconds_of_eigenstates(model) + 2.5e-8 * branches * model.orbitals**3
     of_bands = settings.has_fermi_sea * 0.06 * model.dimensions * model.orbitals**2 * 3**mesh.level_of_bands
     return of_bands + momenta * (mesh.ray_segments * of_segment + 1e-7 * len(mesh.grid) * model.orbitals**2)
 
@@ -95,14 +102,17 @@ def seconds(mesh: Mesh) -> float:
     model, method, frequencies = mesh.model, mesh.settings.method, len(mesh.grid)
     momenta, orbitals = math.prod(mesh.points), model.orbitals
     in_plane = _elements(mesh) / (2 * mesh.reach[0] + 1 if model.dimensions > 1 else 1)
-    total = momenta * orbitals * (4e-8 + 4e-7 * orbitals * (orbitals > 1) + 6e-9 * in_plane)
-    total += len(mesh.settings.k or ()) * frequencies * orbitals**2 * (5e-7 if method == "cumulant" else 5e-8)
-    step = 1.5e-7 * _elements(mesh) * _frequencies_in_space(mesh) * (1 + mesh.settings.has_fermi_sea)
+    total = momenta * (orbitals * (3e-8 + 4e-9 * in_plane) + 2 * _seconds_of_eigenstates(model))
+    at_k = orbitals * (4e-8 + 1e-7 * mesh.sums_over_q) + 4e-7 * (method == "cumulant")
+    total += len(mesh.settings.k or ()) * frequencies * orbitals * at_k
+    is_dense = bool(mesh.dispersing) or not any(mesh.reach)  # otherwise Σ lacks most elements within its reach
+    step = (7e-8 if is_dense else 2e-8) * _elements(mesh) * _frequencies_in_space(mesh)
+    step *= 1 + mesh.settings.has_fermi_sea
     if mesh.settings.has_fermi_sea and not has_scalar_self_energy(model):
         sums = 2 + (_SEARCH if mesh.settings.is_lowest_order and mesh.settings.mu is not None else 1)
-        total += sums * momenta * orbitals * (5e-8 + 2e-7 * orbitals * (orbitals > 1)) + (sums - 3) * step / 2
+        total += sums * momenta * (3e-8 * orbitals + _seconds_of_eigenstates(model)) + (sums - 3) * step / 2
     if is_dressed_in_k(model, mesh.settings):
-        step += momenta * frequencies * orbitals**2 * (5e-9 + 2e-9 * orbitals + 3e-10 * max(mesh.reach))
+        step += momenta * frequencies * orbitals**2 * (3e-9 + 1.5e-9 * orbitals + 2e-10 * max(mesh.reach))
     elif method in ("self-consistent", "dmft"):
         step += 1.5e-9 * frequencies * (model.band_edges[1] - model.band_edges[0]) / mesh.grid.step
     if method == "dmft":
@@ -129,6 +139,7 @@ def needed_bytes(mesh: Mesh) -> float:
     in_slab = momenta / mesh.points[0] * orbitals * (4 * elements / (2 * mesh.reach[0] + 1) + 16)
     in_zone = workers * max(in_slab, 5 * momenta * orbitals**2 * is_dressed_in_k(model, mesh.settings), _LEAST_PIECE)
     at_one_k = workers * frequencies * (_COPIES_OF_THE_CUMULANT if method == "cumulant" else 8 * orbitals**2)
+    at_one_k += workers * min(32 * frequencies * orbitals**2, 2**21) * any(mesh.reach)  # of momenta that share a batch
     spectra = 14 * len(mesh.settings.k or ()) * len(mesh.window)
     of_impurity = 0
     if method == "dmft":
@@ -162,18 +173,49 @@ def first_mesh(model: Hamiltonian, settings: TheorySettings, window: Window, mem
     return mesh
 
 
+def _likely_levels(first: Mesh) -> float:
+    """Guess how often the momenta are refined. Each time halves the error, which is largest at a Fermi surface."""
+    model, settings = first.model, first.settings
+    is_small = bool(long_ranged(model)) and (not settings.has_fermi_sea or settings.is_across_pocket(model))
+    if model.dimensions == 1 or is_small or sum(branch.count for branch in first.dispersing) > 1:
+        usual = 1.5
+    elif is_dressed_in_k(model, settings):
+        usual = 1 + settings.has_fermi_sea * (1 if settings.beta else 2)
+    else:
+        usual = 3 + settings.has_fermi_sea * (not first.dispersing) * (settings.is_lowest_order + (not settings.beta))
+    return usual + math.log2(_USUAL_GOAL / settings.goal) / (3 if model.dimensions == 1 else 1)
+
+
+def _meshes(first: Mesh, levels: float, memory: float) -> list[Mesh]:
+    """List the meshes of a job whose goal takes so many levels of momenta."""
+    settings, meshes = first.settings, [first, first.with_more_frequencies()]
+    if settings.needs_real_axis and not settings.beta and levels > 1:  # a sharp Fermi edge needs more frequencies
+        first = meshes[-1]
+        meshes.append(first.with_more_frequencies())
+    enough = levels - math.log2(ENOUGH / settings.goal) if settings.tolerance == "auto" else levels
+    meshes.append(first.with_more_momenta())
+    for level in range(2, round(levels) + 1):
+        mesh = first.with_more_momenta(level)
+        if not is_affordable(mesh, memory) or (level > round(enough) and is_costly(mesh)):
+            break
+        meshes.append(mesh)
+    return meshes + meshes[-1:] * settings.needs_real_axis  # once more, for the error of the continuation
+
+
 def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float) -> Cost:
-    """Estimate the first meshes, which every calculation needs."""
+    """The memory is that of the first meshes, which every calculation needs. How many follow shows only in the run."""
     model, settings = model.infinite, settings.completed(model)
     if settings.uses_nrg:
         return nrg_planning.cost(settings.dmft_problem(model), len(settings.k or ()), ranks, memory)
     window = Window.of(model, settings, sum(model.band_edges) / 2 if settings.mu is None else settings.mu)
     first = first_mesh(model, settings, window, memory)
-    meshes = [first, first.with_more_frequencies(), first.with_more_momenta()]
-    is_smooth = first.sums_over_q and sum(branch.count for branch in first.dispersing) > 1  # as many modes make Σ
-    if is_affordable(third := first.with_more_momenta(2), memory) and not is_smooth:
-        meshes.append(third)
-    if settings.needs_real_axis:
-        meshes.append(meshes[-1])  # once more, for the error of the continuation
-    time = 1 + sum(map(seconds, meshes)) / (ranks * threads.count()) ** 0.7 + transport_seconds(model, settings)
-    return Cost(max(map(needed_bytes, meshes)), time, grows=True)
+    levels, of_transport = _likely_levels(first), transport_seconds(model, settings)
+    least, time, most = (
+        0.2 + of_transport + sum(map(seconds, _meshes(first, count, memory))) / (ranks * threads.count()) ** 0.7
+        for count in (min(levels - 1, levels / 2), levels, levels + _MORE_LEVELS)
+    )
+    spread = _SPREAD[0] * least / time, _SPREAD[1] * most / time
+    held = [first.with_more_frequencies(), first.with_more_momenta()]
+    if levels > 1.5 and is_affordable(third := first.with_more_momenta(2), memory):
+        held.append(third)
+    return Cost(max(map(needed_bytes, held)), time, grows=True, spread=spread)

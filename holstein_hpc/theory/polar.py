@@ -24,7 +24,8 @@ from .long_range import fermi_surface, pocket, zone
 from .long_range.fermi_surface import States
 from .long_range.rays import MOMENTA_AT_ONCE, Rays
 from .meshes import batches
-from .methods import NO_CARRIERS, Approximation, FermiSea, SelfEnergy
+from .methods import NO_CARRIERS, Approximation, FermiSea
+from .self_energy import SelfEnergy
 from .solution import at_fermi_level
 
 

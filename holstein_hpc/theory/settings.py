@@ -243,6 +243,10 @@ class TheorySettings(DensitySettings, table="theory"):
             of_holes = self.mu is not None and self.mu > (bottom + top) / 2
         return zone.across_pocket(cell, model.orbitals * min(filling, 1 - filling), energy, of_holes)
 
+    def is_across_pocket(self, model: Hamiltonian) -> bool:
+        """Tell whether a long-range coupling has so few carriers that the default momenta span only those."""
+        return self._across_pocket(model) is not None
+
     def _default_broadening(self, model: Hamiltonian) -> float:
         """The time grows as 1/η^D if each k has its own sum over q, and as 1/η^{D+1} if each ω has one over k."""
         energy = min(slowest_phonon(model.oscillators), model.energy_scale)
@@ -253,7 +257,7 @@ class TheorySettings(DensitySettings, table="theory"):
             least = width / _FINEST_SUM[dimensions] * (modes * model.orbitals**2) ** (1 / dimensions)
         elif dimensions > 1 and self.method == "self-consistent" and not all(each.is_local for each in branches):
             least = width / _FINEST_ITERATION[dimensions] * model.orbitals ** (2 / (dimensions + 1))
-        if dimensions > 1 and long_ranged(model) and self.has_fermi_sea and not self._across_pocket(model):
+        if dimensions > 1 and long_ranged(model) and self.has_fermi_sea and not self.is_across_pocket(model):
             of_rays = width / _FINEST_RAYS[dimensions] * model.orbitals ** (2 / dimensions)
             least = max(least, min(of_rays, _BROADEST_OF_RAYS * energy))
         return max(float(f"{usual:.12g}"), float(f"{min(least, _BROADEST * energy):.2g}"))

@@ -24,8 +24,9 @@ from .checkpoints import Checkpoints
 from .fan_migdal import long_ranged, short_ranged
 from .long_range import zone
 from .meshes import Mesh, Window, batches
-from .methods import Approximation, FermiSea, SelfEnergy
+from .methods import Approximation, FermiSea
 from .result import TheoryResult
+from .self_energy import SelfEnergy
 from .settings import ENOUGH, TheorySettings
 from .solution import GreenFunctions, Solution
 

@@ -29,7 +29,7 @@ def cost(job: Job, ranks: int, memory: float = math.inf) -> Cost:
     """Return the cost of all solvers of a job, with `memory` bytes on each of `ranks` ranks."""
     model = job.model.hamiltonian
     parts = [SOLVERS[name].cost(model, settings, ranks, memory) for name, settings in job.settings.items()]
-    least, likeliest, most = sum(map(_times, parts))
+    least, likeliest, most = np.sum([_times(part) for part in parts], axis=0).tolist()
     return Cost(
         bytes_per_rank=max(part.bytes_per_rank for part in parts),
         seconds=likeliest,

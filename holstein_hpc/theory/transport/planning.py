@@ -32,4 +32,4 @@ def transport_seconds(model: Hamiltonian, settings: TheorySettings) -> float:
         return (1.0 if settings.method == "migdal" else 5.0) + model.orbitals**2 - 1
     costs = [1 + branch.disperses + 1.5 * branch.is_long_range for branch in model.oscillators if branch.g]
     is_cold = (settings.beta or 0) * model.highest_frequency > _COLD
-    return 1.0 + model.dimensions * model.orbitals * sum(costs) * (_MORE_SAMPLES if is_cold else 1)
+    return 1.0 + model.dimensions**1.3 * model.orbitals * sum(costs) * (_MORE_SAMPLES if is_cold else 1)
