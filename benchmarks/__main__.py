@@ -29,6 +29,7 @@ from . import (
     polarons,
     small_chains,
     superconductivity,
+    survey,
     transition,
     two_cores,
     whole_jobs,
@@ -58,6 +59,7 @@ SITTING = (
     dmft.dmft,
     dmft.resistivity,
     whole_jobs.questions,
+    survey.estimates,
     partition.ghosts,
     superconductivity.niobium,
 )
@@ -66,6 +68,7 @@ BY_NAME = (
     main_jobs.fig08,
     diagonalisation.largest_sector,
     two_cores.two_cores,
+    survey.survey,
     long_chains.chain_spectra,
     mobility.chain_mobility,
     chain_coverage.chain_coverage,

@@ -250,9 +250,9 @@ def cell_volume(model, dimensions):
     return float(size) * (1e-8 * model["lattice_constant"]) ** dimensions
 
 
-def draw_job(solver, seed, size=None):
+def draw_job(solver, seed, size=None, recipe=None):
     """The job of this solver, seed and size. One in twenty ignores what the solver takes, to try its refusals."""
-    dice, recipe = Dice(seed, zlib.crc32(solver.encode())), SOLVERS[solver]
+    dice, recipe = Dice(seed, zlib.crc32(solver.encode())), recipe or SOLVERS[solver]
     size, features = size or recipe.size, FEATURES if dice.chance(0.05) else recipe.features
     for _ in range(10_000):
         sites = size.sites and dice.whole(*size.sites)
