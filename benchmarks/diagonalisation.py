@@ -57,7 +57,7 @@ with Session.of_library(None, 2) as session, contextlib.suppress(TimeoutError):
     work, placed = Workspace.start(planner, session, start_engine("auto", session.comm)), planner.for_eigenstates(1)
     sector = Sector(model, (5,), 0, PhononSpace(work.basis, session.comm))
     sector.add_noise(x := np.zeros(sector.size, np.float32), 1)
-    converge(work, sector, x, placed.solver, Monitor(sector, after_step, lambda done: None, 0.0))
+    converge(work, sector, x, placed.solver, Monitor(sector, after_step, lambda done: None, 1e-9))
 planned, step = placed.bytes_per_rank / 2**30, np.median(np.diff(times))
 print(json.dumps({"planned GiB": planned, "solver": placed.solver.name, "s a step": step}))
 """
