@@ -13,6 +13,7 @@ import logging
 import math
 import os
 import re
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -28,7 +29,7 @@ from holstein_hpc.workflow.job import Job, normalise
 from tests.crosscheck.worker import Worker
 
 from .survey_jobs import Drawn, draw, features
-from .timing import MIB, Rows, whole_job
+from .timing import MIB, Rows, measured, whole_job
 
 FOLDER = Path("results/bench/survey")
 _SECONDS = 2, 20
@@ -141,21 +142,26 @@ def survey() -> Rows:
     return failed + ranked([row for row in rows if row["ending"] in ("done", "over the cap")])[:20]
 
 
-def _of_a_few_seconds(seed: int) -> Iterator[tuple[Drawn, dict[str, Any]]]:
-    """Yield jobs with their estimates: one of each kind, and then second ones, among those said to take 2 to 20 s."""
+def _of_a_few_seconds(seed: int) -> Iterator[Drawn]:
+    """Yield one job of each kind, and then further ones, among those that are said to take 2 to 20 s."""
     waiting, taken = [], set()
     for drawn in draw(seed, MEMORY):
-        if _SECONDS[0] <= (estimate := _estimate(drawn.tables))["seconds"] <= _SECONDS[1]:
+        if _SECONDS[0] <= _estimate(drawn.tables)["seconds"] <= _SECONDS[1]:
             if drawn.kind in taken:
-                waiting.append((drawn, estimate))
+                waiting.append(drawn)
             else:
                 taken.add(drawn.kind)
-                yield drawn, estimate
+                yield drawn
     yield from waiting
 
 
-def against_estimate(drawn: Drawn, estimate: dict[str, Any]) -> dict[str, Any]:
-    """Time a whole command on one core. One that is stopped counts as a miss."""
+def against_estimate(drawn: Drawn) -> dict[str, Any]:
+    """Estimate and run a job from the command line, on one core. One that is stopped counts as a miss."""
+    with tempfile.NamedTemporaryFile("w", suffix=".toml") as job:
+        Path(job.name).write_text(tomli_w.dumps(drawn.tables))
+        estimate = json.loads(
+            measured(["holstein", "estimate", job.name, "--json", "--threads=1", "--memory=4G"]).output
+        )
     run = whole_job(drawn.tables, options=[f"--time-limit={3 * estimate['seconds']:.0f}s", "--memory=4G"])
     (least, most), is_complete = estimate["seconds_range"], run.output.complete
     row = {"job": drawn.name, "s": run.seconds, "complete": is_complete, "estimate": estimate["seconds"]}
@@ -165,8 +171,8 @@ def against_estimate(drawn: Drawn, estimate: dict[str, Any]) -> dict[str, Any]:
 
 def estimates() -> Rows:
     """`holstein estimate` against twenty random commands on one core, to which no cost was fitted."""
-    jobs = itertools.islice(_of_a_few_seconds(int(os.environ.get("SEED", 2))), 20)
-    rows = [against_estimate(*job) for job in jobs]
+    jobs = itertools.islice(_of_a_few_seconds(int(os.environ.get("SEED", 3))), 20)
+    rows = [against_estimate(drawn) for drawn in jobs]
     ranges = [row for row in rows if row["in its range"] is not None]
     total = {"job": "all", "within 2": sum(row["within 2"] for row in rows), "with a range": len(ranges)}
     total["in their range"] = sum(row["in its range"] for row in ranges)

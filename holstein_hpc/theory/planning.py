@@ -23,7 +23,7 @@ _LONGEST, _COSTLY = 600.0, 3.0  # seconds of one core for one mesh
 _ITERATIONS, _FROM_COARSER = 13, 6  # from bare electrons, and from the Σ of a coarser mesh
 _SEARCH = 4  # sums over the zone in which Migdal's theory finds the density of a given μ
 _USUAL_GOAL = 0.003  # at which the levels of `_likely_levels` were counted, on random jobs
-_MORE_LEVELS, _SPREAD = 2, (0.6, 1.6)  # than the likeliest, at most; and of the time of given meshes
+_MORE_LEVELS, _SPREAD = 2, (0.45, 1.6)  # than the likeliest, at most; and of the time of given meshes
 _COARSEST = -12
 _COPIES = {"migdal": 6, "cumulant": 6, "dmft": 18, "self-consistent": 18}  # of Σ in real space
 _COPIES_OF_THE_CUMULANT = 24  # of one band's G, whose times are a finer grid
@@ -133,13 +133,16 @@ def needed_bytes(mesh: Mesh) -> float:
     in_space = (_COPIES[method] + 6 * workers) * elements * _frequencies_in_space(mesh)
     if mesh.sums_over_q:
         in_space /= 2  # no earlier mesh keeps its far cells
+    elif mesh.settings.is_lowest_order and any(mesh.reach):
+        in_space *= 0.7  # only the elements that are used have copies
     phonon_frequencies = 2.04 * model.highest_frequency / mesh.grid.step + 2 * STENCIL
     pairs = sum(operator_pairs(branch) for branch in short_ranged(model))
     of_phonons = 1.5 * pairs * elements / orbitals**2 * phonon_frequencies
     in_slab = momenta / mesh.points[0] * orbitals * (4 * elements / (2 * mesh.reach[0] + 1) + 16)
     in_zone = workers * max(in_slab, 5 * momenta * orbitals**2 * is_dressed_in_k(model, mesh.settings), _LEAST_PIECE)
     at_one_k = workers * frequencies * (_COPIES_OF_THE_CUMULANT if method == "cumulant" else 8 * orbitals**2)
-    at_one_k += workers * min(32 * frequencies * orbitals**2, 2**21) * any(mesh.reach)  # of momenta that share a batch
+    batch = min(len(mesh.settings.k or ()), 8) * any(mesh.reach)  # momenta that share one reading of Σ
+    at_one_k += workers * min(4 * batch * frequencies * orbitals**2, 2**21)
     spectra = 14 * len(mesh.settings.k or ()) * len(mesh.window)
     of_impurity = 0
     if method == "dmft":

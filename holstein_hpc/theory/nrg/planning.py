@@ -8,8 +8,8 @@ from ...runtime.records import Cost
 from .problem import TOLERANCE, Accuracy, Problem
 
 _LONGEST = 45.0  # seconds of one core for one iteration, at the default tolerance
-_SPREAD = 0.35, 2.8  # of the time, since the states and the iterations show only during the run
-_ITERATIONS = 3.5  # that the whole calculation is worth, in units of the last one
+_SPREAD = 0.35, 3.2  # of the time, since the states and the iterations show only during the run
+_ITERATIONS = 2.8  # that the whole calculation is worth, in units of the last one
 _USUAL_STATES = 4  # times the first
 _POWER = {1: 0.48, 2: 0.7}  # by the spins, with which they grow for slower phonons
 
