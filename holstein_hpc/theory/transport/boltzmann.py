@@ -32,6 +32,7 @@ log = logging.getLogger(__name__)
 
 BATCHES = (16, 64)  # the first, and the most
 _NOISE = 5  # tolerances of relative error, above which more batches are drawn
+_AT_ONCE = 16  # frequencies of the transitions between bands
 _SLOWEST = 1e-120  # rate, below which nothing scatters
 _DEPENDENT = 1e-10  # eigenvalue of the normalised C, below which trial functions count as linearly dependent
 _COLD = 300  # ω0/T that stands for T = 0 in the golden rule
@@ -186,7 +187,12 @@ def conductivity(
     level, width = bands.edges[0] if level is None else level, float(np.ptp(bands.edges))
     cold = 1 / max(min(model.highest_frequency, width or np.inf) / _COLD, 1e-5 * width)
     free, rough = (_free(model, beta or (None if is_fermi_sea else cold), level, is_fermi_sea, n) for n in (0, -1))
-    parts, drude_weight, sum_rule, error = [free.sigma], free.drude_weight, free.sum_rule, 0.0
+
+    def between_bands(omega: Array) -> Array:
+        return np.concatenate(parallel_map(session, free.sigma, np.array_split(omega, len(omega) // _AT_ONCE + 1)))
+
+    parts: list[Callable[[Array], Array]] = [between_bands]
+    drude_weight, sum_rule, error = free.drude_weight, free.sum_rule, 0.0
     if scatterers and drude_weight:
         rule = GoldenRule(model, scatterers, beta or cold, level, is_fermi_sea)
         sampled = Sampled(rule, parallel_map(session, rule.batch, range(BATCHES[0])))
