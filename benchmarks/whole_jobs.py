@@ -5,7 +5,7 @@ from pathlib import Path
 
 from holstein_hpc.workflow.job import read
 
-from .timing import MIB, PAPER_MODEL, Rows, measured, whole_job
+from .timing import MIB, Rows, measured, whole_job
 
 _QUESTIONS = (
     "polaron", "bipolaron", "quickstart", "ring_of_eight", "peierls_energy", "warm_ring", "chain", "hubbard_chain",
@@ -24,19 +24,3 @@ def _against_estimate(path: Path) -> dict:
 def questions() -> Rows:
     """The jobs of docs/questions.md on two threads, beside `holstein estimate`."""
     return [_against_estimate(Path(f"jobs/{name}.toml")) for name in _QUESTIONS]
-
-
-def two_cores() -> Rows:
-    """The speed of whole commands on two threads and on two ranks, over that on one core."""
-    walk = {"beta": 8.0, "mu": -2.0, "chains": 2, "warmup": 50, "seed": 1}
-    ring, sector = PAPER_MODEL | {"sites": 32}, {"electrons": 5, "max_phonons": 12, "momentum": 0, "moments": 0}
-    jobs = {
-        "ED, one sector": {"model": PAPER_MODEL, "ed": sector},
-        "worm": {"model": ring, "qmc": walk | {"sampler": "worm", "samples": 12_000}},
-        "hybrid": {"model": ring, "qmc": walk | {"sampler": "hmc", "samples": 1200}},
-    }
-    rows = []
-    for name, tables in jobs.items():
-        threads, one, ranks = (whole_job(tables, *way).seconds for way in ((1, (), 2), (1, (), 1), (2, (), 1)))
-        rows.append({"work": name, "s": one, "threads": one / threads, "ranks": one / ranks})
-    return rows

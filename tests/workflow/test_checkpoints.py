@@ -17,6 +17,7 @@ import pytest
 
 from holstein_hpc import Holstein, Stopped, load, run_job
 from holstein_hpc.ed.basis.phonons import PhononBasis
+from holstein_hpc.qmc.walkers.chains import Chains
 from holstein_hpc.runtime.parallel import Alone
 from holstein_hpc.workflow.batch_session import Conditions
 from holstein_hpc.workflow.job import Job, changed, parse
@@ -274,7 +275,8 @@ def test_format_version_1_opens_and_resumes(tmp_path, name):
 
 
 @pytest.mark.parametrize("name", ["ed", "warm", "chains", "pair"])
-def test_format_version_2_opens_and_resumes(tmp_path, name):
+def test_format_version_2_opens_and_resumes(tmp_path, monkeypatch, name):
+    monkeypatch.setattr(Chains, "_towards_median", lambda self, own, reach: own)  # The stored chains tuned alone.
     shutil.copytree(DATA / "format_2", tmp_path, dirs_exist_ok=True)
     stored = load(tmp_path / f"{name}.h5")
     assert not stored.complete
