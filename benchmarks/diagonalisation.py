@@ -16,7 +16,7 @@ from holstein_hpc.ed.product.operators import MatrixFree
 from holstein_hpc.runtime.parallel import Alone
 
 from .plane_waves import plane_wave_matrix
-from .timing import PAPER_MODEL, Rows, in_turns, measured, whole_job
+from .timing import MIB, PAPER_MODEL, Rows, in_turns, measured, whole_job
 
 _CASES = [(10, 1, 14), (10, 2, 13), (10, 4, 12), (10, 5, 11)]
 _WITH_TIMED_CHECKS = """
@@ -101,6 +101,18 @@ def chebyshev_in_commands() -> Rows:
         short, long = np.min([[whole_job(job).seconds for job in jobs] for _ in range(2)], axis=0)
         step = float(1e9 * (long - short) / (distinct * states * more / 2))
         rows.append({"k": k, "step": step, "bare": bare["single"], "csr": bare["csr"], "csr/step": bare["csr"] / step})
+    return rows
+
+
+def weighted_cutoff() -> Rows:
+    """The energy of five electrons to 3e-4 with "auto", and with the least plain cutoff that is as good."""
+    rows, keys = [], {"electrons": 5, "momentum": 0, "moments": 0, "tolerance": 3e-4}
+    whole_job({"model": PAPER_MODEL, "ed": keys | {"max_phonons": 10}})  # compiles the kernels
+    for cutoff in ("auto", 18):
+        run = whole_job({"model": PAPER_MODEL, "ed": keys | {"max_phonons": cutoff}}, threads=2)
+        found = run.output.ed
+        row = {"cutoff": cutoff, "energy": f"{found.energy:.6f}", "states": int(found.dimension_by_momentum[0])}
+        rows.append(row | {"s": run.seconds, "MiB": run.peak_bytes / MIB})
     return rows
 
 

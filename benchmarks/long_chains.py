@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from .earlier import release
+from .baseline import baseline
 from .timing import MIB, PAPER_MODEL, Measured, Rows, whole_job
 
-_COMMIT = "dea8ae0"
-_PATIENCE = 3.1  # The release is stopped after this many times our time, since it would take hours in all.
+_ELECTRONS = 6, 13, 19, 26, 32
+_PATIENCE = 3.1  # The baseline is stopped after this many times our time, since it would take hours in all.
 
 
 def _tables(sites: int, electrons: int, **keys: object) -> dict:
@@ -38,11 +38,11 @@ def _row(run: Measured) -> dict:
     }
 
 
-def _beside_release(electrons: int) -> dict:
+def _beside_baseline(electrons: int) -> dict:
     now = _run(64, electrons)
-    _compile(release(_COMMIT))
+    _compile(baseline())
     limit = f"--time-limit={_PATIENCE * now.seconds:.0f}s"
-    before = whole_job(_tables(64, electrons), 2, [limit], home=release(_COMMIT))
+    before = whole_job(_tables(64, electrons), 2, [limit], home=baseline())
     ours, theirs = now.output.mps, before.output.mps
     row = (
         {"n": electrons / 64} | _row(now) | {"ratio": before.seconds / now.seconds, "it ended": before.output.complete}
@@ -54,8 +54,13 @@ def _beside_release(electrons: int) -> dict:
 
 
 def chain_spectra() -> Rows:
-    """A(k,ω) on 64 sites beside the release, whose last finished stage gives its error and its distance from ours."""
-    return [_beside_release(electrons) for electrons in (6, 13, 19, 26, 32)]
+    """A(k,ω) on 64 sites at five densities."""
+    return [{"n": electrons / 64} | _row(_run(64, electrons)) for electrons in _ELECTRONS]
+
+
+def chain_spectra_beside_baseline() -> Rows:
+    """The same beside the baseline, whose last finished stage gives its error and its distance from ours."""
+    return [_beside_baseline(electrons) for electrons in _ELECTRONS]
 
 
 def chain_length() -> Rows:

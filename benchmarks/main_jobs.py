@@ -1,4 +1,4 @@
-"""The largest jobs as whole commands on two ranks, beside an earlier release."""
+"""The largest jobs as whole commands on two ranks, beside the baseline."""
 
 import math
 from pathlib import Path
@@ -9,17 +9,16 @@ import numpy as np
 from holstein_hpc.qmc.settings import QMCSettings
 from holstein_hpc.workflow.job import changed, read
 
-from .earlier import release
+from .baseline import baseline
 from .timing import MIB, Rows, whole_job
 
-_COMMIT = "dea8ae0"
-_SHRINKAGE = 25  # of Fig. 8, which takes the release an hour at its full size
+_SHRINKAGE = 25  # of Fig. 8, which takes the baseline an hour at its full size
 _TO_COMPILE = {"ed.max_phonons": 10, "ed.moments": 4}
 
 
-def _beside_release(tables: dict[str, Any], small: list[dict[str, Any]]) -> dict[str, Any]:
-    """The `small` jobs compile the kernels. Each ratio is the release's value over ours."""
-    homes = Path.cwd(), release(_COMMIT)
+def _beside_baseline(tables: dict[str, Any], small: list[dict[str, Any]]) -> dict[str, Any]:
+    """The `small` jobs compile the kernels. Each ratio is the baseline's value over ours."""
+    homes = Path.cwd(), baseline()
     for home in homes:
         for job in small:
             whole_job(job, home=home)
@@ -34,7 +33,7 @@ def _beside_release(tables: dict[str, Any], small: list[dict[str, Any]]) -> dict
 def scale() -> Rows:
     """The 10⁸ states of jobs/scale.toml, at their full size."""
     tables = read(Path("jobs/scale.toml"))
-    return [_beside_release(tables, [changed(tables, _TO_COMPILE | {"ed.ranks_per_sector": 1})])]
+    return [_beside_baseline(tables, [changed(tables, _TO_COMPILE | {"ed.ranks_per_sector": 1})])]
 
 
 def _lowered(cutoff: int, modes: int) -> int:
@@ -58,4 +57,4 @@ def fig08() -> Rows:
     tables = reduced_fig08()
     single = {name: table for name, table in tables.items() if name not in ("scan", "maxent")}
     brief = _TO_COMPILE | {"ed.k": 0, "qmc.samples": 64, "qmc.warmup": 4}
-    return [_beside_release(tables, [changed(single, point | brief) for point in tables["scan"]["points"]])]
+    return [_beside_baseline(tables, [changed(single, point | brief) for point in tables["scan"]["points"]])]

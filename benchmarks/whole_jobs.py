@@ -9,7 +9,8 @@ from .timing import MIB, Rows, measured, whole_job
 
 _QUESTIONS = (
     "polaron", "bipolaron", "quickstart", "ring_of_eight", "peierls_energy", "warm_ring", "chain", "hubbard_chain",
-    "warm_chain", "qmc", "long_ring", "square_metal", "kink",
+    "warm_chain", "qmc", "long_ring", "square_metal", "square_crossover", "cubic_crossover", "resistivity", "kink",
+    "replicas",
 )  # fmt: skip
 
 
@@ -18,7 +19,8 @@ def _against_estimate(path: Path) -> dict:
     run = whole_job(read(path), threads=2)
     row = {"job": path.stem, "s": run.seconds, "estimate/time": estimate["seconds"] / run.seconds}
     row |= {"MiB": run.peak_bytes / MIB, "estimate/memory": estimate["memory_per_rank_bytes"] / run.peak_bytes}
-    return row | {"warnings": run.output.warnings}
+    points = run.output if isinstance(run.output, list) else [run.output]
+    return row | {"warnings": [warning for point in points for warning in point.warnings]}
 
 
 def questions() -> Rows:
