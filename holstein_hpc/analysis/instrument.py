@@ -83,6 +83,17 @@ def total_resolution(spectrum: SpectralFunction, energy_resolution: float, momen
     )
 
 
+def _origin(start: Array, end: Array, is_named: bool, k: Array) -> Array:
+    """Return where a measured k is 0: at the start of the line, or at its point nearest to Γ.
+
+    The second is the experiments' way. It holds if k takes both signs, and the line runs past that point from a start
+    that is given in numbers.
+    """
+    fraction = -start @ (end - start) / np.sum((end - start) ** 2)
+    is_centred = not is_named and 0 < fraction < 1 and k.min() < 0 < k.max()
+    return start + fraction * (end - start) if is_centred else start
+
+
 def as_measured(
     spectrum: SpectralFunction,
     measured: Any,
@@ -90,7 +101,7 @@ def as_measured(
     energy_resolution: float,
     momentum_resolution: float,
 ) -> Array:
-    """Return f·A on the measured grid [k, ω], with the same total. The measured k is the distance along the `line`."""
+    """Return f·A on the measured grid [k, ω], with the same total. The measured k runs along the `line`."""
     import scipy.interpolate
     import scipy.ndimage
 
@@ -105,7 +116,8 @@ def as_measured(
     k, omega = measured.k.values * units.lattice_constant, measured.omega.values * units.per_ev
     blur = checks.number("momentum_resolution", momentum_resolution, 0)
     along = np.linspace(k[0] - _MARGIN * blur, k[-1] + _MARGIN * blur, max(slices.POINTS, len(k)))
-    ends = start + np.outer(along[[0, -1]], (end - start) / np.linalg.norm(end - start))
+    origin = _origin(start, end, bool(line and isinstance(line[0], str)), k)
+    ends = origin + np.outer(along[[0, -1]], (end - start) / np.linalg.norm(end - start))
     found = slices.on_line(fermi.from_fermi_level(spectrum), ends, len(along), interpolate=True)
     if pieces := off_axis.along_path(found, list(range(len(along))), _PIECES):
         found, along = pieces, np.linspace(along[0], along[-1], 2 * len(pieces.k) + 1)[1::2]

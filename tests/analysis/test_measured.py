@@ -241,6 +241,28 @@ def test_a_measurement_beside_a_calculation(cli):
         analysis.compare(ARRAY, theory.solve(Holstein(omega0=1.0, g=0.0), mu=0, k=0.0))
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("line", "first", "origin"),
+    [
+        (([-0.3, 0], [0.3, 0]), -0.2, [0, 0]),
+        (([-0.3, 0.2], [0.4, 0.2]), -0.2, [0, 0.2]),
+        (([-0.3, 0], [0.3, 0]), 0.0, [-0.3, 0]),
+        (([0.1, 0], [0.3, 0]), -0.2, [0.1, 0]),
+    ],
+    ids=["through Γ", "past Γ", "from the start", "away from Γ"],
+)
+def test_a_measured_k_of_both_signs_counts_from_the_centre_of_the_zone(cli, line, first, origin):
+    model = {"lattice": "square", "unit": "eV", "lattice_constant": 4.0, "hopping": 0.25, "omega0": 0.07, "g": 0.0}
+    run_job({"model": model, "theory": {"mu": -0.2, "broadening": 0.002, "k": 0.0}}, "free.h5")
+    k, omega = np.linspace(first, first + 0.4, 30), np.linspace(-1, 0.1, 120)
+    band = 0.2 - (np.cos(np.pi * origin[0] + 4 * k) + np.cos(np.pi * origin[1])) / 2
+    data = np.exp(-np.log(2) * (2 * (omega - band[:, None]) / 0.08) ** 2)
+    xarray.DataArray(data, {"kx": k, "eV": omega}).to_netcdf("data.nc")
+    assert analysis.compare("data.nc", "free.h5", line=line, energy_resolution=0.08).mean() < 0.1
+    assert plot("data.nc", "free.h5", cut=line).axes[0].get_title("left") == "measured"  # with no kind
+
+
 def test_our_own_cut_reads_back(tmp_path):
     model = Holstein(omega0=70, g=0.3, hopping=250, unit="meV", lattice_constant=4.0)
     ours = analysis.cut(theory.solve(model, mu=0, k=0.0, broadening=30), 0.0, 1.0, points=9)

@@ -101,7 +101,7 @@ def over_a_scan(entries: list[Entry], view: View) -> list[Panel]:
 def _map(axes: Axes, measured: Any, values: Any, view: View, remark: str) -> None:
     sides = [(measured.omega.values, "ω − μ  [eV]"), (measured.k.values, "k  [Å⁻¹]")]
     (x, x_label), (y, y_label) = sides[::-1] if view.is_vertical else sides
-    norm = PowerNorm(0.5, 0, np.nanmax(measured.values))
+    norm = PowerNorm(0.5, 0, max(np.nanmax(measured.values), np.nanmax(values)))
     image = axes.pcolormesh(x, y, np.clip(values.T if view.is_vertical else values, 0, None), cmap="magma", norm=norm)
     image.set_rasterized(True)
     axes.figure.colorbar(image, ax=axes, label="I(k,ω)", pad=0.02)
@@ -119,7 +119,7 @@ def _curves(axes: Axes, measured: Any, calculated: dict[str, Any], view: View) -
             axes.plot(measured.omega, lane + values[row] / height, **style.line(index), linewidth=1, label=label)
     axes.set_yticks(range(_CURVES), [f"{k:.3g}" for k in measured.k.values[rows]])
     axes.set(xlabel="ω − μ  [eV]", ylabel="k  [Å⁻¹]", xlim=view.window)
-    axes.legend()
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)  # the curves fill the axes
 
 
 def beside_measurement(measured: Any, entries: list[Entry], view: View) -> list[Panel]:

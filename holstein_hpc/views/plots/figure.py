@@ -349,7 +349,8 @@ def plot(
         checks.number("--window", window[1], above=checks.number("--window", window[0]))
     if cut is not None and (isinstance(cut, str) or len(cut) != 2):
         raise checks.reject("--cut", cut, "give its two ends, such as G M")
-    data = [read_cut(source, rows, unit) for source in paths if "compare" in kinds and is_measured(source)]
+    is_compared = "compare" in kinds or (kinds == ["auto"] and not all(map(is_measured, paths)))
+    data = [read_cut(source, rows, unit) for source in paths if is_compared and is_measured(source)]
     if len(data) > 1 or (data and len(paths) == 1):
         raise InputError("--kind compare draws one measured cut, beside one or more results.")
     paths = tuple(source for source in paths if not (data and is_measured(source)))
