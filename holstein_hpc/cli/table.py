@@ -9,6 +9,7 @@ from typing import Any
 from . import common
 
 PARALLEL = False
+_SPREADSHEETS = ".xlsx", ".xls", ".ods"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,6 +30,8 @@ def execute(options: Namespace, comm: Any) -> None:
         return
     if options.output.is_file() and h5py.is_hdf5(options.output):
         raise InputError(f"{options.output} is a result, and not a table. Choose another output with -o.")
+    if options.output.suffix.lower() in _SPREADSHEETS:
+        raise InputError(f"The table is CSV, which spreadsheets open. Name it {options.output.with_suffix('.csv')}.")
     check_writable(options.output, options.overwrite or is_scan_table(options.output))
     write_csv(options.scan, "", text := io.StringIO())
     with atomic_write(options.output) as file:

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 log = logging.getLogger(__name__)
 
 _LINE_INTERVAL = 30.0
+_LEAST_FOR_A_RATE = 0.01  # of the work by the first line, whose time may all have gone to compiling
 
 
 def duration_text(seconds: float) -> str:
@@ -45,7 +46,7 @@ def progress(label: str, work: float, visible: bool) -> Iterator[Callable[[float
         latest = done
         if now > last_line + _LINE_INTERVAL:
             left = ""
-            if done > before:
+            if done > before + (_LEAST_FOR_A_RATE * work if since == start else 0):
                 left = f", about {duration_text((now - since) * (work - done) / (done - before))} left"
             log.info("  %.0f%%%s", 100 * done / work, left)
             if since == start:

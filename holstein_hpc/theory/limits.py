@@ -280,7 +280,8 @@ def failures(model: Hamiltonian, settings: TheorySettings, result: TheoryResult)
     if settings.screening == "carriers":
         count, _, is_outermost = screening.pocket(model, result.density or 0.0)
         if count > _PARABOLIC * model.spins or not is_outermost:
-            finding = "The screening takes the carriers as a parabola, but they fill more than a third of a band."
+            cause = "they fill more than a third of a band" if is_outermost else "theirs is an inner band"
+            finding = f"The screening takes the carriers as a parabola, but {cause}."
             warnings.append(_NO_PARABOLA(finding, 'Compare it with theory.screening = "none".'))
     if _is_filled_by_hartree(model, settings, result):
         finding = (

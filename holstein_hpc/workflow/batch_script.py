@@ -106,10 +106,23 @@ def _size(tables: Tables, request: Request, node: _Layout) -> tuple[int, dict[st
             more = "--nodes or --memory" if request.nodes and "ed" in tables else "--memory"
             raise InputError(
                 f"On {nodes} node(s) each rank needs {size_text(needed)} and has {size_text(memory)}. "
-                f"Raise {more}, or lower --ranks-per-node."
+                f"Raise {more}{', or lower --ranks-per-node' if per_node > 1 else ''}."
             )
         nodes = math.ceil(1.25 * nodes)
     return nodes, figures
+
+
+def _placed(tables: Tables, request: Request) -> tuple[_Layout, int, dict[str, Any]]:
+    """Return the layout of a node and what `_size` does. Unless the user has chosen, fewer ranks get more memory."""
+    node = _layout(tables, request)
+    while True:
+        try:
+            with threads.using(node.threads):
+                return node, *_size(tables, request, node)
+        except InputError:
+            if request.ranks_per_node or node.ranks == 1:
+                raise
+            node = node._replace(ranks=node.ranks // 2)
 
 
 def _process_manager(wanted: str | None) -> list[str]:
@@ -158,9 +171,9 @@ def setup_of(text: str) -> str | None:
 
 def script(tables: Tables, request: Request, setup: str | None = None) -> str:
     """Return a script that runs the user's `setup`, stops before its time limit, and requeues itself until done."""
-    node = _layout(tables, request)
-    with threads.using(node.threads):
-        nodes, figures = _size(tables, request, node)
+    node, nodes, figures = _placed(tables, request)
+    for error in figures["errors"]:
+        log.warning("A point will fail: %s", error)
     tasks = 1 if request.array is None else checks.integer("--array", request.array, 1, figures["points"])
     ample = max(3 * figures["seconds"], 1.5 * figures["seconds_range"][1])
     seconds = request.seconds or min(max(ample / tasks, 600), 86400)

@@ -58,6 +58,7 @@ _OTHER_NAMES = {
     "qmc.warmup": "thermalization thermalisation equilibration burnin burn_in n_therm warmup_sweeps",
     "qmc.density": "filling rho",
     "carriers": "carrier_density carrier_concentration concentration doping n2d n3d",
+    "conductivity": "resistivity resistance mobility transport optical_conductivity",
     "qmc.mu": "chemical_potential",
     "qmc.dtau": "delta_tau deltatau dt",
     "qmc.bins": "nbins n_bins nbin",

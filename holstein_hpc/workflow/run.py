@@ -159,10 +159,12 @@ def promise_replacement(job: Job, output: Path, ranks: int) -> None:
         results.write(Result(job.completed(ranks, None).to_toml(), complete=False), checkpoints.replacement_of(output))
 
 
-def run_one(job: Job, output: Path, comm: Comm, conditions: Conditions, seeds: Collection[int] = ()) -> Result:
+def run_one(
+    job: Job, output: Path, comm: Comm, conditions: Conditions, seeds: Collection[int] = (), prefix: str = ""
+) -> Result:
     """Run, resume or extend a job that is not a scan. A result that began with one of the `seeds` keeps it.
 
-    Collective.
+    Its warnings are logged after the `prefix`. Collective.
     """
     with ExitStack() as held:
 
@@ -181,5 +183,5 @@ def run_one(job: Job, output: Path, comm: Comm, conditions: Conditions, seeds: C
         if start.file != output:
             on_root(comm, lambda: checkpoints.promote_replacement(output))
     for warning in result.warnings if comm.rank == 0 else ():
-        log.warning(warning)
+        log.warning("%s%s", prefix, warning)
     return result

@@ -128,7 +128,7 @@ def run_scan(tables: Tables, folder: Path, comm: Comm, conditions: Conditions, p
             begun.add(name)
             nearest = min(done[::-1], key=lambda other: math.dist(places[name], places[other]), default=None)
             beside = replace(shared, neighbour=folder / nearest if nearest else None)
-            run_one(jobs[name], folder / name, group, beside, seeds.get(name, ()))
+            run_one(jobs[name], folder / name, group, beside, seeds.get(name, ()), f"{name}: ")
             done.append(name)
             if not has_index:  # this scan has proved that it can replace the earlier one
                 on_root(group, lambda: write_index(folder, points))

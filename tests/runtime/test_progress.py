@@ -14,8 +14,10 @@ from holstein_hpc.runtime import progress
         ([(40, 10), (80, 20)], "20%, about 5.33 min left"),
         ([(1, 50), (40, 60), (80, 70)], "70%, about 2 min left"),
         ([(400, 100), (401, 0), (441, 10)], "10%, about 6 min left"),
+        ([(74, 0.1)], "0%"),
+        ([(74, 0.1), (134, 0.2)], "0%, about 16.6 h left"),
     ],
-    ids=["steady", "resumed", "started again"],
+    ids=["steady", "resumed", "started again", "compiled", "long"],
 )
 def test_the_time_left_follows_the_present_rate(steps, last, monkeypatch, caplog):
     clock = SimpleNamespace(monotonic=lambda: 0.0)

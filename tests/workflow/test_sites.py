@@ -118,6 +118,21 @@ def test_nodes_are_those_of_the_partition(cli, fake, monkeypatch):
     assert "does not describe" in cli("estimate", job, "--partition=absent", status=2).err
 
 
+def test_a_node_gets_fewer_ranks_if_they_need_more_memory(cli, fake):
+    fake("sinfo", 'printf "small* 1 64 8000\n"')
+    job = write(Path("job.toml"), QMC_JOB)
+    ranks = int(re.search(r"--ntasks-per-node=(\d+)", cli("slurm", job).out)[1])
+    assert "lower --ranks-per-node" in cli("slurm", job, f"--ranks-per-node={2 * ranks}", status=2).err
+
+
+def test_the_points_of_a_scan_are_named_in_its_warnings(cli):
+    job = write(Path("job.toml"), ED_JOB + '\n[scan]\n"ed.max_phonons" = [1, -1]\n')
+    assert "A point will fail: ed.max_phonons" in cli("slurm", job, "--ranks-per-node=1", "--memory=8G").err
+    assert "warning: ed.max_phonons=1.h5: The truncation error" in cli("run", job, status=2).err
+    assert "Name it a.csv" in cli("table", "job", "-o", "a.xlsx", status=2).err
+    assert "did you mean 'ed.conductivity'" in cli("run", job, "--set=ed.resistivity=true", status=2).err
+
+
 @pytest.mark.parametrize(
     ("library", "option"), [("Open MPI v4.1.4", "--mpi=pmix "), ("MPICH Version: 4.3.2", "--mpi=pmi2 "), ("Other", "")]
 )
