@@ -50,14 +50,17 @@ class Units:
         return float(f"{1 / (self._boltzmann * beta):.12g}") if beta and self.energy else None
 
     def with_beta(self, table: str, keys: Mapping[str, Any]) -> dict[str, Any]:
-        """Return a solver's keys with β = 1/(k_B T) in the place of `temperature`. Without a unit, k_B is 1."""
+        """Return a solver's keys with β = 1/(k_B T) in the place of `temperature`. Without a unit, k_B is 1.
+
+        T = 0 is what a table without β has. Only Monte Carlo cannot do without one.
+        """
         others = {key: value for key, value in keys.items() if key != "temperature"}
         if (given := keys.get("temperature")) is None:
             return others
         if keys.get("beta") is not None:
             raise InputError(f"[{table}] has both beta = {keys['beta']!r} and temperature = {given!r}. Remove one.")
-        if given == 0 and table != "qmc":
-            raise checks.reject(f"{table}.temperature", given, "for the ground state, remove it")
+        if given == 0 and given is not False and table != "qmc":
+            return others
         return others | {"beta": 1 / (self._boltzmann * checks.number(f"{table}.temperature", given, above=0))}
 
     def slips(self, cell: Cell, phonon: float) -> list[str]:

@@ -92,7 +92,7 @@ def if_smaller(new: float, earlier: float | None) -> bool:
 
 
 def _temperature(name: str, value: Any) -> float:
-    """Zero passes here, since `Units.with_beta` has a better message for it."""
+    """Zero passes here. `Units.with_beta` refuses it for a solver that has no ground state."""
     return 0.0 if value == 0 else checks.number(name, value, above=0)
 
 
@@ -198,7 +198,7 @@ class Settings(Table):
 
     @classmethod
     def given_stand_ins(cls, values: Mapping[str, Any]) -> dict[str, float]:
-        return {name: float(given) for name in cls.stand_ins if (given := values.get(name))}
+        return {name: float(given) for name in cls.stand_ins if (given := values.get(name)) is not None}
 
     def refusals(self, model: Any, others: Mapping[str, Any] | None = None) -> Iterator[InputError]:
         """Yields all that does not go with the model, or with the settings of the job's other solvers."""

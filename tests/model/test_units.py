@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import tomli_w
 
-from holstein_hpc import Holstein, InputError, analysis, ed, load, maxent, mps, plot, polaron, qmc, run_job
+from holstein_hpc import Holstein, InputError, analysis, ed, load, maxent, mps, plot, polaron, qmc, run_job, theory
 from tests.support import sets, write
 
 KELVIN = 11604.518  # in an eV
@@ -81,7 +81,7 @@ def test_no_result_depends_on_the_unit(name):
     [
         ({"ed": {"beta": 3}}, "both beta = 3 and temperature = 300"),
         ({"ed": {"temperature": -5}}, "ed.temperature = -5: give a number above 0"),
-        ({"ed": {"temperature": 0}}, "for the ground state, remove it"),
+        ({"ed": {"temperature": False}}, "ed.temperature = False: give a number"),
         ({"ed": {"temperature": "300 K"}}, "without quotes"),
         ({"model": {"unit": "Ry"}}, 'model.unit = .Ry.: use "eV" or "meV"'),
         ({"model": {"unit": 1}}, 'use "eV" or "meV"'),
@@ -91,6 +91,17 @@ def test_no_result_depends_on_the_unit(name):
 def test_bad_units(tmp_path, change, words):
     with pytest.raises(InputError, match=words):
         run_job({name: keys | change.get(name, {}) for name, keys in JOB.items()}, tmp_path / "out.h5")
+
+
+def test_a_scan_of_the_temperature_may_start_at_zero(cli):
+    tables = {"model": JOB["model"], "theory": {"k": [0], "broadening": 0.05}, "scan": {"theory.temperature": [0, 900]}}
+    job = write(Path("job.toml"), tomli_w.dumps(tables))
+    cli("run", job, "-o", "scan")
+    energies = analysis.table("scan")["theory/energy"].to_numpy()
+    assert energies[0] == theory.solve(Holstein(**JOB["model"]), **tables["theory"]).energy[0] != energies[1]
+    assert plot("scan", observable="energy").axes[0].lines[0].get_xdata().tolist() == [0, 900]
+    with pytest.raises(InputError, match=r"qmc\.temperature = 0: give a number above 0"):
+        qmc.solve(Holstein(**JOB["model"]), temperature=0, mu=0.0)
 
 
 def test_units_reach_pictures_tables_and_arrays(cli):

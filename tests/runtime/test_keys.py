@@ -59,7 +59,7 @@ def test_all_mistakes_of_a_table_come_at_once_and_survive_a_broadcast():
 def test_all_mistakes_of_a_job_come_in_one_list():
     model = {"sites": 4, "g": "strong", "twist": "none", "phonons": [{"omega0": -1}]}
     with pytest.raises(InputError) as caught:
-        Job.from_tables({"model": model, "ed": {"temperature": 0, "moments": -1}, "theory": {"density": 1, "mu": 0}})
+        Job.from_tables({"model": model, "ed": {"temperature": -1, "moments": -1}, "theory": {"density": 1, "mu": 0}})
     expected = (
         "model.g",
         "model.twist",
