@@ -91,12 +91,14 @@ def _maximum_entropy(moments: Array, points: int) -> tuple[Array, bool]:
         for _ in range(_NEWTON_STEPS):
             fitted = scipy.fft.dct(weights, type=2)[: 2 * count - 1] / 2
             gradient = fitted[:count] - target + penalty * multipliers
-            hessian = scipy.linalg.toeplitz(fitted[:count]) + scipy.linalg.hankel(fitted[:count], fitted[count - 1 :])
+            windows = np.lib.stride_tricks.sliding_window_view(np.r_[fitted[count - 1 : 0 : -1], fitted], count)
+            hessian = windows[count - 1 :: -1] + windows[count - 1 :]  # fitted[|m − n|] + fitted[m + n]
             hessian[np.diag_indices(count)] += 2 * penalty
             try:
-                direction = -2 * scipy.linalg.cho_solve(scipy.linalg.cho_factor(hessian, check_finite=False), gradient)
+                factor = scipy.linalg.cho_factor(hessian.T, lower=True, overwrite_a=True, check_finite=False)
             except np.linalg.LinAlgError:  # the density has run into spikes, and the best fit so far stands
                 break
+            direction = -2 * scipy.linalg.cho_solve(factor, gradient, check_finite=False)
             decrease = -gradient @ direction
             if decrease < 1e-9:
                 break
