@@ -7,8 +7,8 @@ With V sites, they are the density of states and the transport function of one o
 
 import functools
 import itertools
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -63,6 +63,16 @@ class Line(NamedTuple):
     density: Piecewise
 
 
+class _Pair(NamedTuple):
+    """Two bands. At each k, the energy of the narrower is slope·ε + rest, if that of the wider is ε."""
+
+    wide: int
+    narrow: int
+    squared: Array  # |v_x|² between them
+    slope: float
+    rest: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Bands:
     """The densities ρ and Φ of a cell, and the local Green function that follows from ρ."""
@@ -103,6 +113,18 @@ class Bands:
         """Apply a linear functional to the density of the `stresses`, which has both signs."""
         return functional(self._raised_stress) + self.stresses.min() * functional(self.dos)
 
+    def _pairs(self) -> Iterator[_Pair]:
+        """Yield the pairs of bands that the current joins."""
+        boxes = self.boxes
+        volumes = np.bincount(boxes.points[:, -1], boxes.volumes, len(boxes.bands))
+        for pair in itertools.combinations(range(boxes.cell.size), 2):
+            narrow, wide = sorted(pair, key=lambda band: np.ptp(boxes.bands[:, band]))
+            squared, first, second = self.squared_velocities[:, wide, narrow], *boxes.bands[:, [wide, narrow]].T
+            if squared @ volumes > 1e-12 * self.squared_velocities.max():
+                covariance = np.cov(first, second, aweights=squared * volumes, bias=True)
+                slope = covariance[0, 1] / covariance[0, 0] if np.ptp(first) > _DEGENERATE * self._radius else 0.0
+                yield _Pair(wide, narrow, squared, slope, second - slope * first)
+
     @cached_property
     def interband(self) -> list[Line]:
         """The transitions between all pairs of bands, on parallel lines in the plane of their two energies.
@@ -110,15 +132,7 @@ class Bands:
         One line is exact for a pair of the honeycomb or the kagome lattice. Others share each k between two lines.
         """
         boxes, lines = self.boxes, []
-        volumes = np.bincount(boxes.points[:, -1], boxes.volumes, len(boxes.bands))
-        for pair in itertools.combinations(range(boxes.cell.size), 2):
-            narrow, wide = sorted(pair, key=lambda band: np.ptp(boxes.bands[:, band]))
-            squared, first, second = self.squared_velocities[:, wide, narrow], *boxes.bands[:, [wide, narrow]].T
-            if squared @ volumes <= 1e-12 * self.squared_velocities.max():
-                continue
-            covariance = np.cov(first, second, aweights=squared * volumes, bias=True)
-            slope = covariance[0, 1] / covariance[0, 0] if np.ptp(first) > _DEGENERATE * self._radius else 0.0
-            rest = second - slope * first
+        for wide, _, squared, slope, rest in self._pairs():
             count = int(_LINES * 2.0**boxes.level * min(np.ptp(rest) / (0.1 * self._radius), 1) ** 0.5 + 0.99)
             offsets = np.linspace(rest.min(), rest.max(), count + 1)
             for offset, hat in zip(offsets, np.eye(count + 1), strict=True):
@@ -126,6 +140,38 @@ class Bands:
                 if len(density.centres):
                     lines.append(Line(slope if abs(slope) > _LEAST_SLOPE else _LEAST_SLOPE, offset, density))
         return lines
+
+    def joint_densities(self, occupations: Callable[[Array, Array], Array], cuts: Array) -> list[Piecewise]:
+        """Return (1/V) Σ_k |⟨nk|v_x|mk⟩|² occupations(ε_n, ε_m) δ(ω − ε_m + ε_n) over ω, for each pair n < m.
+
+        The `cuts` are energies that resolve the occupations. Where ω fixes both energies, a Fermi edge stays sharp.
+        Elsewhere it is as wide as a box.
+        """
+        boxes, densities = self.boxes, []
+        for pair in self._pairs():
+            lower, upper = boxes.bands[:, sorted([pair.wide, pair.narrow])].T
+            if np.ptp(upper - lower) <= _DEGENERATE * self._radius:  # a δ function, which no grid of ω holds
+                continue
+            if np.ptp(pair.rest) <= _DEGENERATE * self._radius:
+                densities.append(self._along_line(pair, occupations, cuts))
+            else:
+                gaps = replace(boxes, bands=(upper - lower)[:, None], is_critical=np.zeros((len(boxes.sides), 1), bool))
+                densities.append(gaps.density((pair.squared * occupations(lower, upper))[:, None]))
+        return densities
+
+    def _along_line(self, pair: _Pair, occupations: Callable[[Array, Array], Array], cuts: Array) -> Piecewise:
+        """Return the joint density of a pair whose gap is linear in the energy ε of the wider band."""
+        density = self.boxes.density(pair.squared[:, None], slice(pair.wide, pair.wide + 1))
+        sign, offset = np.sign(pair.narrow - pair.wide), pair.rest.mean()
+        energies = np.concatenate([density.ends, cuts, (cuts - offset) / (pair.slope or np.inf)])
+        gaps = sign * ((pair.slope - 1) * np.clip(energies, *density.ends[[0, -1]]) + offset)
+
+        def at(omega: Array) -> Array:
+            energy = (sign * omega - offset) / (pair.slope - 1)
+            lower = np.minimum(energy, energy + sign * omega)
+            return density(energy) * occupations(lower, lower + omega) / abs(pair.slope - 1)
+
+        return Piecewise.sampled(np.unique(gaps), at)
 
     @property
     def critical_energies(self) -> Array:

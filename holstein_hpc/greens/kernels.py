@@ -5,67 +5,115 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ..runtime.compiled import inlined, kernel
+from ..runtime.compiled import helper, inlined, kernel
 from ..runtime.records import Array
 
 Complex = NDArray[np.complex128]
 
+LANES = 64  # matrices that are diagonalised together
 _MOST_SWEEPS = 30
 _ROUNDING = 1e-15
 
 
 @inlined
-def diagonalise(H: Complex, states: Complex, negligible: float) -> None:
-    """Rotate a Hermitian matrix into its eigenvalues by Jacobi's method, and fill `states` with the vectors as columns.
+def _angles(first: Array, second: Array, between: Array, turn: Array, negligible: Array) -> None:
+    """Find the rotations that remove the elements `between` two diagonal ones, and apply them to those three."""
+    for lane in range(LANES):
+        real, imaginary, half = between[lane], between[LANES + lane], (second[lane] - first[lane]) / 2
+        squared = real * real + imaginary * imaginary
+        ratio = 1 / (half + math.copysign(math.sqrt(half * half + squared), half))  # tan θ/|H_ab|
+        ratio = ratio if squared > negligible[lane] else 0.0
+        cosine = 1 / math.sqrt(1 + ratio * ratio * squared)
+        turn[lane], turn[LANES + lane], turn[2 * LANES + lane] = (
+            cosine,
+            cosine * ratio * real,
+            cosine * ratio * imaginary,
+        )
+        turn[3 * LANES + lane] = ratio * squared
+    for lane in range(LANES):
+        first[lane] -= turn[3 * LANES + lane]
+        second[lane] += turn[3 * LANES + lane]
+    for lane in range(2 * LANES):
+        between[lane] = 0
 
-    An element up to the size `negligible` needs no rotation.
+
+@inlined
+def _rotate(left: Array, right: Array, turn: Array) -> None:
+    """Take (left, right) to (c·left − s*·right, s·left + c·right), with the cosine c and the complex sine s."""
+    for lane in range(LANES):
+        cosine, real, imaginary = turn[lane], turn[LANES + lane], turn[2 * LANES + lane]
+        x, y, u, v = left[lane], left[LANES + lane], right[lane], right[LANES + lane]
+        left[lane], left[LANES + lane] = cosine * x - real * u - imaginary * v, cosine * y - real * v + imaginary * u
+        right[lane], right[LANES + lane] = cosine * u + real * x - imaginary * y, cosine * v + real * y + imaginary * x
+
+
+@inlined
+def _conjugate(target: Array, source: Array) -> None:
+    for lane in range(LANES):
+        target[lane], target[LANES + lane] = source[lane], -source[LANES + lane]
+
+
+@helper
+def diagonalise(matrices: Complex, H: Array, states: Array, precision: float) -> None:
+    """Diagonalise up to LANES Hermitian matrices by Jacobi's method, side by side so that its loops are vectorised.
+
+    The eigenvalues come onto the diagonal of H, and the vectors into the columns of `states`. Each element of those
+    holds LANES real parts and then as many imaginary ones. Below that `precision` of a matrix, an element is left.
     """
-    size = len(H)
+    size, negligible, turn = len(H), np.zeros(LANES), np.empty(4 * LANES)
     for a in range(size):
         for b in range(size):
-            states[a, b] = a == b
+            row, of_states = H[a, b], states[a, b]
+            for lane in range(LANES):
+                element = matrices[min(lane, len(matrices) - 1), a, b]
+                row[lane], row[LANES + lane] = element.real, element.imag
+            for lane in range(LANES):
+                of_states[lane], of_states[LANES + lane] = a == b, 0
+                negligible[lane] += precision**2 * (row[lane] ** 2 + row[LANES + lane] ** 2)
     for _ in range(_MOST_SWEEPS):
         is_diagonal = True
         for a in range(size):
             for b in range(a + 1, size):
-                squared = H[a, b].real ** 2 + H[a, b].imag ** 2
-                if squared <= negligible**2:
+                between, left = H[a, b], 0
+                for lane in range(LANES):
+                    left += between[lane] ** 2 + between[LANES + lane] ** 2 > negligible[lane]
+                if not left:
                     continue
-                is_diagonal, half = False, (H[b, b].real - H[a, a].real) / 2
-                ratio = 1 / (half + math.copysign(math.sqrt(half * half + squared), half))  # tan θ/|H_ab|
-                cosine = 1 / math.sqrt(1 + ratio * ratio * squared)
-                sine = cosine * ratio * H[a, b]
-                H[a, a] -= ratio * squared
-                H[b, b] += ratio * squared
-                H[a, b] = H[b, a] = 0
+                is_diagonal = False
+                _angles(H[a, a], H[b, b], between, turn, negligible)
+                _conjugate(H[b, a], between)
                 for c in range(size):
-                    left, right = states[c, a], states[c, b]
-                    states[c, a], states[c, b] = cosine * left - sine.conjugate() * right, sine * left + cosine * right
-                    if c not in (a, b):
-                        left, right = H[c, a], H[c, b]
-                        H[c, a], H[c, b] = cosine * left - sine.conjugate() * right, sine * left + cosine * right
-                        H[a, c], H[b, c] = H[c, a].conjugate(), H[c, b].conjugate()
+                    _rotate(states[c, a], states[c, b], turn)
+                    if c != a and c != b:
+                        _rotate(H[c, a], H[c, b], turn)
+                        _conjugate(H[a, c], H[c, a])
+                        _conjugate(H[b, c], H[c, b])
         if is_diagonal:
             return
 
 
 def _eigenstates(matrices: Complex, levels: Array, states: Complex) -> None:
     size = matrices.shape[1]
-    H, vectors = np.empty((size, size), np.complex128), np.empty((size, size), np.complex128)
-    for index in range(len(matrices)):
-        scale = 0.0
-        for a in range(size):
-            for b in range(size):
-                H[a, b] = matrices[index, a, b]
-                scale += abs(H[a, b].real) + abs(H[a, b].imag)
-        diagonalise(H, vectors, _ROUNDING * scale)
+    H, vectors, ranks = np.empty((size, size, 2 * LANES)), np.empty((size, size, 2 * LANES)), np.empty(LANES, np.uint64)
+    for first in range(0, len(matrices), LANES):
+        diagonalise(matrices[first : first + LANES], H, vectors, _ROUNDING)
+        own_levels, own_states = levels[first : first + LANES], states[first : first + LANES]
         for band in range(size):
-            rank = 0
+            level = H[band, band]
+            for lane in range(LANES):
+                ranks[lane] = 0
             for other in range(size):
-                rank += (H[other, other].real, other) < (H[band, band].real, band)
-            levels[index, rank] = H[band, band].real
+                rival = H[other, other]
+                for lane in range(LANES):
+                    ranks[lane] += np.uint64(
+                        (rival[lane] < level[lane]) | (rival[lane] == level[lane]) & (other < band)
+                    )
+            for lane in range(len(own_levels)):
+                own_levels[lane, ranks[lane]] = level[lane]
             for a in range(size):
-                states[index, a, rank] = vectors[a, band]
+                row = vectors[a, band]
+                for lane in range(len(own_levels)):
+                    own_states[lane, a, ranks[lane]] = complex(row[lane], row[LANES + lane])
 
 
 def eigenstates(matrices: Complex) -> tuple[Array, Complex]:

@@ -23,7 +23,7 @@ Transform = Callable[[Complex], Complex]
 
 _DOS_MOMENTS = 8  # that tell whether two orbitals have one density of states
 _IN_CACHE = 2**14  # numbers
-_FEW_ORBITALS, _MANY_MATRICES = 4, 2000  # for which Jacobi's method beats LAPACK, and is worth the wait for Numba
+_FEW_ORBITALS, _MANY_MATRICES = 12, 2000  # for which Jacobi's method beats LAPACK, and is worth the wait for Numba
 
 
 @dataclass(frozen=True)

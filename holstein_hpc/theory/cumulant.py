@@ -12,7 +12,7 @@ import numpy as np
 from ..greens.frequencies import Complex, fast_length
 from ..runtime.records import Array
 
-_NEAR = 3  # steps of ω within which the terms cancel too closely for a Fourier transform
+_NEAR = 0.5  # steps of ω within which the terms cancel too closely for a Fourier transform
 _NEGLIGIBLE = 1e-8  # in C(t)
 _DAMPED = 18  # times 1/η, after which as little is left of G(t)
 
@@ -44,7 +44,7 @@ def green(omega: Array, weights: Array, bare_level: float, level: float, broaden
     far = weights / np.where(is_near, np.inf, nu) ** 2
     cumulant = scipy.fft.rfft(far, length)[: len(time)] * _powers(-1j * nu[0] * time[1], len(time))
     cumulant += 1j * (far @ nu) * time - far.sum()
-    # The near ones are summed one by one, in a form in which nothing cancels.
+    # The nearest is summed by itself, in a form in which nothing cancels.
     for pole in np.flatnonzero(is_near & (np.abs(weights) * time[-1] ** 2 > _NEGLIGIBLE)):
         if abs(nu[pole]) < 1e-4 * step:
             cumulant += weights[pole] * time**2 * (1j * nu[pole] / 6 * time - 0.5)

@@ -17,6 +17,7 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts2, chebvander
 from numpy.typing import NDArray
 
 from ..greens import lattice
@@ -31,6 +32,7 @@ from .fan_migdal import couplings, operator_terms
 NODES_IN_A_STEP = 4  # of the histogram, in which each pole is shared between two nodes
 PHONONS_AT_ONCE = 2**16
 K_AT_ONCE = 256  # over the orbitals. They share the work of finding the phonons' modes.
+_STRAIGHT, _SPARE_NODES = 1e-6, 4  # the most by which a line of momenta bends; and its nodes beyond the least
 _OFF_SYMMETRY = (0.25, 0.75, 0.4)  # the shift of the grid of q along each vector, in steps
 
 
@@ -38,6 +40,33 @@ def described(branches: Sequence[Oscillators]) -> str:
     """Return the branches as JSON, since a result file holds only arrays and words."""
     fields = [(each.omega0, each.g, each.positions, each.vertices, each.links, each.springs) for each in branches]
     return json.dumps(fields, default=lambda number: number.item())
+
+
+def _straight_pieces(k: Array) -> list[Array]:
+    """Cut a path into pieces whose momenta follow each other on a line. A corner belongs to the piece before it."""
+    steps, starts = np.diff(k, axis=0), [0]
+    directions = steps / (np.linalg.norm(steps, axis=1, keepdims=True) + 1e-300)
+    for index in range(2, len(k)):
+        if index > starts[-1] + 1 and np.linalg.norm(directions[index - 1] - directions[starts[-1]]) > _STRAIGHT:
+            starts.append(index)
+    return np.split(k, starts[1:])
+
+
+def interpolations(cell: Cell, k: Array, reach: float) -> Iterator[tuple[Array, Array, Array]]:
+    """Yield some of the momenta, those at which Σ is summed for them, and the shares [k, node] of these in each.
+
+    Σ(R) reaches only as far as a phonon gets, so Σ(k) is smooth. On a line, a polynomial through Chebyshev's nodes
+    holds e^{ik·R} once it has more than one node for each two radians. Fewer momenta than that are summed themselves.
+    """
+    for piece in _straight_pieces(k):
+        span = piece[-1] - piece[0]
+        count = math.ceil(min(reach * np.linalg.norm(cell.vectors @ span) / 2, len(piece))) + _SPARE_NODES
+        if count >= len(piece) or not span.any():
+            yield from ((each, each, np.ones((1, 1))) for each in piece[:, None])
+            continue
+        nodes, places = chebpts2(count), 2 * (piece - piece[0]) @ span / (span @ span) - 1
+        shares = np.linalg.solve(chebvander(nodes, count - 1).T, chebvander(places, count - 1).T).T
+        yield piece, piece[0] + np.outer(nodes + 1, span) / 2, shares
 
 
 @dataclass(frozen=True)
@@ -104,7 +133,18 @@ class DispersingPhonons:
             else:
                 yield (of_last @ on_lines.reshape(len(lines), -1, cell.size**2)).reshape(-1, cell.size, cell.size)
 
-    def _part(self, cell: Cell, k: Array, lines: Array) -> Array:
+    def _occupations(self, cell: Cell) -> Array:
+        """Return f for `add_poles`, as the sums over k see it. So a flat band at the Fermi level has their filling."""
+        from .dispersion_kernels import FERMI_POINTS
+
+        energies = self._nodes(cell).divided(FERMI_POINTS).values
+        if self.fermi_level is None:
+            return np.zeros(len(energies))
+        energies = energies + self.fermi_level
+        grid = FrequencyGrid.covering(energies[0], energies[-1], self.step)
+        return grid.fermi(self.fermi_level, self.beta) @ grid.pole_matrix(energies)
+
+    def _part(self, cell: Cell, k: Array, fermi: Array, lines: Array) -> Array:
         """Return what the q on these lines add, as [k, pole, (a, b)] with the sums of real and imaginary parts."""
         from .dispersion_kernels import add_poles  # reading a result should not wait for Numba
 
@@ -112,7 +152,6 @@ class DispersingPhonons:
         theta = np.column_stack([lines.repeat(len(along), axis=0), np.tile(along, len(lines))])
         omega, spans, vertex = self._phonons(cell, theta @ cell.reciprocal / (2 * np.pi))
         n = bose_function(np.where(omega > 0, omega, self.highest), self.beta or np.inf)
-        fermi = np.zeros(len(nodes)) if self.fermi_level is None else nodes.fermi(0.0, self.beta)
         omega, onto_poles = omega / nodes.step, self._poles(cell).pole_matrix(nodes.values) / self.points.prod()
         weights = np.empty((len(k), onto_poles.shape[0], cell.size**2))
         phases = np.exp(1j * k @ spans.T)
@@ -132,7 +171,8 @@ class DispersingPhonons:
         ]
 
     @cached_property
-    def _known(self) -> dict[bytes, Array]:
+    def _known(self) -> dict[bytes, tuple[Array, Array]]:
+        """For each momentum that is prepared: the sums at some momenta, and its shares of them."""
         return {}
 
     def _summed(self, cell: Cell, k: Array, session: Session | None) -> Array:
@@ -140,18 +180,28 @@ class DispersingPhonons:
         modes = sum(branch.count for branch in self._oscillators(cell))
         parts = np.array_split(lines, min(math.ceil(self.points.prod() * modes / PHONONS_AT_ONCE), len(lines)))
         for batch in np.array_split(k, math.ceil(len(k) * cell.size / K_AT_ONCE)):
-            part, zero = partial(self._part, cell, batch), np.zeros((len(batch), len(self._poles(cell)), cell.size**2))
+            part = partial(self._part, cell, batch, self._occupations(cell))
+            zero = np.zeros((len(batch), len(self._poles(cell)), cell.size**2))
             sums.append(parallel_sum(session, part, parts, zero) if session else sum(map(part, parts), zero))
         return np.concatenate(sums)
 
-    def prepare(self, cell: Cell, k: Array, session: Session) -> None:
-        """Let all ranks and threads share the sum at these momenta, and keep it for `pole_weights`. Collective."""
-        self._known.update(zip(map(np.ndarray.tobytes, k), self._summed(cell, k, session), strict=True))
+    def prepare(self, cell: Cell, k: Array, reach: float, session: Session) -> None:
+        """Let all ranks and threads share the sum at these momenta, and keep it for `pole_weights`. Collective.
+
+        Along a fine path it is interpolated, so that the cells within that `reach` are resolved.
+        """
+        pieces = list(interpolations(cell, k, reach))
+        sums, first = self._summed(cell, np.concatenate([nodes for _, nodes, _ in pieces]), session), 0
+        for momenta, nodes, shares in pieces:
+            own, first = sums[first : first + len(nodes)], first + len(nodes)
+            self._known.update({each.tobytes(): (own, row) for each, row in zip(momenta, shares, strict=True)})
 
     def pole_weights(self, cell: Cell, k: Array, grid: FrequencyGrid) -> Complex:
         """Return the weights of the poles of Σ as [k, a, b, ω], on a grid of this `step` that covers the bands."""
-        keys = list(map(np.ndarray.tobytes, k))
-        is_known = all(key in self._known for key in keys)
-        summed = np.array([self._known[key] for key in keys]) if is_known else self._summed(cell, k, None)
+        known = [self._known[key] for key in map(np.ndarray.tobytes, k) if key in self._known]
+        if len(known) == len(k):
+            summed = np.array([np.tensordot(shares, sums, 1) for sums, shares in known])
+        else:
+            summed = self._summed(cell, k, None)
         both = self._poles(cell).moved(summed.swapaxes(1, 2), grid).reshape(len(k), cell.size, cell.size, -1)
         return ((1 + 1j) * both + (1 - 1j) * both.swapaxes(1, 2)) / 2

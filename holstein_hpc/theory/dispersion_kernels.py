@@ -6,17 +6,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..greens.frequencies import Complex
-from ..greens.kernels import diagonalise
+from ..greens.kernels import LANES, diagonalise
 from ..runtime.compiled import inlined, kernel
 from ..runtime.records import Array
 
-_DIAGONAL = 1e-4  # steps, below which an element of H needs no rotation
+_DIAGONAL = 1e-8  # of H, below which an element needs no rotation
+FERMI_POINTS = 8  # in a step, at which f is tabulated
 
 
 @inlined
-def _interpolated(table: Array, place: float) -> float:
-    node = np.uint32(place)
-    return table[node] + (place - node) * (table[node + np.uint32(1)] - table[node])
+def _occupation(fermi: Array, energy: float) -> float:
+    place = FERMI_POINTS * energy
+    point = np.uint32(place)
+    return fermi[point] + (place - point) * (fermi[point + np.uint32(1)] - fermi[point])
 
 
 @inlined
@@ -43,7 +45,7 @@ def _add_one_band(histogram: Array, energies: Array, M: Complex, omega: Array, n
     for mode in range(len(omega)):
         for q in range(len(energies)):
             energy, frequency, bose = energies[q], omega[mode, q], n[mode, q]
-            f, squared = _interpolated(fermi, energy), M[mode, q].real ** 2 + M[mode, q].imag ** 2
+            f, squared = _occupation(fermi, energy), M[mode, q].real ** 2 + M[mode, q].imag ** 2
             _add_pole(histogram, energy + frequency, squared * (bose + 1 - f))
             _add_pole(histogram, energy - frequency, squared * (bose + f))
 
@@ -56,34 +58,34 @@ def _add_bands(
     The weights are Hermitian, so the histogram [(node, a, b)] holds the sums of their real and imaginary parts.
     """
     size = len(orbitals)
-    levels, states = np.empty((size, size), np.complex128), np.empty((size, size), np.complex128)
-    vertices, weights, f = np.empty((size, size), np.complex128), np.empty(size * size), np.empty(size)
-    for q in range(len(H)):
-        for a in range(size):
-            for b in range(size):
-                levels[a, b] = H[q, a, b]
-        diagonalise(levels, states, _DIAGONAL)
-        for band in range(size):
-            f[band] = _interpolated(fermi, levels[band, band].real)
-        for mode in range(len(omega)):
+    levels, states = np.empty((size, size, 2 * LANES)), np.empty((size, size, 2 * LANES))
+    state, vertex, weights = np.empty(size, np.complex128), np.empty(size, np.complex128), np.empty(size * size)
+    for first in range(0, len(H), LANES):
+        diagonalise(H[first : first + LANES], levels, states, _DIAGONAL)
+        for lane in range(min(LANES, len(H) - first)):
+            q = np.uint64(first + lane)
             for band in range(size):
+                energy = levels[band, band, lane]
+                f = _occupation(fermi, energy)
                 for a in range(size):
-                    total = 0j
-                    for b in range(size):
-                        total += M[mode, q, a, b] * states[b, band]
-                    vertices[band, a] = total
-            for band in range(size):
-                for a in range(size):
-                    left = vertices[band, a] * (1 - 1j)
-                    for b in range(size):
-                        weights[a * size + b] = left.real * vertices[band, b].real + left.imag * vertices[band, b].imag
-                energy, frequency, bose = levels[band, band].real, omega[mode, q], n[mode, q]
-                _add_matrix_pole(histogram, energy + frequency, bose + 1 - f[band], weights, size * size)
-                _add_matrix_pole(histogram, energy - frequency, bose + f[band], weights, size * size)
+                    state[a] = complex(states[a, band, lane], states[a, band, LANES + lane])
+                for mode in range(len(omega)):
+                    for a in range(size):
+                        total = 0j
+                        for b in range(size):
+                            total += M[mode, q, a, b] * state[b]
+                        vertex[a] = total
+                    for a in range(size):
+                        left = vertex[a] * (1 - 1j)
+                        for b in range(size):
+                            weights[a * size + b] = left.real * vertex[b].real + left.imag * vertex[b].imag
+                    frequency, bose = omega[mode, q], n[mode, q]
+                    _add_matrix_pole(histogram, energy + frequency, bose + 1 - f, weights, size * size)
+                    _add_matrix_pole(histogram, energy - frequency, bose + f, weights, size * size)
 
 
 def add_poles(histogram: Array, H: NDArray[Any], M: Complex, omega: Array, n: Array, fermi: Array) -> None:
-    """Add the poles of Σ at one k to a histogram [node, (a, b)], at whose nodes `fermi` gives f.
+    """Add the poles of Σ at one k to a histogram [node, (a, b)]. `fermi` has FERMI_POINTS values of f for a node.
 
     H is [q, a, b], the vertex M is [mode, q, a, b], and ω and n are [mode, q].
     """

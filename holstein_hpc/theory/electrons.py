@@ -66,7 +66,9 @@ def bare_weights(mesh: Mesh, fan_migdal: FanMigdal, session: Session) -> Spectra
     hopping_range, hamiltonian = lattice.bare_hamiltonian(cell)
     grid = FrequencyGrid.covering(*lattice.energy_bounds(cell), mesh.grid.step)
     # For many cells we first sum within each plane of momenta, where the phase along the first vector is the same.
-    across = CellRange((reach[0] if len(reach) > 1 and needed.any(axis=(1, 2)).sum() > _FEW_CELLS else 0,))
+    # That pays only if the levels of a plane fill the grid.
+    by_planes = needed.any(axis=(1, 2)).sum() > _FEW_CELLS and 2 * cell.size * math.prod(mesh.points[1:]) > len(grid)
+    across = CellRange((reach[0] if len(reach) > 1 and by_planes else 0,))
     within = CellRange((reach[0] - across.reach[0], *reach[1:]))
     in_plane = needed.reshape(len(across.cells), -1, cell.size, cell.size).any(axis=0)
     cells, rows, columns = np.nonzero(in_plane)

@@ -21,13 +21,14 @@ always has the range of the vertices, so a few elements of G are enough.
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from ..greens.frequencies import Complex, FrequencyGrid, fast_length
-from ..greens.lattice import CellRange, Elements, uniform_momenta
+from ..greens.lattice import CellRange, Elements, eigenstates, uniform_momenta
 from ..model import Hamiltonian
 from ..model.cell import Cell, Indices
 from ..model.long_range import LongRange
@@ -79,19 +80,30 @@ def _vertices(cell: Cell, operator: int) -> list[Vertex]:
     return [Vertex(bond.start, here, bond.end, there, phase), Vertex(bond.end, there, bond.start, here, np.conj(phase))]
 
 
-def _operators(branch: Oscillators) -> list[int]:
+def coupled_operators(branch: Oscillators) -> list[int]:
+    """Return the densities and bonds to which the branch couples, by their numbers."""
     return sorted({vertex.operator for vertex in branch.vertices})
 
 
 def operator_terms(branch: Oscillators) -> list[list[Vertex]]:
     """Return the terms of each operator to which the branch couples."""
-    return [_vertices(branch.cell, operator) for operator in _operators(branch)]
+    return [_vertices(branch.cell, operator) for operator in coupled_operators(branch)]
 
 
 def couplings(branch: Oscillators, q: Array) -> tuple[Array, Complex]:
-    """Return the frequencies [q, mode], and the couplings g [operator, q, mode] to those operators."""
-    frequencies, modes = branch.modes(q)
-    return frequencies, (branch.coupling_matrix(q)[:, _operators(branch)] @ modes).swapaxes(0, 1)
+    """Return the frequencies [q, mode], and the couplings g [operator, q, mode] to those operators.
+
+    They are those of `Oscillators.modes` and `coupling_matrix`, with one compiled diagonalisation at each q.
+    """
+    plain = replace(branch, springs=())
+    if branch.springs:
+        stretches = replace(plain, vertices=branch.springs).coupling_matrix(q)
+        squares, modes = eigenstates(stretches.conj().swapaxes(1, 2) @ stretches)
+        frequencies = branch.omega0 * np.sqrt(np.where(squares > _ROUNDING, squares, 0))
+    else:
+        frequencies, modes = eigenstates(branch.frequency_matrix(q))
+    g = plain.coupling_matrix(q)[:, coupled_operators(branch)] @ modes * branch.amplitude_factors(frequencies)[:, None]
+    return frequencies, g.swapaxes(0, 1)
 
 
 def vertex_reach(branch: Oscillators) -> Indices:
@@ -106,7 +118,7 @@ def bond_reach(branch: Oscillators) -> Indices:
 
 def operator_pairs(branch: Oscillators) -> int:
     """Return the most pairs of operators for which a phonon propagator is kept."""
-    return len(_operators(branch)) ** 2
+    return len(coupled_operators(branch)) ** 2
 
 
 class _Modes:

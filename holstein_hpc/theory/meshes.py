@@ -210,6 +210,17 @@ class Mesh:
         """Σ reaches roughly this many cells along each vector."""
         return whole_reach(self.model, self.phonon_reach)
 
+    @property
+    def resolved_cells(self) -> float:
+        """A sum over q is interpolated along a path, with enough nodes for so many cells. A chain's is cheap anyway.
+
+        Each level doubles them. Then the change covers the error even if that falls only as 1/cells, as it does for
+        warm acoustic phonons.
+        """
+        if self.model.dimensions == 1:
+            return math.inf
+        return (self._flight + max(whole_reach(self.model, (0,) * self.model.dimensions))) * 2.0**self.level
+
     @cached_property
     def phonon_points(self) -> tuple[int, ...]:
         """A sum over q has so many along each vector that an electron and a phonon do not meet again within 1/η."""

@@ -28,6 +28,8 @@ from .methods import NO_CARRIERS, Approximation, FermiSea
 from .self_energy import SelfEnergy
 from .solution import at_fermi_level
 
+_MORE_STATES = 2  # levels, for the means over a Fermi surface of several bands
+
 
 class PolarApproximation(Approximation):
     """The self-energy that it returns is that of the other branches, to which `Solution` adds the rays."""
@@ -97,17 +99,19 @@ class PolarApproximation(Approximation):
         They are W(k,ε) with the `factors` [quantity, branch, ε], plus a matrix `in_space` [cell, a, b, quantity].
         """
         cell, cells = self.mesh.model.unit_cell, self.fan_migdal.cell_range.cells
-        chosen, index = zone.inequivalent(cell, states.k)
+        (hopping_range, hoppings), (chosen, index) = lattice.bare_hamiltonian(cell), zone.inequivalent(cell, states.k)
 
-        def of_rays(batch: slice) -> Complex:
-            return np.tensordot(rays.by_energy(cell, chosen[batch]), factors, ((3, 4), (1, 2)))
+        def in_bands(k: Array, matrices: Complex) -> Array:
+            """Return the diagonal as [k, band, quantity]. Unlike the matrix, it is the same at equivalent momenta."""
+            vectors = np.linalg.eigh(lattice.at_momenta(hoppings, hopping_range.cells, cell, k))[1]
+            return np.einsum("kam,kabn,kbm->kmn", vectors.conj(), matrices, vectors).real
+
+        def of_rays(batch: slice) -> Array:
+            return in_bands(chosen[batch], np.tensordot(rays.by_energy(cell, chosen[batch]), factors, ((3, 4), (1, 2))))
 
         parts = parallel_map(self.session, of_rays, batches(len(chosen), 1, MOMENTA_AT_ONCE))
-        matrices = np.concatenate(parts)[index] + lattice.at_momenta(in_space, cells, cell, states.k)
-        hopping_range, hoppings = lattice.bare_hamiltonian(cell)
-        vectors = np.linalg.eigh(lattice.at_momenta(hoppings, hopping_range.cells, cell, states.k))[1]
-        own = vectors[np.arange(len(index)), :, states.bands]
-        return np.einsum("k,ka,kabn,kb->n", states.weights, own.conj(), matrices, own).real
+        values = np.concatenate(parts)[index] + in_bands(states.k, lattice.at_momenta(in_space, cells, cell, states.k))
+        return states.weights @ values[np.arange(len(index)), states.bands]
 
     def _on_shell(self, level: float, energy: float) -> float:
         """The μ of a hot gas lies far from its carriers, and may meet a threshold of Σ that none of them feels."""
@@ -118,7 +122,8 @@ class PolarApproximation(Approximation):
         eta, offset = self.settings.eta, self._on_shell(level, energy)
         sigma = self._of_bare_electrons(level, self._near_zero, offset)
         real_part, slope = at_fermi_level(sigma.dynamic, self._near_zero.values, eta)
-        states = fermi_surface.at_energy(self.mesh.model.unit_cell, energy, self.mesh.level)
+        cell = self.mesh.model.unit_cell  # An error of μ moves every peak, and several sheets share the states.
+        states = fermi_surface.at_energy(cell, energy, self.mesh.level + _MORE_STATES * (cell.size > 1))
         rays = self.mesh.rays(level, sigma.density)
         factors = rays.summed(lambda omega: shift_and_slope(offset - omega, eta))
         return self._mean(states, rays, factors, np.stack([sigma.static + real_part, slope], axis=-1))

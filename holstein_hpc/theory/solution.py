@@ -123,7 +123,7 @@ class Solution:
         phases, in_space = np.exp(1j * k @ cell.cartesian(self.cells).T), self.dynamic[..., chosen]
         dynamic = np.empty((len(k), *in_space.shape[1:]), complex)
         for a, b in np.ndindex(cell.size, cell.size):
-            used = self._is_used[:, a, b]
+            used = slice(None) if self._is_used[:, a, b].all() else self._is_used[:, a, b]  # a slice needs no copy
             np.matmul(phases[:, used], in_space[used, a, b], out=dynamic[:, a, b])
         for weights in (each.pole_weights(cell, k, self._grid) for each in (self.rays, self.dispersing) if each):
             dynamic += (weights if self.is_cumulant else self._of_poles(weights))[..., chosen]
@@ -162,7 +162,8 @@ class Solution:
         hopping_range, hoppings = lattice.bare_hamiltonian(cell)
         bare = lattice.at_momenta(hoppings, hopping_range.cells, cell, k)
         bare_levels = np.sum(states.conj() * (bare @ states), axis=1).real - self.bare_level
-        return np.einsum("kan,kabw,kbn->knw", states.conj(), self.dynamic_at(cell, k), states).real, bare_levels, levels
+        projectors = np.einsum("kan,kbn->knab", states.conj(), states).reshape(len(k), cell.size, -1)
+        return (projectors @ self.dynamic_at(cell, k).reshape(len(k), cell.size**2, -1)).real, bare_levels, levels
 
     def _on_shell(self, cell: Cell, k: Array) -> Array:
         """Return the cumulant's ε + Re Σ and Z = exp(∂Re Σ/∂ω) at the bare energy, as [k, band, (energy, Z)]."""

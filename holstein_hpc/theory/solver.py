@@ -90,7 +90,7 @@ class Attempt:
         """Collective, since it sums over q at the job's momenta."""
         solution = self.sigma.solution(self.mesh)
         if solution.dispersing:
-            solution.dispersing.prepare(self.mesh.model.unit_cell, self.k, self.session)
+            solution.dispersing.prepare(self.mesh.model.unit_cell, self.k, self.mesh.resolved_cells, self.session)
         return solution
 
     def at_all_k(self, function: Callable[[Cell, Array], Sequence[NDArray[Any]]]) -> list[NDArray[Any]]:

@@ -90,7 +90,7 @@ def test_a_job_matches_ed_and_is_shown_and_drawn(cli, finished):
     assert "current_correlation_imaginary" in cli("show", finished, "--csv", "current_correlation").out
     row = next(csv.DictReader(io.StringIO(cli("table", finished).out)))
     assert float(row["mps/sum_rule"]) == pytest.approx(found.sum_rule)
-    (axes,) = (axes for axes in plot(finished).axes if axes.get_ylabel() == "σ(ω)")
+    (axes,) = (axes for axes in plot(finished).axes if axes.get_ylabel().startswith("σ(ω)"))
     assert "regular part" in axes.lines[0].get_label()
 
 

@@ -112,6 +112,33 @@ def test_a_random_cell_has_the_same_result_in_real_space(seed, monkeypatch):
         assert getattr(found, name) == pytest.approx(getattr(other, name), rel=1e-3), name
 
 
+@pytest.mark.parametrize(
+    ("keys", "method"),
+    [
+        ({"phonon_hopping": 0.1}, "migdal"),
+        pytest.param({"coupling": "acoustic"}, "migdal", marks=pytest.mark.long),
+        pytest.param({"coupling": "acoustic"}, "cumulant", marks=pytest.mark.long),
+    ],
+)
+def test_the_stated_error_covers_the_interpolation_along_a_path(keys, method):
+    model = Holstein(lattice="square", omega0=1.0, g=0.3, **keys)
+    found = theory.solve(model, method, beta=1.0, broadening=0.25)
+    assert all(len(sums) > 1 for sums, _ in found.in_space.dispersing._known.values())
+    exact = theory.solve(model, method, beta=1.0, broadening=0.25, k=(found.k[3::19] / np.pi).tolist(), tolerance=3e-4)
+    assert np.abs(found.a[3::19] - exact.a).sum(axis=1).max() * np.diff(found.omega)[0] < found.grid_error < 0.003
+
+
+@pytest.mark.long
+def test_a_flat_band_at_the_fermi_level_has_its_filling_in_the_sum_over_q(monkeypatch):
+    model = Holstein(lattice="kagome", omega0=1.0, g=0.5, phonon_hopping=0.05)
+    keys = {"density": 0.75, "broadening": 0.4, "k": K}
+    found = theory.solve(model, **keys)
+    monkeypatch.setattr(meshes.Mesh, "sums_over_q", False)
+    other = theory.solve(model, **keys)
+    distance = np.abs(found.a - other.a).sum(axis=1).max() * np.diff(found.omega)[0]
+    assert distance < found.grid_error + other.grid_error < 0.006
+
+
 @pytest.mark.parametrize("method", ["migdal", "cumulant", "self-consistent"])
 @pytest.mark.parametrize("name", ["chain", "square", "cubic"])
 def test_default_keys_neither_crawl_nor_fill_the_memory(name, method):

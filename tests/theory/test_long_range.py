@@ -11,10 +11,13 @@ from scipy.optimize import brentq
 
 from holstein_hpc import Holstein, InputError, Stopped, analysis, ed, load, run_job, theory
 from holstein_hpc.greens.frequencies import fermi
-from holstein_hpc.theory import checkpoints
+from holstein_hpc.runtime.session import Session
+from holstein_hpc.theory import checkpoints, meshes
 from holstein_hpc.theory.long_range import screening, zone
 from holstein_hpc.theory.long_range.histogram import Histogram
-from tests.models import FLUX_LADDER, LOPSIDED
+from holstein_hpc.theory.polar import PolarApproximation
+from holstein_hpc.theory.settings import TheorySettings
+from tests.models import FLUX_LADDER, LOPSIDED, bond
 from tests.support import DATA, holstein, write
 
 STORED = json.loads((DATA / "long_range.json").read_text())
@@ -190,6 +193,19 @@ def test_only_a_true_symmetry_relates_momenta():
     stretched = replace(square, bonds=(square.bonds[0], square.bonds[1]._replace(hopping=0.5)))
     k = np.array([[0.1, 0.4], [-0.1, 0.4], [0.4, 0.1], [0.1 + 2 * np.pi, -0.4]])
     assert [len(zone.inequivalent(cell, k)[0]) for cell in (square, stretched)] == [1, 2]
+
+
+@pytest.mark.parametrize(("place", "order"), [([0.5, 0.0], 4), ([0.3, 0.2], 2)], ids=["centred", "shifted"])
+def test_several_bands_have_only_the_symmetry_that_keeps_their_atoms(place, order, monkeypatch):
+    """The bands have both mirrors wherever the second atom lies, but the overlaps of their states do not."""
+    bonds = [bond(0, 1, [0, 0], 1.0), bond(1, 0, [1, 0], 1.0), bond(0, 0, [0, 1], 0.7), bond(1, 1, [0, 1], 0.2)]
+    model = Holstein(**FORWARD, cell={"vectors": [[1, 0], [0, 1]], "orbitals": [[0, 0], place], "bonds": bonds})
+    assert len(zone._point_group(model.hamiltonian.unit_cell)) == order
+    settings = TheorySettings(density=0.3, broadening=0.3).completed(model.hamiltonian)
+    mesh = meshes.Mesh(model.hamiltonian, settings, meshes.Window.of(model.hamiltonian, settings, -1.0), 0)
+    by_symmetry = PolarApproximation(mesh, Session())._means_at(-1.0)
+    monkeypatch.setattr(zone, "_point_group", lambda cell: np.eye(2)[None])
+    assert by_symmetry == pytest.approx(PolarApproximation(mesh, Session())._means_at(-1.0), rel=1e-6)
 
 
 @pytest.fixture(scope="module")

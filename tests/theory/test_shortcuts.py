@@ -1,6 +1,7 @@
 """Each way in which a theory saves time, against the plain way."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from holstein_hpc.greens.frequencies import FrequencyGrid
 from holstein_hpc.runtime.session import Session
 from holstein_hpc.theory import checkpoints, meshes, planning, zone_map
 from holstein_hpc.theory.dressed_green import DressedGreen
+from holstein_hpc.theory.self_energy import SelfEnergy, next_mixing
 from holstein_hpc.theory.settings import TheorySettings
 from holstein_hpc.workflow.loading import as_result
 from tests.models import bond
@@ -21,9 +23,9 @@ def complex_noise(random, *shape):
     return random.normal(size=shape) + 1j * random.normal(size=shape)
 
 
-@pytest.mark.parametrize("size", [2, 3, 4])
+@pytest.mark.parametrize("size", [2, 3, 4, 9])
 def test_small_matrices_have_the_eigenstates_of_lapack(size):
-    matrices = complex_noise(np.random.default_rng(size), 50, size, size)
+    matrices = complex_noise(np.random.default_rng(size), 150, size, size)
     matrices += matrices.conj().swapaxes(1, 2)
     matrices[:3] = [np.zeros((size, size)), np.eye(size), np.ones((size, size))]  # whose levels are degenerate
     levels, states = kernels.eigenstates(matrices)
@@ -102,3 +104,42 @@ def test_only_the_default_tolerance_settles_for_less_and_it_says_so(monkeypatch,
     with caplog.at_level(logging.INFO):
         theory.solve(Holstein(omega0=1.0, g=0.5), "self-consistent", broadening=0.1, k=[0.0], threads=1)
     assert "iteration 2 changes Σ" in caplog.text and "of a sum, about" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("slopes", "first"),
+    [((-1.5, -1.0), 1.0), ((-4.0, -3.0), 1.0), ((0.8, 0.9), 0.05)],
+    ids=["swings", "diverges", "creeps near the end"],
+)
+def test_the_mixing_tames_an_iteration_that_whole_steps_would_not_end(slopes, first):
+    """Each element follows x → first + slope·x, whose fixed point is first/(1 − slope)."""
+    slope = np.linspace(*slopes, 9)
+    sigma = SelfEnergy(np.zeros((1, 1), int), np.zeros(9, complex), np.zeros(1, complex), residual=np.inf)
+    for step in range(1, 46):
+        change = first + (slope - 1) * sigma.dynamic
+        residual = np.abs(change).max()
+        mixing = next_mixing(sigma, residual, change)
+        assert mixing <= 1 or residual < 0.1  # an extrapolation of a large change would not keep Σ causal
+        moved = sigma.dynamic + mixing * change
+        sigma = replace(sigma, dynamic=moved, iterations=step, mixing=mixing, residual=residual, probe=change)
+    np.testing.assert_allclose(sigma.dynamic, first / (1 - slope), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("lattice", "omega0", "density", "expected"),
+    [
+        ("square", 0.2, 0.4, 8 / 400),
+        ("honeycomb", 0.2, 0.4, 2 * 6 / 400),
+        ("cubic", 1.0, 0.4, 12 / 120),
+        ("square", 0.05, 0.4, 0.05 / 5),  # the replicas stay resolved
+        ("square", 0.2, 0.005, 0.2 / 20),  # a small pocket
+        ("square", 0.2, None, 0.2 / 20),
+        ("chain", 0.1, 0.4, 0.1 / 20),
+    ],
+)
+def test_only_a_large_fermi_sea_raises_the_default_broadening_of_a_long_range_coupling(
+    lattice, omega0, density, expected
+):
+    model = Holstein(lattice=lattice, omega0=omega0, g=0.3, coupling="forward", coupling_length=2.0).hamiltonian
+    assert TheorySettings(density=density).completed(model).eta == pytest.approx(expected)
+    assert TheorySettings(density=density, broadening=0.001).completed(model).eta == 0.001

@@ -3,10 +3,13 @@
 import numpy as np
 import pytest
 from scipy.integrate import quad, trapezoid
+from scipy.special import expit
 
 from holstein_hpc import Holstein, analysis, plot, theory
 from holstein_hpc.greens.kubo import thermal_factor
-from holstein_hpc.theory.transport import diagnostics, local
+from holstein_hpc.runtime.session import Session
+from holstein_hpc.theory.transport import boltzmann, diagnostics, local
+from tests.models import bond
 from tests.support import holstein, reference, write
 
 FREQUENCIES = np.r_[-np.geomspace(300, 1e-5, 300), np.geomspace(1e-5, 300, 300)]
@@ -72,6 +75,40 @@ def test_several_bands_match_a_plain_bubble(model):
         window = (1 / (np.exp(3 * nu) + 1) - 1 / (np.exp(3 * (nu + omega)) + 1)) / omega
         plain = np.pi * 0.05 * np.sum(one * (squared @ other) * window) / energies.size
         assert np.interp(omega, optical.omega, optical.sigma) == pytest.approx(plain, rel=3e-3)
+
+
+LADDER = {
+    "vectors": [[1.0]],
+    "orbitals": [[0.0], [0.3]],
+    "energies": [-1.5, 1.0],
+    "bonds": [bond(0, 0, [1], 0.4), bond(1, 1, [1], -1.0), bond(0, 1, [0], 0.8), bond(1, 0, [1], -0.3)],
+}
+
+
+@pytest.mark.parametrize(
+    ("model", "mu", "beta"),
+    [
+        ({"cell": LADDER}, -1.5, 4.0),
+        ({"cell": LADDER}, None, 300.0),  # whose absorption is a narrow line
+        pytest.param({"lattice": "kagome"}, -0.3, None, marks=pytest.mark.long),
+        pytest.param({"lattice": "honeycomb", "next_hopping": 0.2}, 1.0, 5.0, marks=pytest.mark.long),
+    ],
+)
+def test_transitions_between_bare_bands_match_a_plain_sum(model, mu, beta):
+    hamiltonian = Holstein(omega0=1, g=0, **model).hamiltonian
+    optical, cell = boltzmann.conductivity(hamiltonian, [], beta, mu, 0.003, Session()), hamiltonian.unit_cell
+    k, step = cell.zone_grid(2000 if cell.dimensions == 1 else 301), 1e-5 * np.eye(cell.dimensions)[0]
+    velocity = (cell.bloch(cell.bonds, k + step) - cell.bloch(cell.bonds, k - step)) / 2e-5
+    energies, states = np.linalg.eigh(cell.bloch(cell.bonds, k) + np.diag(cell.energies))
+    f = np.exp(-beta * (energies - energies.min())) if mu is None else expit((beta or 1e9) * (mu - energies))
+    gaps, squared = (
+        energies[:, None] - energies[..., None],
+        np.abs(states.conj().swapaxes(1, 2) @ velocity @ states) ** 2,
+    )
+    weights = np.pi * squared * (f[..., None] - f[:, None]) / np.where(gaps > 1e-9, gaps, np.inf)
+    for power in (0, 1, 2):
+        plain = np.sum(weights * gaps**power) / (f.sum() if mu is None else f.size)
+        assert trapezoid(optical.sigma * optical.omega**power, optical.omega) == pytest.approx(plain, rel=3e-3)
 
 
 def test_a_pole_in_a_gap_makes_an_insulator():
@@ -169,6 +206,12 @@ def test_nearly_full_bands_and_a_very_cold_polaron_keep_the_f_sum():
         assert abs(solved({"omega0": 1.0, "g": 0.3}, **keys).conductivity.sum_rule_miss) < 2e-3
 
 
+@pytest.mark.long
+def test_a_metal_with_acoustic_phonons_keeps_the_f_sum_at_zero_temperature():
+    optical = solved({"lattice": "square", "omega0": 0.3, "g": 0.8, "coupling": "acoustic"}, density=0.3).conductivity
+    assert optical.resistivity == 0 and abs(optical.sum_rule_miss) < 2e-3
+
+
 def test_states_that_cannot_scatter_and_unresolved_sums_give_warnings():
     result = solved({"omega0": 5.0, "g": 0.1}, beta=1.0)
     assert result.conductivity.mobility == np.inf
@@ -214,5 +257,6 @@ def test_a_scan_shows_and_draws_the_resistivity_over_the_temperature(tmp_path):
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("T  [K]", "resistivity  [Ω]")
     np.testing.assert_allclose(axes.lines[0].get_xydata().T, [[193.409, 580.226], ohms[::-1]], rtol=1e-5)
     (axes,) = plot(folder, kind="conductivity").axes
+    assert axes.get_ylabel() == "σ(ω) per site  [e²a²/ħ]"
     assert len(axes.lines) == 2 and axes.get_xlim()[1] > 0.4
     assert all(line.get_ydata()[0] > 100 * axes.get_ylim()[1] > 0 for line in axes.lines[1:])

@@ -13,6 +13,7 @@ from ...runtime.records import Array
 from . import zone
 
 _CROSSINGS = {1: 1, 2: 32, 3: 120}  # of the surface with the lines of a grid
+_MORE_CROSSINGS = 1.5  # for each level
 _HALVINGS, _MOST_BOXES = 24, 20_000
 _ROOT_STEPS = 6
 
@@ -46,7 +47,10 @@ def _crossed_edges(cell: Cell, energy: float, level: int) -> tuple[Array, Array,
         # A pocket may hide between the corners, at an extremum or where two bands touch.
         margin = curvature * size**2 / 8 + (cell.size > 1) * np.ptp(values, axis=1) / 2
         boxes = boxes[((values.min(axis=1) <= margin) & (values.max(axis=1) >= -margin)).any(axis=1)]
-        if len(box) >= _CROSSINGS[dimensions] * 1.5 ** (level * (dimensions > 1)) or not 0 < len(boxes) < _MOST_BOXES:
+        if (
+            len(box) >= _CROSSINGS[dimensions] * _MORE_CROSSINGS ** (level * (dimensions > 1))
+            or not 0 < len(boxes) < _MOST_BOXES
+        ):
             break
         boxes, size = (2 * boxes[:, None] + corners).reshape(-1, dimensions), size / 2
     return found
@@ -96,9 +100,13 @@ def _gauss_rule(energies: Array, weights: Array, count: int) -> tuple[Array, Arr
 
 
 def in_shell(cell: Cell, energies: Array, weights: Array, level: int) -> States:
-    """Return states for a measure that depends on the energy alone, and has these `weights` at many `energies`."""
+    """Return states for a measure that depends on the energy alone, and has these `weights` at many `energies`.
+
+    The surfaces of a fine level share its states, each in proportion to the root of its weight.
+    """
     nodes, shares = _gauss_rule(energies[weights > 0], weights[weights > 0], max(level + 3, 2))
-    surfaces = [at_energy(cell, node, level) for node in nodes]
+    levels = np.maximum(level + np.rint(np.log(shares + 1e-300) / np.log(_MORE_CROSSINGS) / 2), min(level, 1))
+    surfaces = [at_energy(cell, node, int(own)) for node, own in zip(nodes, levels, strict=True)]
     weighted = [
         surface._replace(weights=share * surface.weights) for surface, share in zip(surfaces, shares, strict=True)
     ]

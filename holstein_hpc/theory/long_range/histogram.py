@@ -68,29 +68,41 @@ def _add_segments(stamps: Array, energies: Array, weights: Array, ends: Array, s
 
 
 def _add_bands(
-    stamps: Array, levels: Array, states: Complex, weights: Array, ends: Array, steps: Array, starts: Indices
+    stamps: Array,
+    levels: Array,
+    states: Complex,
+    weights: Array,
+    pieces: tuple[Array, Array, Indices],
+    orbitals: tuple[int, ...],
+    branches: tuple[int, ...],
 ) -> None:
-    """Do the same for the projector on each band, whose real and imaginary parts are added since it is Hermitian."""
-    narrowest, per_step, size = _NARROWEST * steps.max(), 1 / steps, levels.shape[2]
-    zeros, values = starts[:3] + _PADDING - ends[:3] * per_step, np.empty((2, stamps.shape[1]))
+    """Do the same for the projector on each band, whose real and imaginary parts are added since it is Hermitian.
+
+    The stamps are flat. The last two tuples tell their lengths to the compiler, which unrolls the loops over them.
+    """
+    (ends, steps, starts), size, width = pieces, len(orbitals), len(orbitals) * len(orbitals) * len(branches)
+    narrowest, per_step = _NARROWEST * steps.max(), 1 / steps
+    zeros, values, rises = starts[:3] + _PADDING - ends[:3] * per_step, np.empty(2 * width), np.empty(width)
     for segment in range(levels.shape[1]):
         for band in range(size):
             for point in range(2):
                 for a in range(size):
                     for b in range(size):
                         product = states[point, segment, a, band] * states[point, segment, b, band].conjugate()
-                        for branch in range(len(weights)):
+                        for branch in range(len(branches)):
                             value = weights[branch, point, segment] * (product.real + product.imag)
-                            values[point, (a * size + b) * len(weights) + branch] = value
+                            values[point * width + (a * size + b) * len(branches) + branch] = value
             for energy, first, second in _steps(levels[0, segment, band], levels[1, segment, band], ends, narrowest):
                 piece = np.uint64(energy > ends[1]) + np.uint64(energy > ends[2])
                 node, one, two, three, four = _spline(zeros[piece] + energy * per_step[piece])
-                for element in range(stamps.shape[1]):
-                    rise = first * values[0, element] + second * values[1, element]
-                    stamps[node, element] += rise * one
-                    stamps[node + np.uint64(1), element] += rise * two
-                    stamps[node + np.uint64(2), element] += rise * three
-                    stamps[node + np.uint64(3), element] += rise * four
+                for element in range(width):
+                    rises[element] = first * values[element] + second * values[width + element]
+                place = node * np.uint64(width)
+                for element in range(width):
+                    stamps[place + np.uint64(element)] += rises[element] * one
+                    stamps[place + np.uint64(width + element)] += rises[element] * two
+                    stamps[place + np.uint64(2 * width + element)] += rises[element] * three
+                    stamps[place + np.uint64(3 * width + element)] += rises[element] * four
 
 
 def _sum_up(stamps: Array, ends: Array, steps: Array, starts: Indices) -> Array:
@@ -141,7 +153,9 @@ class Histogram:
         [branch, Gauss point, segment].
         """
         arrays = map(np.ascontiguousarray, (levels, states, weights))
-        kernel(_add_bands)(stamps, *arrays, self.ends, self.steps, self._starts)
+        pieces, counts = (self.ends, self.steps, self._starts), (levels.shape[2], len(weights))
+        add = kernel(_add_bands, "{}_{}".format(*counts))
+        add(stamps.reshape(-1), *arrays, pieces, *(tuple(range(count)) for count in counts))
 
     def weights(self, stamps: Array) -> Array:
         """Return weights […, node] with which the sum of a smooth function is its integral over the segments."""

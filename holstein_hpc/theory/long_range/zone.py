@@ -8,12 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from ...greens import lattice
+from ...greens.frequencies import Complex
 from ...model.band_bottom import BandBottom, band_bottom
 from ...model.cell import Cell, Indices
 from ...model.momenta import Momentum
 from ...runtime.records import Array
 
 _SMALL_POCKET, _STEPS = 0.7, 50  # of the way to the zone's surface; and on each side of the extremum
+_PROBES = 6  # pairs of momenta at which a symmetry is tried
 
 
 def band_top(cell: Cell) -> BandBottom:
@@ -45,23 +47,26 @@ def to_surface(cell: Cell, directions: Array) -> Array:
 
 @functools.lru_cache(maxsize=4)
 def _point_group(cell: Cell) -> Array:
-    """Return the rotations and mirrors of Cartesian rows that keep the one band. Several have only the identity."""
+    """Return the rotations and mirrors of Cartesian rows that keep the bands and the overlaps of their states.
+
+    Those keep tr[G(k, z) G(k′, z′)] at any momenta, where G has the phases of the atoms' places.
+    """
     size, vectors = cell.dimensions, np.array(cell.vectors)
-    if cell.size > 1:
-        return np.eye(size)[None]
     matrices = np.array(list(itertools.product((-1, 0, 1), repeat=size**2))).reshape(-1, size, size)
     gram = vectors @ vectors.T
     matrices = matrices[(np.abs(matrices @ gram @ matrices.swapaxes(1, 2) - gram) < 1e-9 * gram.max()).all(axis=(1, 2))]
-    hopping_range, hamiltonian = lattice.bare_hamiltonian(cell)
-    present = hamiltonian.ravel() != 0
-    cells, values = hopping_range.cells[present], hamiltonian.ravel()[present]
+    group, random = np.linalg.solve(vectors, matrices @ vectors), np.random.default_rng(0)
+    (hopping_range, hoppings), (low, high) = lattice.bare_hamiltonian(cell), lattice.energy_bounds(cell)
+    pairs = random.random((2, _PROBES, size)) @ cell.reciprocal
+    z = low + (high - low or 1) * (random.random((2, _PROBES, 1, 1)) + 0.2j)
 
-    def keeps(matrix: Indices) -> bool:
-        images = cells @ matrix
-        is_inside = (np.abs(images) <= hopping_range.reach).all()
-        return bool(is_inside and np.allclose(hamiltonian.ravel()[hopping_range.index(images)], values, 1e-9, 0))
+    def traces(k: Array) -> Complex:
+        phases = np.exp(1j * k @ cell.cartesian(cell.on_atoms.orbitals).T)
+        H = lattice.at_momenta(hoppings, hopping_range.cells, cell, k) * phases[..., None].conj() * phases[..., None, :]
+        return np.einsum("pab,pba->p", *np.linalg.inv(z * np.eye(cell.size) - H))
 
-    return np.linalg.solve(vectors, np.array(list(filter(keeps, matrices))) @ vectors)
+    unturned = traces(pairs)
+    return group[[np.allclose(traces(pairs @ matrix), unturned, 1e-8, 0) for matrix in group]]
 
 
 def time_reversal(cell: Cell) -> Array:
@@ -72,7 +77,7 @@ def time_reversal(cell: Cell) -> Array:
 def inequivalent(cell: Cell, k: Array, group: Array | None = None) -> tuple[Array, Indices]:
     """Return one of each set of momenta that a `group` relates, and for each of the given ones the index of its own.
 
-    By default that is the point group of the band.
+    By default that is the point group of the bands.
     """
     images = np.einsum("ka,gab->kgb", cell.folded(k), _point_group(cell) if group is None else group)
     foremost = (images @ 0.0137 ** np.arange(cell.dimensions)).argmax(axis=1)

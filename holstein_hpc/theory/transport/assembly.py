@@ -1,6 +1,6 @@
 """From a function σ(ω) to a result, with its frequencies, its f-sum and its units."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -31,15 +31,19 @@ def assembled(
     drude_weight: float,
     dc_error: float | None,
     is_fermi_sea: bool,
+    lines: Sequence[float] = (),
 ) -> Conductivity:
-    """Evaluate σ up to the `highest` frequency. No `dc_error` stands for an infinite dc value."""
+    """Evaluate σ up to the `highest` frequency, and at any `lines` that may be too narrow for its first grid.
+
+    No `dc_error` stands for an infinite dc value.
+    """
     from scipy.integrate import cumulative_trapezoid
 
     at_zero, scale = float(sigma(np.zeros(1))[0]), abs(sum_rule) or 1.0
     lowest = min(_LOWEST * highest, _IN_PEAK * scale / at_zero if at_zero else np.inf)
     while at_zero and lowest > 1e-200 and sigma(np.array([lowest]))[0] < 0.99 * at_zero:
         lowest /= 100  # a small part of the weight has a much narrower peak
-    start = _first_frequencies(model, lowest, highest)
+    start = np.union1d(_first_frequencies(model, lowest, highest), lines)
     omega, values = grids.refined(start, sigma, lambda *curve: grids.bends(*curve) > _CELL_ERROR * scale, _MOST_POINTS)
     integrated = cumulative_trapezoid(values, omega, initial=0)
     dc, dc_error = (np.inf, 0.0) if dc_error is None else (at_zero, float(dc_error))

@@ -25,14 +25,15 @@ from ...runtime.tasks import parallel_map
 from . import grids
 from .assembly import assembled
 from .local import Bubble
-from .scattering import GoldenRule, Sums
+from .overlaps import absorption_factor
+from .scattering import Collisions, GoldenRule
 from .states import Scatterer
 
 log = logging.getLogger(__name__)
 
 BATCHES = (16, 64)  # the first, and the most
 _NOISE = 5  # tolerances of relative error, above which more batches are drawn
-_AT_ONCE = 16  # frequencies of the transitions between bands
+_SHARES = np.linspace(0.02, 0.98, 9)  # of the weight between two bands, at whose frequencies σ is evaluated first
 _SLOWEST = 1e-120  # rate, below which nothing scatters
 _DEPENDENT = 1e-10  # eigenvalue of the normalised C, below which trial functions count as linearly dependent
 _COLD = 300  # ω0/T that stands for T = 0 in the golden rule
@@ -75,14 +76,28 @@ class Relaxation:
 
 @dataclass(frozen=True)
 class Sampled:
-    """The batches of the golden rule, and what follows from them."""
+    """The batches of the collision integral, and what follows from them."""
 
     rule: GoldenRule
-    batches: list[Sums]
+    batches: list[Collisions]
+
+    @classmethod
+    def to(cls, tolerance: float, rule: GoldenRule, session: Session) -> "Sampled":
+        """Double the batches while the lifetime is too noisy. Collective."""
+        sampled = cls(rule, parallel_map(session, rule.collisions, range(BATCHES[0])))
+        most = BATCHES[1] // (1 + any(own.branch.disperses for own in rule.scatterers))  # those have twice the pairs
+        while (count := len(sampled.batches)) < most:
+            time, noise = sampled.lifetime
+            if noise <= _NOISE * tolerance * time:
+                break
+            if session.comm.rank == 0:
+                log.info("Theory: the lifetime is known to %.1f%%, so its samples are doubled", 100 * noise / time)
+            sampled = cls(rule, sampled.batches + parallel_map(session, rule.collisions, range(count, 2 * count)))
+        return sampled
 
     @cached_property
-    def mean(self) -> Sums:
-        return Sums(*(np.mean(part, axis=0) for part in zip(*self.batches, strict=True)))
+    def mean(self) -> Collisions:
+        return Collisions(*(np.mean(part, axis=0) for part in zip(*self.batches, strict=True)))
 
     @cached_property
     def _restrictions(self) -> list[Array]:
@@ -94,13 +109,13 @@ class Sampled:
 
     @cached_property
     def relaxation(self) -> Relaxation:
-        return Relaxation.of(self.mean.collisions, self.mean.overlaps, self.velocity)
+        return Relaxation.of(*self.mean, self.velocity)
 
     @cached_property
     def lifetime(self) -> tuple[float, float]:
         """The transport lifetime without its bias, and two of its standard deviations, by the jackknife."""
-        count, (collisions, overlaps, *_) = len(self.batches), self.mean
-        others = [(count * collisions - batch.collisions, count * overlaps - batch.overlaps) for batch in self.batches]
+        count, (integrals, overlaps) = len(self.batches), self.mean
+        others = [(count * integrals - batch.integrals, count * overlaps - batch.overlaps) for batch in self.batches]
         logarithms = np.log([Relaxation.of(*sums, self.velocity).time + 1e-300 for sums in others])
         bias = (count - 1) * (logarithms.mean() - np.log(self.relaxation.time + 1e-300))
         time = self.relaxation.time * float(np.exp(-np.clip(bias, -1, 1)))
@@ -109,7 +124,7 @@ class Sampled:
     @property
     def basis_error(self) -> float:
         """This is twice what fewer trial functions take from the lifetime."""
-        fewer = (Relaxation.of(*self.mean[:2], self.velocity, subspace) for subspace in self._restrictions[1:])
+        fewer = (Relaxation.of(*self.mean, self.velocity, subspace) for subspace in self._restrictions[1:])
         return 2 * sum(abs(self.relaxation.time - own.time) for own in fewer)
 
 
@@ -133,30 +148,56 @@ def _memory_form(weight: float, omega: Array, rate: Array) -> tuple[Callable[[Ar
     return sigma, float(enhancement(np.zeros(1))[0])
 
 
-def _within_bands(sampled: Sampled, weight: float, beta: float | None) -> tuple[Callable[[Array], Array], float, float]:
-    """Return the regular σ(ω) of the bare weight D, its Drude δ, and the error of σ(0)."""
-    nodes, relaxation = sampled.rule.frequencies, sampled.relaxation
-    absorption, relaxes = sampled.mean.absorption.copy(), bool(beta and relaxation.time)
-    persistent = weight * relaxation.persistent * (relaxes and relaxation.persistent > 1e-9)
+def _within_bands(
+    nodes: Array, absorption: Array, sampled: Sampled | None, weight: float
+) -> tuple[Callable[[Array], Array], float, float]:
+    """Return the regular σ(ω) of the bare weight D, its Drude δ, and the error of σ(0). T = 0 has no collisions."""
+
+    def frequencies(lowest: float) -> Array:
+        slow, fast = grids.geometric(lowest / 2, nodes[-1], 1.15), grids.geometric(nodes[-1], 1e3 * nodes[-1], 1.15)
+        return np.unique(np.concatenate([nodes, slow[:-1], fast[1:]]))
+
+    def golden_rule(omega: Array, *first: float) -> Array:
+        return np.interp(omega, nodes, np.append(first, absorption[len(first) :]), right=0)
+
+    if sampled is None or not sampled.relaxation.time:
+        # The temperature that stands for 0 excites acoustic phonons. A K ∝ ω in the first cell would give σ ∝ 1/ω.
+        omega = frequencies(nodes[1])
+        sigma, enhancement = _memory_form(weight, omega, golden_rule(omega, 0.0, 0.0) / weight)
+        return sigma, np.pi * weight / enhancement, 0.0
+    relaxation, (time, noise) = sampled.relaxation, sampled.lifetime
+    persistent = weight * relaxation.persistent * (relaxation.persistent > 1e-9)
     weight -= persistent
-    absorption[0] = relaxes * sampled.velocity @ sampled.mean.collisions @ sampled.velocity
-    time, noise = sampled.lifetime if relaxes else (np.inf, 0.0)
-    lowest = min(nodes[1], 0.01 / relaxation.times.max()) if relaxes else nodes[1]
-    slow, fast = grids.geometric(lowest / 2, nodes[-1], 1.15), grids.geometric(nodes[-1], 1e3 * nodes[-1], 1.15)
-    omega = np.unique(np.concatenate([nodes, slow[:-1], fast[1:]]))
-    rate = np.interp(omega, nodes, absorption, right=0) / weight
-    if relaxes:
-        # Im M(0) is Boltzmann's rate, and rises across the Drude peak to the golden rule's.
-        share, boltzmann = np.minimum(rate / rate[0], 1), relaxation.rate(omega) * weight / (weight + persistent) / time
-        rate = np.maximum(rate - rate[0], 0) + share * boltzmann
-    sigma, enhancement = _memory_form(weight, omega, rate)
-    if relaxes:
-        return sigma, np.pi * persistent, weight * (noise + sampled.basis_error)
-    return sigma, np.pi * weight / enhancement, 0.0
+    omega = frequencies(min(nodes[1], 0.01 / relaxation.times.max()))
+    rate = golden_rule(omega, sampled.velocity @ sampled.mean.integrals @ sampled.velocity) / weight
+    # Im M(0) is Boltzmann's rate, and rises across the Drude peak to the golden rule's.
+    share, boltzmann = np.minimum(rate / rate[0], 1), relaxation.rate(omega) * weight / (weight + persistent) / time
+    sigma, _ = _memory_form(weight, omega, np.maximum(rate - rate[0], 0) + share * boltzmann)
+    return sigma, np.pi * persistent, weight * (noise + sampled.basis_error)
 
 
 class _Free(Bubble):
     """The bubble of the bare electrons, which has their Drude weight and the transitions between bands."""
+
+    @cached_property
+    def _transitions(self) -> list[Piecewise]:
+        level = float(self._at(0.0).real)
+
+        def occupations(lower: Array, upper: Array) -> Array:
+            return self._occupation(lower - level) * (self._occupation(level - upper) if self.is_fermi_sea else 1)
+
+        return self.bands.joint_densities(occupations, self.nu + level)
+
+    @property
+    def lines(self) -> list[float]:
+        """These frequencies hold the weight of the transitions. Those of a cold carrier are a narrow line."""
+        sums = [(own.centres, np.cumsum(own.weights)) for own in self._transitions if len(own.weights)]
+        return [line for centres, below in sums for line in centres[np.searchsorted(below, _SHARES * below[-1])]]
+
+    def sigma(self, omega: Array) -> Array:
+        """Return σ(ω) = (πs/Vω) Σ_{k,n<m} |⟨nk|v_x|mk⟩|² (f_n − f_m) δ(ω − ε_m + ε_n)."""
+        joint = sum((np.maximum(density(omega), 0) for density in self._transitions), np.zeros(len(omega)))
+        return np.pi * self._factor * joint * absorption_factor(omega, self.beta)
 
     def _occupied(self, density: Piecewise, sign: int = 1) -> float:
         level = float(self._at(0.0).real)
@@ -187,29 +228,16 @@ def conductivity(
     level, width = bands.edges[0] if level is None else level, float(np.ptp(bands.edges))
     cold = 1 / max(min(model.highest_frequency, width or np.inf) / _COLD, 1e-5 * width)
     free, rough = (_free(model, beta or (None if is_fermi_sea else cold), level, is_fermi_sea, n) for n in (0, -1))
-
-    def between_bands(omega: Array) -> Array:
-        return np.concatenate(parallel_map(session, free.sigma, np.array_split(omega, len(omega) // _AT_ONCE + 1)))
-
-    parts: list[Callable[[Array], Array]] = [between_bands]
+    parts: list[Callable[[Array], Array]] = [free.sigma]
     drude_weight, sum_rule, error = free.drude_weight, free.sum_rule, 0.0
     if scatterers and drude_weight:
         rule = GoldenRule(model, scatterers, beta or cold, level, is_fermi_sea)
-        sampled = Sampled(rule, parallel_map(session, rule.batch, range(BATCHES[0])))
-        while (
-            beta
-            and len(sampled.batches) < BATCHES[1]
-            and sampled.lifetime[1] > _NOISE * tolerance * sampled.lifetime[0]
-        ):
-            if session.comm.rank == 0:
-                time, noise = sampled.lifetime
-                log.info("Theory: the lifetime is known to %.1f%%, so its samples are doubled", 100 * noise / time)
-            more = range(len(sampled.batches), 2 * len(sampled.batches))
-            sampled = Sampled(rule, sampled.batches + parallel_map(session, rule.batch, more))
-        sigma, drude_weight, error = _within_bands(sampled, free.drude_weight / np.pi, beta)
+        plain, of_current = np.swapaxes(parallel_map(session, rule.absorption, range(BATCHES[0])), 0, 1)
+        sampled = Sampled.to(tolerance, rule, session) if beta else None
+        sigma, drude_weight, error = _within_bands(rule.frequencies, plain.mean(axis=0), sampled, drude_weight / np.pi)
         error += abs(rough.drude_weight / free.drude_weight - 1) * float(sigma(np.zeros(1))[0])
-        error += 2 * np.std([batch.assisted[0] for batch in sampled.batches]) / np.sqrt(len(sampled.batches) - 1)
-        assisted = Piecewise.through(rule.frequencies, sampled.mean.assisted)
+        error += 2 * of_current[:, 0].std() / np.sqrt(len(of_current) - 1)
+        assisted = Piecewise.through(rule.frequencies, of_current.mean(axis=0))
         parts.append(lambda omega: np.maximum(sigma(omega) + assisted(omega), 0))
         sum_rule += assisted.weights.sum()
     return assembled(
@@ -220,4 +248,5 @@ def conductivity(
         drude_weight=drude_weight,
         dc_error=None if drude_weight else error,
         is_fermi_sea=is_fermi_sea,
+        lines=free.lines,
     )

@@ -36,13 +36,11 @@ _FARTHEST = 25  # temperatures above the slowest phonon, beyond which none is ex
 _GOLDEN = 0.6180339887498949
 
 
-class Sums(NamedTuple):
-    """What one batch gives."""
+class Collisions(NamedTuple):
+    """What one batch gives for Boltzmann's equation."""
 
-    collisions: Array  # C_ij
+    integrals: Array  # C_ij
     overlaps: Array  # Σ (−∂f/∂ε) φ_i φ_j
-    absorption: Array  # K(ω) without ∂g
-    assisted: Array  # what ∂g adds to K(ω)/ω²
 
 
 def _hats(x: Array, nodes: Array) -> Array:
@@ -58,9 +56,17 @@ def _arcs(count: int) -> Array:
     return (1 - np.cos(np.linspace(0.1, np.pi - 0.1, count))) / 2
 
 
-def _partners(branch: Oscillators) -> int:
-    """Return with how many final states each initial one is paired. More pay where few pairs count."""
-    return 8 if branch.is_long_range else 2 if branch.disperses else 1
+def _phase(batch: int) -> float:
+    """Return the share of a step by which a batch shifts its transfers Δ, so that all batches cover it evenly."""
+    return (0.5 + batch * _GOLDEN) % 1
+
+
+def _partners(branch: Oscillators, is_collision: bool = False) -> int:
+    """Return with how many final states each initial one is paired. More pay where few pairs count.
+
+    With a dispersion, few pairs of a collision have a phonon of their Δ.
+    """
+    return 8 if branch.is_long_range else (4 if is_collision else 2) if branch.disperses else 1
 
 
 @dataclass(frozen=True)
@@ -117,7 +123,8 @@ class GoldenRule:
         if not plain.sum() > 1e-250:
             return np.full(count, low), np.zeros(count)
         # The current flows near μ, so a part of the states is drawn there. Slow modes reach into the tails.
-        near = sum(plain / (1 + (self.beta * (middles + shift - self.level) / 6) ** 4) for shift in (0, transfer))
+        squares = ((self.beta * (middles + shift - self.level) / 6) ** 2 for shift in (0, transfer))
+        near = sum(plain / (1 + square * square) for square in squares)
         tails = np.sqrt(plain * widths)
         chances = np.cumsum(plain / plain.sum() + near / np.sum(near) + tails / tails.sum())
         places = (np.arange(count) + random.random(count)) / count * chances[-1]
@@ -210,7 +217,7 @@ class GoldenRule:
         yield np.eye(size)[:, : size - len(coarse) * ((size - len(fine)) // len(coarse) // 2)]
 
     def _collisions(self, scatterer: Scatterer, phase: float, random: np.random.Generator) -> Array:
-        branch, partners = scatterer.branch, _partners(scatterer.branch)
+        branch, partners = scatterer.branch, _partners(scatterer.branch, is_collision=True)
         transfers, widths = self._inelastic(branch, phase)
         transfer, weight, initial, final = self._pairs(transfers, widths, partners, random)
         frequency, coupling, _ = scatterer.elements(initial, final)
@@ -225,6 +232,15 @@ class GoldenRule:
         half = before.T @ (rates.sum(axis=2).reshape(-1, 1) * before / 2 - gained)
         half += after.T @ (rates.sum(axis=1).reshape(-1, 1) * after / 2)
         return half + half.T
+
+    def collisions(self, batch: int) -> Collisions:
+        random = np.random.default_rng(batch + 1)
+        energies, weights = self._energies(0.0, _STATES, random)
+        trial = self._trial_functions(self._shells.draw(energies[:, None], random))
+        return Collisions(
+            np.sum([self._collisions(scatterer, _phase(batch), random) for scatterer in self.scatterers], axis=0),
+            self.beta * trial.T @ (weights[:, None] * trial),
+        )
 
     # The absorption
 
@@ -265,15 +281,10 @@ class GoldenRule:
                     row += np.bincount(below.astype(int) + step, (rates * values).ravel() * share, len(row))
         return sums[:, :-1] / np.diff(np.r_[0, (nodes[1:] + nodes[:-1]) / 2, nodes[-1]])
 
-    def batch(self, number: int) -> Sums:
-        random, phase = np.random.default_rng(number + 1), (0.5 + number * _GOLDEN) % 1
-        energies, weights = self._energies(0.0, _STATES, random)
-        trial = self._trial_functions(self._shells.draw(energies[:, None], random))
-        return Sums(
-            np.sum([self._collisions(scatterer, phase, random) for scatterer in self.scatterers], axis=0),
-            self.beta * trial.T @ (weights[:, None] * trial),
-            *np.sum([self._absorption(scatterer, phase, random) for scatterer in self.scatterers], axis=0),
-        )
+    def absorption(self, batch: int) -> Array:
+        """Return K(ω) without ∂g, and what ∂g adds to K(ω)/ω², as two rows."""
+        random = np.random.default_rng([batch + 1, 1])
+        return np.sum([self._absorption(scatterer, _phase(batch), random) for scatterer in self.scatterers], axis=0)
 
 
 @functools.lru_cache(maxsize=16)

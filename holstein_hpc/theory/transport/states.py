@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...greens import lattice
 from ...greens.bands import Bands, derivative
@@ -14,6 +15,7 @@ from ...model.cell import Cell, Indices
 from ...model.long_range import LongRange
 from ...model.phonons import Oscillators
 from ...runtime.records import Array
+from ..fan_migdal import coupled_operators, couplings
 from ..long_range.screening import screened
 
 
@@ -55,6 +57,11 @@ class Shells:
         box, band = box[order], band[order]
         return box, band, spreads[box, band], np.cumsum(boxes.volumes[box])
 
+    @cached_property
+    def _is_idle(self) -> NDArray[np.bool_]:
+        """No electron hops along these vectors, but a phonon may."""
+        return ~np.any(self.bands.boxes.theta, axis=0)
+
     def _box_at(self, energies: Array) -> Indices:
         dos, volumes = self.bands.dos, self._boxes[-1]
         wide = dos.halves > 0
@@ -73,8 +80,7 @@ class Shells:
         chosen = self._box_at(wanted + blur * random.triangular(-1, 0, 1, len(wanted)))
         inside = (random.random((len(wanted), cell.dimensions)) - 0.5) * boxes.sides[box[chosen], None]
         theta = boxes.theta[boxes.points[box[chosen], -1]] + inside
-        is_idle = ~boxes.theta.any(axis=0)  # no electron hops along these vectors, but a phonon may
-        theta[:, is_idle] = 2 * np.pi * random.random((len(wanted), is_idle.sum()))
+        theta[:, self._is_idle] = 2 * np.pi * random.random((len(wanted), self._is_idle.sum()))
         if cell.is_real:  # the boxes fill half of the zone
             theta *= random.choice([-1, 1], (len(wanted), 1))
         near = _states_at(cell, theta @ cell.reciprocal / (2 * np.pi), band[chosen])
@@ -110,28 +116,29 @@ class Scatterer:
         before, after = initial.vector[:, :, None], final.vector[:, None].conj()
         if isinstance(branch, LongRange):
             q = cell.folded(q)
-            overlap = np.sum(after * before * np.exp(1j * q @ cell.cartesian(cell.on_atoms.orbitals).T), axis=-1)
+            overlap = np.sum(after * before * np.exp(1j * (q @ cell.cartesian(cell.on_atoms.orbitals).T)), axis=-1)
             squared = screened(self.model, branch, np.linalg.norm(q, axis=-1) + 1e-12, self.screening, self.damping)
             coupling = (np.sqrt(squared) * overlap)[..., None]
             return Elements(np.full(coupling.shape, branch.omega0), coupling, 0 * coupling)
-        couplings = branch.coupling_matrix(q)
-        frequencies = np.full((*q.shape[:-1], branch.count), branch.omega0)
+        shape, flat = (*q.shape[:-1], branch.count), q.reshape(-1, cell.dimensions)
         if branch.disperses:
-            frequencies, modes = branch.modes(q)
-            couplings = couplings @ modes
-        operators, currents = np.zeros((2, *couplings.shape[:-1]), complex)
-        operators[..., : cell.size] = after * before
-        for number in branch.coupled_bonds:
+            frequencies, strengths = couplings(branch, flat)
+        else:
+            frequencies = np.full(shape, branch.omega0)
+            strengths = branch.coupling_matrix(flat)[:, coupled_operators(branch)].swapaxes(0, 1)
+        coupling, current = np.zeros((2, *shape), complex)
+        for operator, g in zip(coupled_operators(branch), strengths.reshape(len(strengths), *shape), strict=True):
+            if operator < cell.size:
+                coupling += g * (after[..., operator] * before[..., operator])[..., None]
+                continue
+            number = operator - cell.size
             bond, phase = cell.bonds[number], cell.phases[number]
             there = cell.cartesian(bond.cell)
-            forth = phase * after[..., bond.start] * (before[..., bond.end] * np.exp(1j * initial.k @ there)[..., None])
-            back = (
-                np.conj(phase)
-                * (after[..., bond.end] * np.exp(-1j * final.k @ there)[:, None])
-                * before[..., bond.start]
+            forth = (
+                phase * after[..., bond.start] * (before[..., bond.end] * np.exp(1j * (initial.k @ there))[..., None])
             )
-            operators[..., cell.size + number] = forth + back
-            currents[..., cell.size + number] = 1j * cell.spans[number, 0] * (forth - back)
-        return Elements(
-            frequencies, *(np.einsum("...o,...om->...m", part, couplings) for part in (operators, currents))
-        )
+            back = np.conj(phase) * after[..., bond.end] * np.exp(-1j * (final.k @ there))[:, None]
+            back = back * before[..., bond.start]
+            coupling += g * (forth + back)[..., None]
+            current += g * (1j * cell.spans[number, 0] * (forth - back))[..., None]
+        return Elements(frequencies.reshape(shape), coupling, current)

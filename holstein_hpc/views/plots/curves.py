@@ -55,7 +55,8 @@ def _frame_conductivities(axes: Axes, every: list[Conductivity], entry: Entry, v
         min(style.occupied_range(curves)[1], highest) if any(c.any() for _, c in curves) else highest,
     )
     axes.set_xlim(max(window[0], 0) if window[1] > 0 else window[0], window[1])  # a spectrum may share the window
-    axes.set(xlabel="ω" + entry.unit, ylabel="σ(ω)" + " of one carrier" * all(map(_is_of_one_carrier, every)))
+    extent = "of one carrier" if all(map(_is_of_one_carrier, every)) else "per site"
+    axes.set(xlabel="ω" + entry.unit, ylabel=f"σ(ω) {extent}  [e²a²/ħ]")
     peak = max(own.sigma.max() for own in every)
     rest = max(_beside_drude_peak(own, window[1]) for own in every)
     if view.log and peak > 0:
