@@ -23,8 +23,9 @@ import numpy as np
 import tomli_w
 
 from holstein_hpc import InputError, analysis, plot, run_job
-from holstein_hpc.runtime import progress
-from holstein_hpc.workflow.estimates import estimate_job
+from holstein_hpc.runtime import progress, threads
+from holstein_hpc.runtime.memory import PROGRAM_BYTES
+from holstein_hpc.workflow.estimates import estimate_for
 from holstein_hpc.workflow.job import Job, normalise
 from tests.crosscheck.worker import Worker
 
@@ -48,6 +49,10 @@ VIEWS: dict[str, Callable[[Path], object]] = {
 }
 
 
+def _bytes(field: str) -> int:
+    return 1024 * int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def _measure(task: tuple[str, Path]) -> dict[str, Any]:
     """Run a job file, or make one of the VIEWS of its result. This happens in the worker."""
     what, path = task
@@ -59,6 +64,7 @@ def _measure(task: tuple[str, Path]) -> dict[str, Any]:
     gc.collect()
     ctypes.CDLL(None).malloc_trim(0)  # or the memory of earlier jobs would count
     Path("/proc/self/clear_refs").write_text("5")  # which resets the peak of the memory
+    left_over = max(_bytes("VmRSS") - PROGRAM_BYTES, 0)  # the libraries and kernels of other jobs
     logger.info("Start of %s", what)
     try:
         output = path.with_suffix(".h5")
@@ -70,8 +76,7 @@ def _measure(task: tuple[str, Path]) -> dict[str, Any]:
         ending = f"failed: {error!r}"
     logger.info("End: %s", ending)
     handler.close()
-    peak = re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
-    return {"ending": ending, "MiB": int(peak[1]) / 1024}
+    return {"ending": ending, "MiB": (_bytes("VmHWM") - left_over) / MIB}
 
 
 def _timed(worker: Worker, what: str, path: Path) -> dict[str, Any]:
@@ -83,7 +88,9 @@ def _timed(worker: Worker, what: str, path: Path) -> dict[str, Any]:
 
 
 def _estimate(tables: dict[str, Any]) -> dict[str, Any]:
-    return estimate_job([Job.from_tables(normalise(tables))], 1, MEMORY, 1, None, 1)
+    """It has no test of the speed, so that a seed always chooses the same jobs."""
+    with threads.using(1):
+        return estimate_for([Job.from_tables(normalise(tables))], 1, MEMORY, slowness=1.0)
 
 
 def survey_job(worker: Worker, drawn: Drawn, folder: Path, with_views: bool) -> Rows:
@@ -171,7 +178,7 @@ def against_estimate(drawn: Drawn) -> dict[str, Any]:
 
 def estimates() -> Rows:
     """`holstein estimate` against twenty random commands on one core, to which no cost was fitted."""
-    jobs = itertools.islice(_of_a_few_seconds(int(os.environ.get("SEED", 3))), 20)
+    jobs = itertools.islice(_of_a_few_seconds(int(os.environ.get("SEED", 7))), 20)
     rows = [against_estimate(drawn) for drawn in jobs]
     ranges = [row for row in rows if row["in its range"] is not None]
     total = {"job": "all", "within 2": sum(row["within 2"] for row in rows), "with a range": len(ranges)}

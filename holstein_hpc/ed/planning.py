@@ -9,6 +9,7 @@ from ..runtime import checks
 from ..runtime.records import Cost
 from . import twists
 from .ground.cutoffs import as_large_as_weighted, likely_cutoff
+from .product import any_width
 from .resources import Planner, first_cutoff
 from .settings import MOST_PHONONS, EDSettings
 from .thermal.resources import ThermalPlanner
@@ -16,7 +17,9 @@ from .thermal.resources import ThermalPlanner
 _REFINED_BELOW = 1e-5  # about the truncation error of the energy from which a state in single precision is too rough
 # At the least, most likely and at the most: the cutoff over its guess, and the power of its rows that weights leave.
 _CUTOFF_FACTORS, _WEIGHTED_POWERS = (0.65, 1.0, 1.4), (0.55, 0.7, 0.95)
-_TIME_FACTOR = 1.5  # by which the time of a known cutoff widens that range
+_TIME_FACTOR = 1.8  # by which the time of large sectors at a known cutoff may be off, as their iterations vary
+_SECONDS_OF_A_CUTOFF = 0.1  # for its tables and its checkpoint
+_SECONDS_TO_COMPILE = 1.0  # a product for one width of the rows and one precision; phonons on bonds need a second one
 
 
 def plan(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> Planner:
@@ -59,7 +62,16 @@ def _seconds_up_to(last: Planner, known: list[Planner]) -> float:
     """Add up the times of every other cutoff from the first of the `known` ones, between which we interpolate."""
     limits = [planner.basis.limit for planner in known]
     visited = np.arange(last.basis.limit, limits[0] - 1, -2)
-    return float(np.exp(np.interp(visited, limits, [math.log(planner.seconds) for planner in known])).sum())
+    logs = [math.log(_SECONDS_OF_A_CUTOFF + planner.seconds) for planner in known]
+    return float(np.exp(np.interp(visited, limits, logs)).sum())
+
+
+def _seconds_to_compile(planner: Planner) -> float:
+    """Count the kernels of the sectors that are too large for the one that takes any width."""
+    rows, on_bonds = planner.basis.rows, planner.model.modulates_hopping
+    widths = {reals // rows for reals in map(planner.reals, planner.fillings) if not any_width.suits(rows, reals)}
+    precisions = 2 if planner.precision.name == "single" else 1
+    return _SECONDS_TO_COMPILE * len(widths if on_bonds else widths - {1}) * precisions * (1 + on_bonds)
 
 
 def cost(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> Cost:
@@ -72,13 +84,15 @@ def cost(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) ->
         planner, spread = known[2], (least / seconds / _TIME_FACTOR, most / seconds * _TIME_FACTOR)
     else:
         planner = _as_it_will_run(planner)
-        seconds, spread = planner.seconds, (1.0, 1.0)
+        seconds, factor = _SECONDS_OF_A_CUTOFF + planner.seconds, _TIME_FACTOR if _seconds_to_compile(planner) else 1.0
+        spread = 1 / factor, factor
     dimension = max(planner.basis.dimension(planner.filling, j) for j in settings.selected("momentum", model))
     if settings.beta and not any(planner.filling):  # the work is in the sectors of one electron
         dimension = planner.basis.dimension(planner.fillings[-1], 0)
     if settings.twists:
         seconds *= max(sum(twists.relative_costs(twists.twisted_models(model, settings)).values()) / groups, 1)
-    return Cost(planner.bytes_per_rank, seconds, dimension, grows, spread)
+    compiling = _seconds_to_compile(planner) * (settings.operator == "matrix-free")
+    return Cost(planner.bytes_per_rank, seconds, dimension, grows, spread, compiling)
 
 
 def require_fit(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) -> None:

@@ -5,7 +5,7 @@ from ..runtime.memory import QMC_PROGRAM_BYTES
 from ..runtime.records import Cost
 from .settings import MaxentSettings
 
-_SECONDS_PER_FIT, _SPREAD = 0.012, (0.3, 6.0)  # data that no spectrum fits take many more of Newton's steps
+_SECONDS_PER_FIT, _SPREAD = 0.006, (0.3, 15.0)  # data that no spectrum fits take many more of Newton's steps
 
 
 def cost(model: Hamiltonian, settings: MaxentSettings, ranks: int, memory: float) -> Cost:

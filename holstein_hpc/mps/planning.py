@@ -18,11 +18,13 @@ from .settings import MPSSettings
 from .tensors.state import Kind
 
 _BYTES_PER_NUMBER = 16 * 8  # a state, its next step, its checkpoint, and the ground states of all stages
-_SECONDS_PER_GATE, _SECONDS_PER_NUMBER = 1.2e-5, 4e-9  # the second for each unit of √χ
-_SECONDS_PER_UPDATE, _SWEEPS = 6e-4, 3  # of DMRG at a small bond dimension
-_SECONDS_OF_SAMPLES = 8e-4  # for each oscillator of the thermofield and each time, over the square of the tolerance
-_START = 0.5  # seconds
-_SPREAD, _FIXED_SPREAD = (0.25, 4.0), (0.4, 2.5)  # of the time: a stage more or less; or at a given bond dimension
+_SECONDS_PER_GATE, _SECONDS_PER_LOCAL_STATE = 3.5e-5, 5e-7  # the second for each state of the gate's sites
+_SECONDS_PER_NUMBER = 2.5e-9  # for each unit of √χ
+_FILLED_FROM, _LEAST_FILLED = 32, 0.2  # cells from which an evolution fills its bonds; and its least share of that work
+_SECONDS_PER_UPDATE, _SWEEPS = 3.6e-4, 3  # of DMRG at a small bond dimension
+_SECONDS_OF_SAMPLES = 6e-4  # for each oscillator of the thermofield and each time, over the square of the tolerance
+_START = 0.3  # seconds
+_SPREAD, _FIXED_SPREAD = (0.35, 3.5), (0.4, 2.5)  # of the time: a stage more or less; or at a given bond dimension
 _HARD_SEARCH = 2.5  # how much longer a ground state takes among symmetry sectors, or with heavy carriers
 
 
@@ -34,15 +36,20 @@ def _bond_dimension(chain: Chain, settings: MPSSettings, accuracy: Accuracy) -> 
 
 
 def _phonon_states(chain: Chain, accuracy: Accuracy) -> float:
-    reach = math.sqrt(chain.model.huang_rhys_factor) * (1 + chain.model.spins) / 2 + 0.3
+    model = chain.model
+    on_bonds = max(model.polaron_shift - model.site_polaron_shift, 0) / model.highest_frequency
+    reach = math.sqrt(model.huang_rhys_factor + on_bonds) * (1 + model.spins) / 2 + 0.3
     return min(reach**2 + (3 + accuracy.stage) * reach + 2, accuracy.phonon_states)
+
+
+def _local_states(chain: Chain, accuracy: Accuracy) -> list[float]:
+    phonon_states = _phonon_states(chain, accuracy)
+    return [phonon_states if kind is Kind.OSCILLATOR else len(kind.value) for kind in chain.kinds]
 
 
 def _numbers(chain: Chain, settings: MPSSettings, accuracy: Accuracy) -> float:
     """Guess the numbers in one state. The charge cuts each tensor into blocks."""
-    states = sum(
-        _phonon_states(chain, accuracy) if kind is Kind.OSCILLATOR else len(kind.value) for kind in chain.kinds
-    )
+    states = sum(_local_states(chain, accuracy))
     return states * _bond_dimension(chain, settings, accuracy) ** 2 / 3.0**chain.model.spins
 
 
@@ -94,12 +101,14 @@ def _search_effort(chain: Chain, settings: MPSSettings) -> float:
     """Return the time of a ground state over that on a simple chain. An empty or a thermal lattice needs none.
 
     Ladders and several bands need further starts and the search for an orthogonal state, and heavy carriers need
-    converged eigenproblems.
+    converged eigenproblems. Phonons that hop widen the MPO, and entangle the oscillators.
     """
     filling = settings.filling(chain.model)[: chain.model.spins]
     if settings.beta or not any(filling):
         return 0.0
-    return _HARD_SEARCH if initial_states.may_have_sectors(chain) or initial_states.is_heavy(chain, filling) else 1.0
+    is_hard = initial_states.may_have_sectors(chain) or initial_states.is_heavy(chain, filling)
+    disperses = any(branch.disperses for branch in chain.model.oscillators)
+    return (_HARD_SEARCH if is_hard else 1.0) * (1 + disperses)
 
 
 def _entanglement(chain: Chain, settings: MPSSettings) -> float:
@@ -115,14 +124,19 @@ def _seconds(chain: Chain, settings: MPSSettings, accuracy: Accuracy, ranks: int
     places = len(chain.kinds)
     size = _numbers(chain, settings, accuracy) / places * math.sqrt(_bond_dimension(chain, settings, accuracy))
     searches = (6, 3, 1 if settings.resolution else 3, 1)[min(accuracy.stage, 3)]
-    sweep = 2 * places * (_SECONDS_PER_UPDATE + 4 * _SECONDS_PER_NUMBER * size)
+    weight = 1.4 if chain.model.spinful else 0.5 if accuracy.is_dilute else 1
+    sweep = 2 * places * weight * (_SECONDS_PER_UPDATE + 4 * _SECONDS_PER_NUMBER * size)
     seconds = search_effort * _SWEEPS * sweep * math.ceil(searches / (ranks * threads.count()))
     if settings.resolution:
         work, samples = _evolutions(chain, settings), len(fourier.FourierTransform.of(chain.model, settings, 0.0).time)
-        gates = samples * len(accuracy.trotter_fractions) * 1.2 * len(chain.gates) * max(sum(work) / ranks, *work)
-        size *= _entanglement(chain, settings)
-        seconds += gates * (_SECONDS_PER_GATE + _SECONDS_PER_NUMBER * size / threads.count() ** 0.6)
-    return seconds * (1.4 if chain.model.spinful else 0.5 if accuracy.is_dilute else 1)
+        steps = samples * len(accuracy.trotter_fractions) * max(sum(work) / ranks, *work)
+        filled = min(max(chain.model.supercell.shape[0] / _FILLED_FROM, _LEAST_FILLED), 1)
+        size *= weight * filled * _entanglement(chain, settings) / threads.count() ** 0.6
+        states = _local_states(chain, accuracy)
+        local = sum(math.prod(states[place] for place in gate.places) for gate in chain.gates)
+        of_gate = _SECONDS_PER_GATE + _SECONDS_PER_NUMBER * size
+        seconds += steps * (len(chain.gates) * of_gate + _SECONDS_PER_LOCAL_STATE * local)
+    return seconds
 
 
 def _plan(model: Hamiltonian, settings: MPSSettings) -> tuple[Chain, MPSSettings, list[Accuracy]]:

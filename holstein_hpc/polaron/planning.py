@@ -24,9 +24,10 @@ _ROUGH_MOVES = 1.6e6  # of all basis states of a start
 _BYTES_PER_MOMENT = 8 * 3.6 * 3  # A has 2.6 points for each moment, and the result is gathered, stacked and stored
 
 _SECONDS_TO_START, _SECONDS_OF_A_SURVEY, _SECONDS_OF_AN_EDGE = 0.3, 0.8, 0.2
-_SECONDS_PER_MOVE, _SECONDS_PER_PRODUCT = 1.9e-7, 1.9e-9  # of a basis state through all stages; of a unit of work
-_AUTO_SECONDS = 2.2  # that a momentum takes on average until the limits of "auto" end it
-_AUTO_SPREAD, _SPREAD = (0.4, 2.8), (0.2, 5.0)  # of the time; the limits of "auto" narrow it
+_SECONDS_PER_MOVE, _SECONDS_PER_PRODUCT = 1.9e-7, 0.9e-9  # of a basis state through all stages; of a unit of work
+_AUTO_SECONDS = 2.3  # that a momentum takes on average until the limits of "auto" end it
+_AUTO_SPREAD, _SPREAD = (0.5, 2.2), (0.2, 5.0)  # of the time; the limits of "auto" narrow it
+_SECONDS_PER_DISTANCE = 0.08  # for each site by which a chain's polaron keeps a loosely bound phonon away
 _WITH_MASS = 1.8  # the time at the bottom of the band, over that of the energy alone
 _SPECTRUM_STATES, _UNBOUND_STATES = 250_000, 180_000
 _MESH = {1: 64, 2: 16, 3: 8}
@@ -103,6 +104,19 @@ def _states(model: Hamiltonian, electrons: int, rises: Array, tolerance: float) 
     return np.exp(np.minimum(4 - powers * math.log(tolerance), 30))
 
 
+def _seconds_near_continuum(model: Hamiltonian, rises: Array) -> Array:
+    """Return the further time on a chain, whose polaron stays bound however near its continuum it comes.
+
+    Beyond a rise of 1 it holds a phonon at a distance of about t(rise − 1)/E_p, and the basis must reach that far.
+    Phonons on bonds and competing states may bind it far more loosely, which takes all the work that "auto" allows.
+    """
+    if model.dimensions > 1:
+        return np.zeros(len(rises))
+    distances = model.half_bandwidth / 2 * np.maximum(rises - 1, 0) / max(model.polaron_shift, 1e-3 * model.hopping)
+    is_loose = (model.modulates_hopping or has_competing_states(model)) & (rises > 1)
+    return np.where(is_loose, _AUTO_SECONDS, np.minimum(_SECONDS_PER_DISTANCE * distances, _AUTO_SECONDS))
+
+
 def _searches(model: Hamiltonian, settings: PolaronSettings, most: int) -> tuple[Array, Array]:
     """Return the states and the seconds at the bottom of the band, and then at each other momentum."""
     momenta = np.pi * np.unique(settings.vectors(model), axis=0)
@@ -119,6 +133,7 @@ def _searches(model: Hamiltonian, settings: PolaronSettings, most: int) -> tuple
     if settings.tolerance == "auto":
         states, seconds = states * np.minimum(_AUTO_SECONDS / seconds, 1), np.minimum(seconds, _AUTO_SECONDS)
     seconds[0] *= _WITH_MASS
+    seconds = np.maximum(seconds, _seconds_near_continuum(model, rises))
     return states, seconds
 
 

@@ -27,6 +27,9 @@ _SEARCHING = 1.1  # the time at a given density over that at its μ
 _SCALING = 0.95  # the speed grows as this power of the walkers
 _ANALYSIS = 0.2  # seconds
 _MODEL_ERROR = 1.5  # the factor by which a range is widened
+# The least, the usual and the most true time over the work by which a sampler is chosen. That work must stay as it
+# is, or a seed would give other results. How long the worm stays open in a sample shows only in the run.
+_PACE = {"lang-firsov": (0.7, 0.7, 0.7), "hmc": (0.58, 0.58, 0.58), "worm": (0.5, 0.8, 1.8)}
 
 
 def pilot_settings(settings: QMCSettings, name: str) -> QMCSettings:
@@ -71,7 +74,7 @@ def _sampler_seconds(model: Hamiltonian, settings: QMCSettings, name: str, sampl
 
 
 def _times(model: Hamiltonian, settings: QMCSettings, name: str, ranks: int) -> list[float]:
-    """Return the least, the likeliest and the most seconds of a sampler. Only a `target_error` makes them differ."""
+    """Return the least, the likeliest and the most work of a sampler. Only a `target_error` makes them differ."""
     if settings.samples:
         return [_sampler_seconds(model, settings, name, settings.samples, ranks)] * 3
     needed = (np.array(SAMPLERS[name].noise) / (settings.target_error or 1)) ** 2
@@ -84,14 +87,15 @@ def seconds(model: Hamiltonian, settings: QMCSettings, ranks: int) -> Array:
     times = {name: _times(model, settings, name, ranks) for name in _likely(model, settings)}
     piloted = [*times] if len(candidates(model, settings)) > 1 or settings.electrons is not None else []
     besides = _ANALYSIS + sum(
-        _run_seconds(model, pilot_settings(settings, name), name, SAMPLERS[name].pilot["samples"], ranks)
+        np.array(_PACE[name])
+        * _run_seconds(model, pilot_settings(settings, name), name, SAMPLERS[name].pilot["samples"], ranks)
         for name in piloted
     )
     if settings.samples and "worm" in times and len(times) > 1:
         slowest_other = max(own[1] for name, own in times.items() if name != "worm")
         if is_too_slow(times["worm"][1], slowest_other):
             del times["worm"]
-    least, likeliest, most = np.transpose(list(times.values()))
+    least, likeliest, most = np.transpose([np.multiply(own, _PACE[name]) for name, own in times.items()])
     if not settings.samples:  # the pilots choose whichever meets the target first
         return besides + np.array([least.min(), likeliest.min(), most.min()])
     return besides + np.array([least.min(), np.exp(np.log(likeliest).mean()), most.max()])

@@ -80,6 +80,7 @@ class Cost:
     dimension: int | None = None  # of the largest sector that is searched
     grows: bool = False  # whether the memory is that of a first attempt only
     spread: tuple[float, float] = (1.0, 1.0)  # the least and the most time over `seconds`, where counting cannot tell
+    compiling: float = 0.0  # seconds for kernels of this job's own, which an earlier job may have left in the cache
 
 
 def dataset(label: str, *axes: str, unit: str = "", digits: int | None = None, **more: Any) -> Any:

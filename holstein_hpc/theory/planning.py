@@ -23,7 +23,9 @@ _LONGEST, _COSTLY = 600.0, 3.0  # seconds of one core for one mesh
 _ITERATIONS, _FROM_COARSER = 13, 6  # from bare electrons, and from the Σ of a coarser mesh
 _SEARCH = 4  # sums over the zone in which Migdal's theory finds the density of a given μ
 _USUAL_GOAL = 0.003  # at which the levels of `_likely_levels` were counted, on random jobs
-_MORE_LEVELS, _SPREAD = 2, (0.45, 1.6)  # than the likeliest, at most; and of the time of given meshes
+_MORE_LEVELS, _SPREAD = 2, (0.55, 1.8)  # than the likeliest, at most; and of the time of given meshes
+# The true time over `seconds`, which decides on the meshes, and so must stay as it is for a job to keep its result.
+_PACE, _PACE_OF_ITERATIONS, _PACE_OF_RAYS = 0.6, 0.37, 0.3
 _COARSEST = -12
 _COPIES = {"migdal": 6, "cumulant": 6, "dmft": 18, "self-consistent": 18}  # of Σ in real space
 _COPIES_OF_THE_CUMULANT = 24  # of one band's G, whose times are a finer grid
@@ -205,6 +207,12 @@ def _meshes(first: Mesh, levels: float, memory: float) -> list[Mesh]:
     return meshes + meshes[-1:] * settings.needs_real_axis  # once more, for the error of the continuation
 
 
+def _pace(mesh: Mesh) -> float:
+    if long_ranged(mesh.model):
+        return _PACE_OF_RAYS
+    return _PACE_OF_ITERATIONS if mesh.settings.method == "self-consistent" else _PACE
+
+
 def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float) -> Cost:
     """The memory is that of the first meshes, which every calculation needs. How many follow shows only in the run."""
     model, settings = model.infinite, settings.completed(model)
@@ -213,8 +221,9 @@ def cost(model: Hamiltonian, settings: TheorySettings, ranks: int, memory: float
     window = Window.of(model, settings, sum(model.band_edges) / 2 if settings.mu is None else settings.mu)
     first = first_mesh(model, settings, window, memory)
     levels, of_transport = _likely_levels(first), transport_seconds(model, settings)
+    pace = _pace(first) / (ranks * threads.count()) ** 0.7
     least, time, most = (
-        0.2 + of_transport + sum(map(seconds, _meshes(first, count, memory))) / (ranks * threads.count()) ** 0.7
+        0.2 + of_transport + pace * sum(map(seconds, _meshes(first, count, memory)))
         for count in (min(levels - 1, levels / 2), levels, levels + _MORE_LEVELS)
     )
     spread = _SPREAD[0] * least / time, _SPREAD[1] * most / time

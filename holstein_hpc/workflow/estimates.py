@@ -3,8 +3,7 @@
 import functools
 import math
 import os
-import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -14,15 +13,17 @@ from ..runtime.errors import InputError
 from ..runtime.memory import memory_per_rank
 from ..runtime.parallel import Alone, share_out
 from ..runtime.records import Array, Cost
+from . import speed
 from .job import Job
 from .slurm import smallest_node
 from .solvers import SOLVERS
 
-_REFERENCE_MILLISECONDS = 0.72  # of the test in `_slowness`, on the processor of docs/performance.md
-_TURNS = 12
+_UNTESTED_NODE = 1.5  # the slowness that we assume of a cluster's processors
 # Fewer groups must promise this share of the time, less these seconds, since ranks that share a point lose a little.
 _WORTH_SHARING, _LEAST_SAVING = 0.9, 3.0
-_START = 1.2  # seconds in which a command imports the package and loads its kernels
+_START = 0.9  # seconds in which a command imports the package, loads its kernels and writes its result
+_UNCACHED = 0.45  # the share of a job's own kernels that it usually has to compile
+_DRIFT = 1.2  # the factor by which a shared processor's speed changes, and which widens a range
 
 
 def cost(job: Job, ranks: int, memory: float = math.inf) -> Cost:
@@ -36,6 +37,7 @@ def cost(job: Job, ranks: int, memory: float = math.inf) -> Cost:
         dimension=_largest_dimension(parts),
         grows=any(part.grows for part in parts),
         spread=(least / likeliest, most / likeliest) if 0 < likeliest < math.inf else (1.0, 1.0),
+        compiling=sum(part.compiling for part in parts),
     )
 
 
@@ -83,30 +85,13 @@ def _busiest(seconds: Sequence[float], groups: int) -> float:
     return float(np.bincount(share_out(seconds, groups), seconds).max()) if len(seconds) else 0.0
 
 
-def _best_seconds(work: Callable[[], object]) -> float:
-    times = []
-    for _ in range(_TURNS):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-@functools.cache
-def _slowness() -> float:
-    """Return how much slower this processor is than the one for which the times of all solvers are modelled.
-
-    The test is the geometric mean of the times of many short calls and of a long sort. It takes some hundredths of a
-    second.
-    """
-    short, long = np.ones((8, 8)), np.random.default_rng(0).random(8000)
-    calls = _best_seconds(lambda: [(short @ short + short).sum() for _ in range(200)])
-    sort = _best_seconds(lambda: np.cumsum(np.sort(long, kind="stable")))
-    return 1e3 * math.sqrt(calls * sort) / _REFERENCE_MILLISECONDS
+def _start_times(costs: Sequence[Cost]) -> Array:
+    """Return the least, the likeliest and the most seconds that a command takes once, however many points it has."""
+    return _START + max(point.compiling for point in costs) * np.array([0, _UNCACHED, 1])
 
 
 def estimate_for(
-    checked: Sequence[Job | InputError], ranks: int, memory: float, slowness: float = 1.0
+    checked: Sequence[Job | InputError], ranks: int, memory: float, slowness: float = _UNTESTED_NODE
 ) -> dict[str, Any]:
     """Return the memory of the largest point and the time of the command, with `memory` bytes for each rank."""
     jobs = [job for job in checked if isinstance(job, Job)]
@@ -114,8 +99,10 @@ def estimate_for(
     costs = [cost(job, ranks // groups, memory) for job in jobs]
     larger = [cost(job, ranks // groups + 1, memory) for job in jobs if ranks % groups]  # it has more chains
     needed = max(point.bytes_per_rank for point in costs + larger)
-    times = np.array([_times(point) for point in costs])
-    least, likeliest, most = (slowness * (_START + _busiest(each, groups)) for each in times.T.tolist())
+    work = [_busiest(each, groups) for each in np.transpose([_times(point) for point in costs]).tolist()]
+    least, likeliest, most = (slowness * (_start_times(costs) + work)).tolist()
+    if least < most:
+        least, most = least / _DRIFT, most * _DRIFT
     return {
         "points": len(jobs),
         "ranks": ranks,
@@ -151,5 +138,5 @@ def estimate_job(
     per_node = min(ranks, per_node or (node.cores if node else os.cpu_count() or 1))
     memory = node.memory if node and memory == math.inf else node_memory(memory)
     with threads.using(per_rank or max((node.cores if node else threads.own_cores(Alone())) // per_node, 1)):
-        figures = estimate_for(checked, ranks, memory / per_node, 1.0 if node else _slowness())
+        figures = estimate_for(checked, ranks, memory / per_node, _UNTESTED_NODE if node else speed.slowness())
     return figures | {"ranks_per_node": per_node}

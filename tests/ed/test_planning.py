@@ -49,7 +49,7 @@ def test_auto_costs_no_less_than_its_first_cutoff_and_stays_within_the_memory(si
     model = Holstein(sites, 0.5, lambda_=coupling).hamiltonian
     job = EDSettings(electrons=1, max_phonons="auto", moments=moments, beta=beta)
     whole, first = (planning.cost(model, each, 1, 4 * GIB) for each in (job, replace(job, max_phonons=4)))
-    assert first.spread == (1, 1) and whole.spread[0] < 1 < whole.spread[1] < math.inf
+    assert (first.compiling or first.spread == (1, 1)) and whole.spread[0] < 1 < whole.spread[1] < math.inf
     assert whole.seconds > 0.999 * first.seconds
     assert first.bytes_per_rank <= whole.bytes_per_rank <= 4 * GIB
 

@@ -20,7 +20,7 @@ from .propagation import MIRRORED_FROM
 _AT_ONCE, _TRACK_BYTES = (24, MIRRORED_FROM, 3), 2**30
 _STATE_SECONDS = 0.01  # for its sector and its checkpoint
 _STATE_BYTES, _COPIES = 12_000, 5  # of a finished state's averages; and of its series, until they are added up
-_COMPARISONS = 1.6  # the whole job over its run at the cutoff itself
+_COMPARISONS = 1.2  # the whole job over its run at the cutoff itself
 
 
 def frequency_window(model: Hamiltonian, beta: float) -> Interval:

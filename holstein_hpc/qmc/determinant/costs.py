@@ -1,6 +1,6 @@
 """The time and the memory of the determinant samplers are estimated by counting operations.
 
-Times are for one core of the processor in docs/performance.md, within a factor of two or so.
+These seconds choose the sampler, and qmc/planning.py scales them to the processor of docs/performance.md.
 """
 
 import math

@@ -7,7 +7,7 @@ from ..settings import QMCSettings, natural_step
 
 _MOVES_PER_HOPPING_TIME = 16  # on each site: world lines then change about as much as they have hops
 _FEWEST_MOVES = 1000
-_SECONDS_PER_MOVE, _SECONDS_BESIDES = 170e-9, 100e-6  # on the processor of docs/performance.md
+_SECONDS_PER_MOVE, _SECONDS_BESIDES = 170e-9, 100e-6  # qmc/planning.py scales them
 _HISTOGRAM_POINTS = 8  # points of the histogram of the hops in a natural step
 
 

@@ -8,8 +8,8 @@ from ...runtime.records import Cost
 from .problem import TOLERANCE, Accuracy, Problem
 
 _LONGEST = 45.0  # seconds of one core for one iteration, at the default tolerance
-_SPREAD = 0.35, 3.2  # of the time, since the states and the iterations show only during the run
-_ITERATIONS = 2.8  # that the whole calculation is worth, in units of the last one
+_SPREAD = 0.45, 2.8  # of the time, since the states and the iterations show only during the run
+_WHOLE = {1: 0.75, 2: 1.45}  # by the spins, the time of the whole calculation over the `seconds` of its last iteration
 _USUAL_STATES = 4  # times the first
 _POWER = {1: 0.48, 2: 0.7}  # by the spins, with which they grow for slower phonons
 
@@ -50,5 +50,5 @@ def cost(problem: Problem, momenta: int, ranks: int, memory: float) -> Cost:
         usual = usual.with_states(0.8)
     workers = min(ranks * threads.count(), usual.shifts)
     of_spectra = 80 * momenta * 4 * len(problem.grid)
-    time = 0.6 + _ITERATIONS * seconds(problem, usual) / workers**0.9
+    time = 0.8 + _WHOLE[problem.model.spins] * seconds(problem, usual) / workers**0.9
     return Cost(needed_bytes(problem, usual) + of_spectra, time, grows=True, spread=_SPREAD)
