@@ -8,7 +8,7 @@ from hypothesis import given, settings
 
 from holstein_hpc.mps.ground.sweeps import Davidson, Sweeper, correlation
 from holstein_hpc.mps.tensors import mpo
-from holstein_hpc.mps.tensors.state import EXACT, Kind, Term, Truncation
+from holstein_hpc.mps.tensors.state import EXACT, Kind, Site, State, Term, Truncation
 from holstein_hpc.mps.tensors.tebd import matrix_of
 from tests.mps.test_tensors import random_terms, vector_of
 
@@ -61,3 +61,11 @@ def test_sweeps_from_a_product_state_find_the_two_lowest_levels(case):
     places = [place for place, site in enumerate(state.sites) if site.kind is not Kind.OSCILLATOR]
     images = np.array([matrix_of([Term(1.0, (("N", place),))], state.sites) @ vector.real for place in places])
     np.testing.assert_allclose(correlation(state, "N", places, lambda: None), images @ images.T, atol=1e-10)
+
+
+def test_davidsons_method_converges_through_its_restarts():
+    """A single displaced oscillator has the energy −g², and needs far more steps than the basis holds."""
+    state = State.product([Site(Kind.OSCILLATOR, 60)], [np.eye(60)[0]])
+    sweeper = Sweeper([Term(1.0, (("N", 0),)), Term(4.0, (("X", 0),))], state, EXACT, 60, 1.0)
+    sweeper.sweep(None, 0.0, lambda: None)
+    assert sweeper.sweep(Davidson(100, 1e-9), 0.0, lambda: None) == pytest.approx(-16.0, abs=1e-9)

@@ -7,8 +7,9 @@ from holstein_hpc import ed
 from holstein_hpc.mps import planning
 from holstein_hpc.mps.accuracy import Accuracy
 from holstein_hpc.mps.chain import Chain
-from holstein_hpc.mps.ground import initial_states, mean_field, search
+from holstein_hpc.mps.ground import dmrg, initial_states, mean_field, search
 from holstein_hpc.mps.ground.observables import _luttinger
+from holstein_hpc.mps.ground.sweeps import Sweeper
 from holstein_hpc.mps.settings import MPSSettings
 from holstein_hpc.mps.tensors.state import elements
 from holstein_hpc.runtime.session import Session
@@ -85,6 +86,15 @@ def test_a_heavy_carrier_tunnels(keys, filling):
     assert_exact(found, model)
     density = found.lowest[-1].density
     np.testing.assert_allclose(density, density[::-1], atol=0.025)
+
+
+@pytest.mark.long
+def test_a_heavy_carrier_that_is_not_stuck_takes_one_probing_sweep_in_a_stage(monkeypatch):
+    used, sweep = [], Sweeper.sweep
+    monkeypatch.setattr(Sweeper, "sweep", lambda self, *given: used.append(given[0]) or sweep(self, *given))
+    model = open_model({"sites": 3, "omega0": 1.0, "g": 2.1})
+    assert_exact(searched(model, 1), model)
+    assert sum(davidson.steps == dmrg._THOROUGH.steps for davidson in used if davidson) == 2
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -24,7 +24,9 @@ _FRACTION_OF_GAIN = 0.03  # the same, over what this stage has gained
 _STILL_GROWING = 0.2  # what a sweep gains while the bonds need other states, over the same
 _FIRST_GROWTH, _GROWTH = 0.5, 0.25  # the new states that a sweep offers to a bond, over those that it has
 _QUICK_STEPS = 4  # of Davidson's method
-_THOROUGH = Davidson(60, 1e-8)  # to resolve the band of a heavy polaron; the residual is in units of the energy scale
+# This resolves the band of a heavy polaron. What is slow there is the weight of each place of the electrons, which the
+# small tensors of the orbitals set. The residual is in units of the energy scale.
+_THOROUGH = Davidson(60, 1e-8, phonon_steps=12)
 _PENALTY = 2.0  # on a state that is to be avoided, in units of the energy scale
 _SPARE = 0.1  # of the stage's least weight: a new Schmidt state starts small
 
@@ -70,9 +72,9 @@ def _sweeper(
 
 
 def _davidson(chain: Chain, accuracy: Accuracy, is_thorough: bool = False) -> Davidson:
-    steps, residual = _THOROUGH if is_thorough else (_QUICK_STEPS, accuracy.ground_weight**0.5 / 10)
+    chosen = _THOROUGH if is_thorough else Davidson(_QUICK_STEPS, accuracy.ground_weight**0.5 / 10)
     rounding = 1e-13 * sum(abs(term.strength) for term in chain.terms)
-    return Davidson(steps, max(residual * chain.model.energy_scale, rounding))
+    return chosen._replace(residual=max(chosen.residual * chain.model.energy_scale, rounding))
 
 
 def relaxed(
@@ -108,8 +110,9 @@ def swept(
     """Sweep until the energy has settled, or is known well beside its distance from a `reference` energy.
 
     With a state that is `avoided`, the result is the lowest one that is orthogonal to it. A few of Davidson's steps at
-    each site cannot tell apart states whose energies are very close. So a thorough search goes on with converged
-    ones, and keeps their state if it is lower. A checkpoint gets the state of the last whole sweep.
+    each site cannot tell apart states whose energies are very close. So a thorough search goes on with many, and
+    keeps their state if it is lower. If the quick sweeps were not stuck, a single thorough one shows that. A checkpoint
+    gets the state of the last whole sweep.
     """
     settled = _SETTLED * accuracy.ground_weight * len(chain.kinds) * chain.model.energy_scale
     constant, last_sweep = chain.offset + chain.site_energy * electrons, list[Snapshot]()
@@ -120,7 +123,9 @@ def swept(
         else:
             task.look_for_stop()
 
-    def converged(start: State, is_thorough: bool, grows: bool = True) -> GroundState:
+    def converged(start: State, is_thorough: bool, before: Sequence[float] = ()) -> GroundState:
+        """A start that has settled `before` at some energy keeps its bonds."""
+        grows = not before
         sweeper = _sweeper(chain, start, accuracy, _FIRST_GROWTH * grows, pause, avoided)
         davidson, growing, settling = _davidson(chain, accuracy, is_thorough), list[float](), list[float]()
 
@@ -138,15 +143,16 @@ def swept(
                 break
         for _ in range(_MOST_SWEEPS):
             gain = sweep(settling, 0.0)
-            if _drift(settling) < settled + _FRACTION_OF_GAIN * gain:
+            drift = _drift(settling if len(settling) > 1 else [*before, *settling])
+            if drift < settled + _FRACTION_OF_GAIN * gain:
                 break
         found = sweeper.snapshot.state()
-        return GroundState(found, settling[-1], _drift(settling), means(found, "N", chain.orbitals))
+        return GroundState(found, settling[-1], drift, means(found, "N", chain.orbitals))
 
     quick = converged(state, False)
     if not is_thorough:
         return quick
-    thorough = converged(quick.state, True, grows=False)
+    thorough = converged(quick.state, True, [quick.energy])
     if quick.energy - thorough.energy > settled + quick.drift:  # It was stuck, and its bonds suit where it was.
         thorough = converged(thorough.state, True)
     gain = quick.energy - thorough.energy

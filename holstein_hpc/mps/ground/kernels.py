@@ -31,6 +31,7 @@ Operator = tuple[NDArray, NDArray, NDArray]
 _N, _T, _V, _U = map(ord, "NTVU")
 _INDEPENDENT = 1e-14  # the part of a new state's weight that must lie outside of the others
 _CANCELLED = 1e-4  # If less than this is left of it, rounding calls for a second orthogonalisation.
+_LARGEST_BASIS, _KEPT = 12, 4  # of Davidson's method; a larger one would cost more than the products with H
 
 
 def _routine(library: str, name: str, order: Sequence[int]) -> Any:
@@ -210,6 +211,15 @@ def _diagonal(
     return found
 
 
+@helper
+def _recombine(vectors: NDArray, coefficients: NDArray, count: int, given: int, size: int) -> None:
+    """Replace the first `count` vectors by these combinations of the `given` ones."""
+    found = np.empty(count * size)
+    _gemm((_N, _N, count, size, given, 1.0, (coefficients, 0), given, (vectors, 0), size, 0.0, (found, 0), size))
+    for index in range(len(found)):
+        vectors[index] = found[index]
+
+
 def lowest(
     tensor: Blocks, charges: NDArray, phonons: int, operator: Operator, near: NDArray, far: NDArray, avoided: NDArray,
     steps: int, tolerance: float, softening: float,
@@ -217,14 +227,16 @@ def lowest(
     """Lower the energy of one site's tensor under H + |avoided⟩⟨avoided|, where `avoided` may be empty.
 
     Each step of Davidson's method (J. Comput. Phys. 17, 87 (1975)) adds (diag H − E + softening)⁻¹ (H − E)ψ to a basis.
-    It ends after that many steps, or once the residual is below the tolerance. It returns the new data, their energy,
-    and the weight of each phonon state.
+    A full basis shrinks to its lowest Ritz vectors and the ψ of the step before, which converges nearly as fast
+    (Stathopoulos, SIAM J. Sci. Comput. 29, 481 (2007)). It ends after that many steps, or once the residual is below
+    the tolerance. It returns the new data, their energy, and the weight of each phonon state.
     """
     data, left, right = tensor
     size, diagonal = len(data), _diagonal(tensor, charges, phonons, operator, near, far)
-    basis, images, projected = np.empty(steps * size), np.empty(steps * size), np.empty((steps, steps))
-    new, small, count, energy = data.copy(), np.empty(steps * steps), 0, 0.0
-    while count < steps:
+    room = min(steps, _LARGEST_BASIS)
+    basis, images, projected = np.empty(room * size), np.empty(room * size), np.empty((room, room))
+    new, small, previous, count, energy = data.copy(), np.empty(room * room), np.zeros(room), 0, 0.0
+    for step in range(steps):
         vector, image = basis[count * size : (count + 1) * size], images[count * size : (count + 1) * size]
         for index in range(size):
             vector[index], image[index] = new[index], 0.0
@@ -232,13 +244,15 @@ def lowest(
             break
         _contract((image, left, right), (vector, left, right), charges, phonons, operator, near, far, np.bool_(False))
         _add(image, 0, _dot(avoided, 0, vector, 0, len(avoided)), avoided, 0, len(avoided))
-        count += 1
+        for row in range(count):
+            previous[row] = small[row]
+        previous[count], count = 0.0, count + 1
         for row in range(count):
             projected[count - 1, row] = _dot(image, 0, basis, row * size, size)
             for column in range(row + 1):
                 small[row * count + column] = projected[row, column]
         energy = _diagonalise(small, count)[0]
-        if count == steps:
+        if step + 1 == steps:
             break
         for index in range(size):
             new[index] = 0.0
@@ -249,6 +263,17 @@ def lowest(
             break
         for index in range(size):
             new[index] /= abs(diagonal[index] - energy) + softening
+        if count == room:
+            for row in range(room):
+                small[_KEPT * room + row] = previous[row]
+            count = _KEPT + _is_new(small, np.int64(0), _KEPT * room, room, 0.0)
+            _recombine(basis, small, count, room, size)
+            _recombine(images, small, count, room, size)
+            for row in range(count):
+                small[row] = row == 0
+                for column in range(row):
+                    projected[row, column] = 0.0
+                projected[row, row] = _dot(images, row * size, basis, row * size, size)
     new = np.zeros(size)
     for row in range(count):
         _add(new, 0, small[row], basis, row * size, size)

@@ -31,6 +31,7 @@ _FAINT = 1e-2  # of the least weight: what an offered state must add to the othe
 class Davidson(NamedTuple):
     steps: int
     residual: float  # at which it ends sooner
+    phonon_steps: int | None = None  # if an oscillator takes fewer
 
 
 @functools.lru_cache(maxsize=1024)
@@ -162,9 +163,10 @@ class Sweeper:
                     tensor.left, tensor.right, _blocks(self._avoided_at(place)), *tensor.leg,
                     _operator(_IDENTITY, site), *self._overlaps[place : place + 2],
                 )  # fmt: skip
+            steps = (site.kind is Kind.OSCILLATOR and davidson.phonon_steps) or davidson.steps
             data, energy, weights = kernel(kernels.lowest)(
                 _blocks(tensor), *tensor.leg, _operator(self._cells[place], site),
-                *self._environments[place : place + 2], avoided, *davidson, _SOFTENING * self._scale,
+                *self._environments[place : place + 2], avoided, steps, davidson.residual, _SOFTENING * self._scale,
             )  # fmt: skip
             self._tensors[place], count = Tensor(data, *tensor[1:]), site.phonon_states
             if site.kind is not Kind.OSCILLATOR or count >= self._most or weights[-1] <= self._truncation.least_weight:
