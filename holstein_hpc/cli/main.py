@@ -83,6 +83,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(arguments)
     for variable in _THREAD_VARIABLES:  # our own threads fill the cores; BLAS reads this when it loads
         os.environ[variable] = "1"
+    gc.set_threshold(*gc.get_threshold()[:2], 1000)  # Searches of all objects for garbage would slow the imports.
     atexit.register(gc.freeze)  # or Python would search all of Numba for garbage as it ends
     codecs.register_error(_SPELLING, _spell_out)
     for stream in (sys.stdout, sys.stderr):

@@ -44,6 +44,10 @@ class Cutoffs:
     peak: float = 1.5  # the bond dimension near the origins of a correlator, over that of the stage
     near: float = 4.0  # cells from those, beyond which it falls as 1/√distance
     may_sample: bool = True  # the thermal phonons, for the mobility
+    sampled_schmidt: float = 6e-6  # the first stage's weight for such a sample, in a whole interval's step
+    sampled_schmidt_fall: float = 2.5  # from one stage to the next
+    sampled_phonons: float = 3e-5
+    sampled_phonons_fall: float = 4.0
 
     def __post_init__(self) -> None:
         vars(self).update(schmidt=tuple(self.schmidt), phonons=tuple(self.phonons))  # A checkpoint returns arrays.

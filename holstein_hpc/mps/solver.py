@@ -166,11 +166,10 @@ class Calculation:
         def unconverged_after(wanted: Wanted) -> list[tuple[Refinable[Any], float]]:
             """Return the components that must go on, each with its stride."""
             spectra.evolve(self.session, self.ground_at, wanted)
-            self.session.publish(self.result())
             if self.session.comm.rank == 0:
                 what = "A(k,ω)" if self.spectra else "σ(ω)"
                 log.info("MPS: the L1 error of %s is %.2g", what, spectra.error_of(self.groups[0]).max())
-            return [
+            unconverged = [
                 (component, stride)
                 for group in self.groups
                 for component, stride in zip(
@@ -178,6 +177,9 @@ class Calculation:
                 )
                 if stride
             ]
+            if unconverged:  # or else the whole result follows at once
+                self.session.publish(self.result())
+            return unconverged
 
         def finer(_: Wanted, unconverged: list[tuple[Refinable[Any], float]]) -> Wanted | Stop:
             wanted = []
@@ -352,6 +354,7 @@ def _ground_and_spectra(model: Hamiltonian, settings: MPSSettings, session: Sess
     stop = run.converge_spectra() if run.groups else run.converge_energy()
     result, cap = _measured(run, run.result()), "bond_dimension"
     if (result.phonon_states or 0) >= run.schedule[0].phonon_states:
+        session.publish(result)
         result, stop, cap = _with_cap_error(run, result), Stop.CAP, "phonon_states"
     notes = []
     if has_negative_gap(result) and initial_states.may_bind(run.chain):

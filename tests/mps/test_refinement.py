@@ -27,7 +27,8 @@ def refined(size, fall, tolerance):
     component, levels, work = Geometric(None, None), [0, 1], 0
     while levels:
         for level in levels:
-            component.add(at_level(SCHEDULE, level), np.array([size * fall**level]), Sizes(0, 0, 4.5**level), None)
+            sizes = Sizes(0, 0, 1e6 * 4.5**level)
+            component.add(at_level(SCHEDULE, level), np.array([size * fall**level]), sizes, None)
             work += 4.5**level
         (stride,) = spectra.strides_for([component], tolerance, SCHEDULE)
         levels = [levels[-1] + stride] if stride else []
@@ -43,6 +44,14 @@ def test_a_slightly_lower_tolerance_costs_little_more(seed):
     true, stated, work = np.transpose([refined(size, fall, tolerance) for tolerance in tolerances])
     assert (true <= 1.001 * stated).all() and (stated <= tolerances).all()
     assert (work[1:] / work[:-1]).max() < 2.7
+
+
+@pytest.mark.parametrize(("numbers", "stride"), [(1e3, 1.0), (1e6, 0.75)])
+def test_small_states_take_a_whole_stage_rather_than_a_part_with_its_partner(numbers, stride):
+    component = Geometric(None, None)
+    for stage in (0, 1):
+        component.add(SCHEDULE[stage], np.array([0.55**stage]), Sizes(0, 0, numbers), None)
+    assert spectra.strides_for([component], 0.71 * component.truncation_error[0], SCHEDULE) == [stride]
 
 
 def test_a_part_of_a_stage_lies_between_the_whole_ones():
@@ -62,6 +71,7 @@ def test_a_near_miss_takes_a_part_of_a_stage(monkeypatch):
     monkeypatch.setattr(
         spectra.Refinable, "add", lambda self, *found: [levels.append(found[0].level), add(self, *found)]
     )
+    monkeypatch.setattr(spectra, "_OVERHEAD", 0)  # as for large states
     model = Holstein(4, 1.0, g=0.8)
     first = mps.solve(model, 0, resolution=0.6, tolerance=0.1).spectrum_error.max()
     assert mps.solve(model, 0, resolution=0.6, tolerance=first / 2).spectrum_error.max() < first / 2

@@ -4,6 +4,7 @@ Behind each spectrum stands C(x,t) = ⟨0|O_x e^{−i(H − E0)t} P_o|0⟩, betw
 P = c† and O = c it is the electron's Green function. A checkpoint can be taken between any two samples.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -118,6 +119,7 @@ class Propagator:
         limits = np.ceil(whole * np.maximum(fraction * self._nearness, _FADED))
         return np.maximum(limits, min(whole, _FEWEST_STATES)).astype(np.int64)
 
+    @functools.cached_property
     def _step(self) -> AdaptiveTEBDStep:
         accuracy = self.accuracy
         return AdaptiveTEBDStep(
@@ -158,7 +160,7 @@ class Propagator:
         def pause() -> None:
             entry.checkpoint(lambda: _snapshot(series, states, sizes))
 
-        step = self._step()
+        step = copy.copy(self._step)  # All evolutions share its gates.
         if states := self._resumed(entry, saved):
             series, sizes = list(saved["series"].T), Sizes.of_entry(saved)
         else:

@@ -27,6 +27,7 @@ GroundAt = Callable[[Accuracy], tuple[Chain, State]]  # It gives the chain and i
 _HOPED_FALL = 0.4  # of an error with one more stage
 _STRIDES = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5)  # in stages; a longer one would trust the fall of the error too far
 _AIM = 0.95  # of the tolerance, since a near miss costs a whole evolution more; the forecasts err on the high side
+_OVERHEAD = 6000  # numbers that cost as much as an evolution of the smallest tensors
 _SMALL_BOND = 192  # Up to this, threads do better with an evolution each than with the gates of one.
 
 
@@ -89,6 +90,12 @@ class Refinable(ABC, Generic[P]):
         """Tell whether the calculation that would give this one its error lies too far below it."""
         partner = self.accuracies[compared([*self.accuracies, accuracy])[-2]]
         return accuracy.level - partner.level > _STRIDES[-1]
+
+    def cost(self, stride: float, schedule: list[Accuracy]) -> float:
+        """Return the work of going on by that many stages, with that of any partner which this needs."""
+        following = at_level(schedule, self.accuracies[-1].level + stride)
+        strides = (stride, stride - 1) if self.lacks_partner(following) else (stride,)
+        return sum(self.sizes.numbers * GROWTH**own + _OVERHEAD for own in strides)
 
     def gains(self, schedule: list[Accuracy]) -> dict[float, Array]:
         """Return by how much each stride should lower the error. Only three calculations tell how fast that falls."""
@@ -170,7 +177,7 @@ def strides_for(components: Sequence[Refinable[Any]], tolerance: float, schedule
 
     def cost(strides: Sequence[float]) -> float:
         pairs = zip(components, strides, strict=True)
-        return sum(component.sizes.numbers * GROWTH**stride for component, stride in pairs if stride)
+        return sum(component.cost(stride, schedule) for component, stride in pairs if stride)
 
     if enough := [choice for choice in itertools.product(*gains) if left(choice) <= _AIM * tolerance]:
         return list(min(enough, key=cost))
@@ -210,9 +217,10 @@ def evolve(session: Session, ground_at: GroundAt, wanted: Wanted) -> None:
     largest = max(evolution.propagator.truncation.bond_dimension for evolution in excited.values())
     threaded = session.comm.size == 1 and len(excited) % threads.count() == 0 and largest <= _SMALL_BOND
     label = f"MPS: real time at the bond dimension {largest}"
-    tasks = TaskMap[Evolution, Sampled](session, [*references.values(), *excited.values()])
+    longest_first = dict(sorted([*references.items(), *excited.items()], key=lambda item: -item[1].work))
+    tasks = TaskMap[Evolution, Sampled](session, longest_first.values())
     sampled = tasks.run(label, Evolution.run, cost=lambda evolution: evolution.work, threaded=threaded)
-    found = dict(zip([*references, *excited], sampled, strict=True))
+    found = dict(zip(longest_first, sampled, strict=True))
     for (component, accuracy), (probe, image) in zip(wanted, sources, strict=True):
         series, sizes = zip(*(found[probe.name, accuracy, origin] for origin in probe.origins), strict=True)
         propagator, ground, *_ = references[key := (probe.reference, accuracy)]

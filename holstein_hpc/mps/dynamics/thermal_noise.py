@@ -32,8 +32,6 @@ from .fourier import FourierTransform
 
 Draw = NDArray[np.complex128]  # α/√n of each normal mode
 
-_FIRST_WEIGHT, _WEIGHT_FALL = 6e-6, 2.5  # of a Schmidt state, in a whole interval's step
-_FIRST_PHONON_WEIGHT, _PHONON_WEIGHT_FALL = 3e-5, 4.0  # in an oscillator's highest state
 _SINGLE_PRECISION = 1e-8
 _PHONON_HOP = 0.25  # the phonons' hopping times its Trotter step, at most, in the first stage
 _SADDLE_STEPS = 12
@@ -104,9 +102,9 @@ class NoisyPropagator:
     """
 
     def __init__(self, noise: Noise, accuracy: Accuracy, interval: float) -> None:
-        self.noise, self._steps, chain = noise, accuracy.stage + 1, noise.chain
-        weight = _FIRST_WEIGHT / _WEIGHT_FALL**accuracy.stage / self._steps**2
-        phonon_weight = _FIRST_PHONON_WEIGHT / _PHONON_WEIGHT_FALL**accuracy.stage
+        self.noise, self._steps, chain, cutoffs = noise, accuracy.stage + 1, noise.chain, accuracy.cutoffs
+        weight = cutoffs.sampled_schmidt / cutoffs.sampled_schmidt_fall**accuracy.stage / self._steps**2
+        phonon_weight = cutoffs.sampled_phonons / cutoffs.sampled_phonons_fall**accuracy.stage
         self._truncation = Truncation(accuracy.bond_dimension, weight)
         self._dtype = np.complex64 if weight > _SINGLE_PRECISION else np.complex128
         cooling_steps = math.ceil(noise.beta / interval)  # The stages must share their draws, and so these centres.

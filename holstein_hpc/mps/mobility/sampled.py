@@ -23,7 +23,7 @@ from ...runtime.refinement import Stop, refine
 from ...runtime.session import Session
 from ...runtime.tasks import Task, TaskMap
 from .. import planning
-from ..accuracy import LAST_STAGE, Accuracy, schedule_for
+from ..accuracy import LAST_STAGE, Accuracy, Cutoffs, cutoffs_of, schedule_for
 from ..chain import Chain
 from ..dynamics.correlations import Sizes, thermal_origins
 from ..dynamics.thermal_noise import Noise, NoisyPropagator
@@ -85,7 +85,7 @@ def _sample(propagator: NoisyPropagator, times: int, number: int, has_current: b
     for origin in thermal_origins(chain):
         draw, weight = propagator.drawn(number, origin)
         start = propagator.thermal(draw, origin, pause).canonical()
-        weight, start = weight * start.norm**2, replace(start, norm=1.0)
+        weight, start = weight * start.norm**2, start.with_norm(1.0)
         starts = [start, driven(chain, start)] if has_current else [start]
         evolutions = zip(*(propagator.evolved(state, draw, pause) for state in starts), strict=True)
         rows, current, norms = [], [], 0.0
@@ -304,16 +304,16 @@ def _with_more(plan: Plan, terms: Sequence[Estimate]) -> Plan:
     return dict(zip(plan, counts.tolist(), strict=True))
 
 
-def _schedule(model: Hamiltonian, settings: MPSSettings) -> list[Accuracy]:
+def _schedule(model: Hamiltonian, settings: MPSSettings, cutoffs: Cutoffs) -> list[Accuracy]:
     """Return the stages. Each doubles the bond dimension, up to any that the user gives."""
     top = _FIRST_BOND_DIMENSION << LAST_STAGE if settings.bond_dimension == "auto" else int(settings.bond_dimension)
     last, most = max(int(math.log2(top / _FIRST_BOND_DIMENSION)), 1), schedule_for(settings, model)[0].phonon_states
-    return [Accuracy(stage, top >> (last - stage), most) for stage in range(last + 1)]
+    return [Accuracy(stage, top >> (last - stage), most, cutoffs=cutoffs) for stage in range(last + 1)]
 
 
 def calculate(model: Hamiltonian, settings: MPSSettings, session: Session) -> MPSResult:
     """Add samples and stages until the mobility meets the tolerance. Collective."""
-    samples, schedule = Samples(model, settings, session), _schedule(model, settings)
+    samples, schedule = Samples(model, settings, session), _schedule(model, settings, cutoffs_of(session))
 
     def extend(plan: Plan) -> None:
         samples.extend(plan)

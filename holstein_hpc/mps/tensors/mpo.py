@@ -7,7 +7,6 @@ stands for the operators that some terms have to the left of the bond (Crosswhit
 
 import functools
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -114,7 +113,7 @@ def _under(cell: Cell, tensor: Tensor) -> Tensor:
 def applied(terms: Sequence[Term], state: State) -> State:
     """Apply the sum of terms that all add the same charge. The result is not canonical."""
     if not terms:
-        return replace(state, norm=0.0)
+        return state.with_norm(0.0)
     tensors = list(map(_under, cells_of(terms, len(state.tensors)), state.tensors))
     return State(tensors, [np.ones(tensor.left[1].sum()) for tensor in tensors], state.norm)
 

@@ -11,7 +11,6 @@ import itertools
 import math
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
 from enum import Enum
 from typing import Any, NamedTuple
 
@@ -61,11 +60,8 @@ class Term(NamedTuple):
 
 @functools.cache
 def charges_of(kinds: tuple[Kind, ...]) -> Charges:
-    """Return the charges of the joint electronic states of several sites, of which the first counts slowest."""
-    charges = np.zeros(1, np.int64)
-    for kind in kinds:
-        charges = np.add.outer(charges, kind.value).ravel()
-    return charges
+    """Return the charges of the joint electronic states of several sites, in the order that the kernels have."""
+    return flat._leg.py_func(_flat_sites(map(Site, kinds)))[0]
 
 
 @functools.cache
@@ -95,9 +91,10 @@ def operators_of(site: Site) -> dict[str, Array]:
 _KINDS = list(Kind)
 
 
-@functools.cache
-def _sites_of(electronic_states: int, phonon_states: int) -> tuple[Site]:
-    return (Site(_KINDS[electronic_states // 2], phonon_states),)
+@functools.lru_cache(maxsize=64)
+def _sites_of(flat_sites: bytes) -> tuple[Site, ...]:
+    pairs = np.frombuffer(flat_sites, np.int64).reshape(-1, 2).tolist()
+    return tuple(Site(_KINDS[electronic_states // 2], phonon_states) for electronic_states, phonon_states in pairs)
 
 
 def _flat_sites(sites: Iterable[Site]) -> Charges:
@@ -199,13 +196,15 @@ def bond_of(charges: ArrayLike) -> Charges:
     return np.array(np.unique(charges, return_counts=True), np.int64)
 
 
-@dataclass
 class State:
-    """The state is `norm` times the product of its tensors. Neither they nor their list change in place."""
+    """The state is `norm` times the product of its tensors. Neither they nor their list change in place.
 
-    tensors: list[Tensor]
-    schmidt: list[Array]  # of the bond to the left of each
-    norm: float = 1.0
+    It is given by its tensors or in its flat form, and builds the other only when that is asked for. So the steps of an
+    evolution spend little time in Python, where threads must take turns.
+    """
+
+    def __init__(self, tensors: list[Tensor], schmidt: list[Array], norm: float = 1.0) -> None:
+        self.tensors, self.schmidt, self.norm = tensors, schmidt, norm
 
     @classmethod
     def product(cls, sites: Sequence[Site], vectors: Sequence[Array]) -> "State":
@@ -223,16 +222,25 @@ class State:
 
     @classmethod
     def of_flat(cls, arrays: FlatState, norm: float) -> "State":
-        data, bonds, schmidt, starts, sites = arrays
-        of_data, of_bonds, of_schmidt = map(itertools.pairwise, starts.tolist())
-        lefts = [bonds[start:end].reshape(2, -1) for start, end in of_bonds]
-        tensors = [
-            Tensor(data[start:end], _sites_of(*site), left, right)
-            for site, (start, end), left, right in zip(sites.tolist(), of_data, lefts, lefts[1:], strict=False)
-        ]
-        state = cls(tensors, [schmidt[start:end] for start, end in of_schmidt][:-1], norm)
-        state.flat = arrays
+        state = cls.__new__(cls)
+        state.flat, state.norm = arrays, norm
         return state
+
+    @functools.cached_property
+    def tensors(self) -> list[Tensor]:
+        data, bonds, _, starts, _ = self.flat
+        of_data, of_bonds, _ = map(itertools.pairwise, starts.tolist())
+        lefts = [bonds[start:end].reshape(2, -1) for start, end in of_bonds]
+        return [
+            Tensor(data[start:end], (site,), left, right)
+            for site, (start, end), left, right in zip(self.sites, of_data, lefts, lefts[1:], strict=False)
+        ]
+
+    @functools.cached_property
+    def schmidt(self) -> list[Array]:
+        """These are the Schmidt values of the bond to the left of each tensor."""
+        _, _, values, starts, _ = self.flat
+        return [values[start:end] for start, end in itertools.pairwise(starts[2, :-1].tolist())]
 
     @functools.cached_property
     def flat(self) -> FlatState:
@@ -241,26 +249,27 @@ class State:
         bonds = [tensor.left.ravel() for tensor in self.tensors] + [self.tensors[-1].right.ravel()]
         sizes = [0, *map(len, data), 0], [0, *map(len, bonds)], [0, *map(len, self.schmidt), 0]
         schmidt = np.concatenate(self.schmidt, dtype=data[0].real.dtype)
-        return np.concatenate(data), np.concatenate(bonds), schmidt, np.cumsum(sizes, axis=1), _flat_sites(self.sites)
+        sites = _flat_sites(tensor.sites[0] for tensor in self.tensors)
+        return np.concatenate(data), np.concatenate(bonds), schmidt, np.cumsum(sizes, axis=1), sites
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self.tensors, self.schmidt, self.norm)  # Other ranks need no second copy.
 
     @property
     def dtype(self) -> np.dtype:
-        return self.tensors[0].data.dtype
+        return self.flat[0].dtype
 
     @property
     def sites(self) -> list[Site]:
-        return [tensor.sites[0] for tensor in self.tensors]
+        return list(_sites_of(self.flat[4].tobytes()))
 
     @property
     def bond_dimension(self) -> int:
-        return max(map(len, self.schmidt))
+        return int(np.diff(self.flat[3][2, :-1]).max())
 
     @property
     def size(self) -> int:
-        return sum(tensor.data.size for tensor in self.tensors)
+        return self.flat[0].size
 
     @property
     def checksum(self) -> str:
@@ -274,6 +283,9 @@ class State:
 
     def copy(self, dtype: DTypeLike = complex) -> "State":
         return State.of_flat(self._flat_as(dtype), self.norm)
+
+    def with_norm(self, norm: float) -> "State":
+        return State.of_flat(self.flat, norm)
 
     def under(self, gates: FlatGates, limits: Charges | None = None, least_weight: float = 0.0) -> "State":
         """Apply the gates in turn. Any on several sites need the limit of the bond to the left of each place."""
@@ -290,15 +302,15 @@ class State:
         changes = [
             LocalOperator(place, np.eye(count, given), (Site(Kind.OSCILLATOR, count),))
             for place, count in phonon_states.items()
-            if count != (given := self.tensors[place].sites[0].phonon_states)
+            if count != (given := self.sites[place].phonon_states)
         ]
         return self.under(flat_gates(changes, self.dtype)) if changes else self
 
     def canonical(self, truncation: Truncation = EXACT) -> "State":
         """Restore the canonical form after an operation that was not unitary. A state that vanishes gets the norm 0."""
-        limits = np.full(len(self.tensors), truncation.bond_dimension)
+        limits = np.full(len(self.sites), truncation.bond_dimension)
         arrays, norm = _run(flat.under_gates, self._flat_as(complex), _NO_GATES, limits, truncation.least_weight, True)
-        return State.of_flat(arrays, self.norm * norm) if norm else replace(self, norm=0.0)
+        return State.of_flat(arrays, self.norm * norm) if norm else self.with_norm(0.0)
 
     def populations(self) -> Array:
         """Return the probability of each phonon number as [place, number], with zeros beyond a site's states."""
@@ -358,7 +370,8 @@ def elements(bra: State, terms: Sequence[Term], ket: State) -> NDArray[np.comple
 
     A term without factors gives its strength times the overlap.
     """
-    sites = tuple(ket.tensors[place].sites[0] for term in terms for _, place in term.factors)
+    every = ket.sites
+    sites = tuple(every[place] for term in terms for _, place in term.factors)
     factors, table, strengths = _flat_terms(tuple(terms), sites, ket.dtype)
     return bra.norm * ket.norm * strengths * _run(flat.elements, bra._flat_as(ket.dtype), ket.flat, factors, table)
 

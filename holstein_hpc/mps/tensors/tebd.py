@@ -30,7 +30,7 @@ _FEWEST_STATES = 3  # that an oscillator is shrunk to
 _SPILL = 30  # times the allowed weight in the highest state, beyond which a step is taken again
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class SimilarityTransform:
     """A similarity transformation S that tells a truncation which part of a state to spare.
 
@@ -46,7 +46,7 @@ class SimilarityTransform:
     families: tuple[int, ...]  # for each place, the number of its oscillator's matrix; −1 for an orbital
     densities: tuple[Array, ...]  # ρ between the lowest states, which every oscillator of the family has
     strength: float
-    _matrices: dict[tuple[int, int, int], Array] = field(default_factory=dict, compare=False)
+    _matrices: dict[tuple[int, int, int], Array] = field(default_factory=dict)
 
     @classmethod
     def of_ground_state(cls, ground: State, families: Sequence[int], strength: float) -> "SimilarityTransform":
@@ -79,12 +79,19 @@ class SimilarityTransform:
 
     def applied(self, state: State, power: int) -> State:
         """Apply S or S⁻¹. The result is not canonical."""
-        operators = [
-            LocalOperator(place, self.matrix(family, site.phonon_states, power), (site,))
-            for place, (family, site) in enumerate(zip(self.families, state.sites, strict=True))
-            if family >= 0
-        ]
-        return state.under(flat_gates(operators, state.dtype))
+        return state.under(_similarity_gates(self, tuple(state.sites), power, state.dtype))
+
+
+@functools.lru_cache(maxsize=16)
+def _similarity_gates(
+    transform: SimilarityTransform, sites: tuple[Site, ...], power: int, dtype: np.dtype
+) -> FlatGates:
+    operators = [
+        LocalOperator(place, transform.matrix(family, site.phonon_states, power), (site,))
+        for place, (family, site) in enumerate(zip(transform.families, sites, strict=True))
+        if family >= 0
+    ]
+    return flat_gates(operators, dtype)
 
 
 def matrix_of(terms: Sequence[Term], sites: Sequence[Site]) -> Array:
@@ -166,7 +173,6 @@ class TEBDStep:
         self.limits: Charges | None = None  # of the bond to the left of each place, if those differ
         self._whole: tuple[Any, FlatGates] | None = None  # all gates, after the sites and the precision that they fit
         self._matrices: dict[tuple[Any, ...], tuple[NDArray[Any], tuple[Site, ...]]] = {}
-        self._numbers = 0
 
     def _weights(self, families: Sequence[int], sites: Sequence[Site], power: int) -> Array:
         assert self._similarity is not None
@@ -185,9 +191,8 @@ class TEBDStep:
     def _operator(self, place: int, recipe: int, before: tuple[Site, ...], dtype: np.dtype) -> LocalOperator:
         if (found := self._matrices.get((recipe, before))) is None:
             matrix, sites = self._built(recipe, before)
-            self._numbers += matrix.size
-            if self._numbers > _KEPT_NUMBERS:
-                self._matrices, self._numbers = {}, 0
+            if sum(kept.size for kept, _ in list(self._matrices.values())) + matrix.size > _KEPT_NUMBERS:
+                self._matrices.clear()
             found = self._matrices[recipe, before] = np.ascontiguousarray(matrix, dtype), sites
         return LocalOperator(place, *found)
 
@@ -221,11 +226,12 @@ class TEBDStep:
 
     def __call__(self, state: State, pause: Pause = lambda: None) -> State:
         """Return the evolved state. A small one takes all its gates in one call of a kernel."""
-        limits = np.full(len(state.tensors), self._truncation.bond_dimension) if self.limits is None else self.limits
-        if state.size > _WORTH_A_THREAD * len(state.tensors):
+        sites = state.sites
+        limits = np.full(len(sites), self._truncation.bond_dimension) if self.limits is None else self.limits
+        if state.size > _WORTH_A_THREAD * len(sites):
             return self._layer_by_layer(state, limits, pause)
-        if self._whole is None or self._whole[0] != (state.sites, state.dtype):
-            self._whole = (state.sites, state.dtype), self._flat_gates(itertools.chain(*self._layers), state)
+        if self._whole is None or self._whole[0] != (sites, state.dtype):
+            self._whole = (sites, state.dtype), self._flat_gates(itertools.chain(*self._layers), state)
         return state.under(self._whole[1], limits, self._truncation.least_weight)
 
 
