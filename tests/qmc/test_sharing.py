@@ -1,15 +1,20 @@
-"""What lets threads and ranks work side by side: trajectories in one kernel, and chains that are tuned alike."""
+"""What lets threads and ranks work side by side: trajectories in one kernel, chains tuned alike, and long rounds."""
+
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from holstein_hpc import Holstein
+from holstein_hpc.qmc.control import sampling
 from holstein_hpc.qmc.determinant.action import NO_FIELD, DeterminantAction
 from holstein_hpc.qmc.determinant.global_updates import GlobalUpdates
 from holstein_hpc.qmc.local_action import LocalAction
 from holstein_hpc.qmc.samplers import SAMPLERS
 from holstein_hpc.qmc.settings import QMCSettings
+from holstein_hpc.runtime import threads
 from holstein_hpc.runtime.parallel import Alone
+from holstein_hpc.runtime.session import Session
 
 LATTICES = [("chain", 5), ("square", 3), ("honeycomb", 2), ("square", 8)]  # the last has rough forces
 
@@ -68,3 +73,32 @@ def test_a_chain_that_needs_a_far_shorter_step_keeps_it():
     chains[1].step = 0.05
     sampler.advance(1, 64)
     assert chains[1].step < 0.06 < 0.3 < chains[0].step
+
+
+def _rounds(monkeypatch, workers, warmup):
+    """Return the seconds of each round, on a clock by which a step takes 0.02 s, and the sums of the bins."""
+    settings, seconds = QMCSettings(1.0, 2400, mu=-1.0, chains=2, warmup=warmup, seed=1), []
+    sampler = SAMPLERS["worm"].create(Holstein(2, 1.0, g=0.8).hamiltonian, settings, Alone(), 0)
+    advance = sampler.advance
+
+    def timed(steps, target):
+        before = sampler.done - sampler.warmup_left
+        advance(steps, target)
+        seconds.append(0.02 * (sampler.done - sampler.warmup_left - before) / settings.chains)
+
+    monkeypatch.setattr(sampler, "advance", timed)
+    monkeypatch.setattr(sampling, "time", SimpleNamespace(monotonic=lambda: sum(seconds)))
+    with threads.using(workers):
+        sampling.Sampling(sampler, Session(Alone()), "qmc").run(settings.mu, settings.samples, "")
+    return np.array(seconds), sampler.bins()[0].sums["density"]
+
+
+@pytest.mark.parametrize("warmup", [20, 47])  # the last round of the second has a single step
+def test_rounds_grow_only_where_walkers_wait_and_leave_the_samples_as_they_are(monkeypatch, warmup):
+    (alone, expected), (shared, found) = (_rounds(monkeypatch, workers, warmup) for workers in (1, 2))
+    assert alone.max() == pytest.approx(0.5, abs=0.03)
+    assert shared.max() == pytest.approx(3.0, abs=0.03)
+    assert len(shared) < 0.5 * len(alone)
+    # A stop that is asked for early is answered early.
+    assert (shared <= np.maximum((shared.cumsum() - shared) / 4, 0.5) + 1e-6).all()
+    np.testing.assert_allclose(found, expected, rtol=1e-12)

@@ -133,12 +133,11 @@ class Sampling:
             if self._announce:
                 self._announce()
                 self._announce = None
-            start, busy, was_warming = time.monotonic(), time.thread_time(), bool(sampler.warmup_left)
+            start, was_warming = time.monotonic(), bool(sampler.warmup_left)
             sampler.advance(self._steps, target)
             session.advance(self._position - self._shown, comm)
             self._shown = self._position
-            # The time of a process that was suspended says nothing of its next round.
-            elapsed = max(comm.allgather(min(time.monotonic() - start, 1.5 * (time.thread_time() - busy))))
+            elapsed = max(comm.allgather(time.monotonic() - start))
             self._worked += elapsed
             if sampler.done < target and was_warming == bool(sampler.warmup_left):  # else the round was cut short
                 self._steps = max(int(self._steps * min(self._round_seconds() / (elapsed + 1e-9), 4)), 1)
