@@ -17,8 +17,9 @@ from .thermal.resources import ThermalPlanner
 _REFINED_BELOW = 1e-5  # about the truncation error of the energy from which a state in single precision is too rough
 # At the least, most likely and at the most: the cutoff over its guess, and the power of its rows that weights leave.
 _CUTOFF_FACTORS, _WEIGHTED_POWERS = (0.65, 1.0, 1.4), (0.55, 0.7, 0.95)
-_TIME_FACTOR = 1.8  # by which the time of large sectors at a known cutoff may be off, as their iterations vary
+_TIME_FACTOR = 2.0  # by which the time of large sectors at a known cutoff may be off, as their iterations vary
 _SECONDS_OF_A_CUTOFF = 0.1  # for its tables and its checkpoint
+_SECONDS_OF_SPECTRA = 0.4  # to reconstruct and compare them
 _SECONDS_TO_COMPILE = 1.0  # a product for one width of the rows and one precision; phonons on bonds need a second one
 
 
@@ -91,6 +92,7 @@ def cost(model: Hamiltonian, settings: EDSettings, ranks: int, memory: float) ->
         dimension = planner.basis.dimension(planner.fillings[-1], 0)
     if settings.twists:
         seconds *= max(sum(twists.relative_costs(twists.twisted_models(model, settings)).values()) / groups, 1)
+    seconds += _SECONDS_OF_SPECTRA * bool(settings.moments)
     compiling = _seconds_to_compile(planner) * (settings.operator == "matrix-free")
     return Cost(planner.bytes_per_rank, seconds, dimension, grows, spread, compiling)
 

@@ -24,7 +24,8 @@ _FILLED_FROM, _LEAST_FILLED = 32, 0.2  # cells from which an evolution fills its
 _SECONDS_PER_UPDATE, _SWEEPS = 3.6e-4, 3  # of DMRG at a small bond dimension
 _SECONDS_OF_SAMPLES = 6e-4  # for each oscillator of the thermofield and each time, over the square of the tolerance
 _START = 0.3  # seconds
-_SPREAD, _FIXED_SPREAD = (0.35, 3.5), (0.4, 2.5)  # of the time: a stage more or less; or at a given bond dimension
+_SPREAD, _FIXED_SPREAD = (0.3, 3.5), (0.4, 2.5)  # of the time: a stage more or less; or at a given bond dimension
+_WARM = 1.6  # thermal phonons often need a part of a further stage for A(k,ω)
 _HARD_SEARCH = 2.5  # how much longer a ground state takes among symmetry sectors, or with heavy carriers
 
 
@@ -33,6 +34,12 @@ def _bond_dimension(chain: Chain, settings: MPSSettings, accuracy: Accuracy) -> 
     model, electrons = chain.model, sum(settings.filling(chain.model))
     movers = min(electrons, model.spins * model.volume - electrons) + (8 if settings.beta else 1)
     return min(accuracy.bond_dimension, 2.0 ** min(len(chain.kinds) / 2 * model.spins, 4 + movers))
+
+
+def _ground_bond_dimension(chain: Chain, accuracy: Accuracy) -> float:
+    """The Schmidt weights of a short chain's ground state fall so fast that each stage keeps only a few more."""
+    is_short = chain.model.dimensions == 1 and chain.model.supercell.shape[0] < _FILLED_FROM
+    return 32 + 8 * accuracy.stage if is_short else math.inf
 
 
 def _phonon_states(chain: Chain, accuracy: Accuracy) -> float:
@@ -125,11 +132,13 @@ def _seconds(chain: Chain, settings: MPSSettings, accuracy: Accuracy, ranks: int
     size = _numbers(chain, settings, accuracy) / places * math.sqrt(_bond_dimension(chain, settings, accuracy))
     searches = (6, 3, 1 if settings.resolution else 3, 1)[min(accuracy.stage, 3)]
     weight = 1.4 if chain.model.spinful else 0.5 if accuracy.is_dilute else 1
-    sweep = 2 * places * weight * (_SECONDS_PER_UPDATE + 4 * _SECONDS_PER_NUMBER * size)
+    used = min(_ground_bond_dimension(chain, accuracy) / _bond_dimension(chain, settings, accuracy), 1)
+    sweep = 2 * places * weight * (_SECONDS_PER_UPDATE + 4 * _SECONDS_PER_NUMBER * size * used**2.5)
     seconds = search_effort * _SWEEPS * sweep * math.ceil(searches / (ranks * threads.count()))
     if settings.resolution:
         work, samples = _evolutions(chain, settings), len(fourier.FourierTransform.of(chain.model, settings, 0.0).time)
         steps = samples * len(accuracy.trotter_fractions) * max(sum(work) / ranks, *work)
+        steps *= _WARM if settings.beta and not settings.wants_mobility else 1
         filled = min(max(chain.model.supercell.shape[0] / _FILLED_FROM, _LEAST_FILLED), 1)
         size *= weight * filled * _entanglement(chain, settings) / threads.count() ** 0.6
         states = _local_states(chain, accuracy)

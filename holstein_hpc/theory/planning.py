@@ -23,9 +23,9 @@ _LONGEST, _COSTLY = 600.0, 3.0  # seconds of one core for one mesh
 _ITERATIONS, _FROM_COARSER = 13, 6  # from bare electrons, and from the Σ of a coarser mesh
 _SEARCH = 4  # sums over the zone in which Migdal's theory finds the density of a given μ
 _USUAL_GOAL = 0.003  # at which the levels of `_likely_levels` were counted, on random jobs
-_MORE_LEVELS, _SPREAD = 2, (0.55, 1.8)  # than the likeliest, at most; and of the time of given meshes
+_MORE_LEVELS, _SPREAD = 2, (0.5, 2.2)  # than the likeliest, at most; and of the time of given meshes
 # The true time over `seconds`, which decides on the meshes, and so must stay as it is for a job to keep its result.
-_PACE, _PACE_OF_ITERATIONS, _PACE_OF_RAYS = 0.6, 0.37, 0.3
+_PACE, _PACE_OF_ITERATIONS, _PACE_OF_RAYS = 0.55, 0.42, 0.3
 _COARSEST = -12
 _COPIES = {"migdal": 6, "cumulant": 6, "dmft": 18, "self-consistent": 18}  # of Σ in real space
 _COPIES_OF_THE_CUMULANT = 24  # of one band's G, whose times are a finer grid

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_MILLISECONDS = 0.73, 0.58, 0.57, 0.35  # of each trial, on the processor of docs/performance.md
+_MILLISECONDS = 0.64, 0.54, 0.53, 0.31  # of each trial on the processor of docs/performance.md, on average
 _TURNS = 45
 
 
