@@ -23,7 +23,8 @@ def row(name: str, with_ceiling: bool = True) -> dict[str, Any]:
     model, solver, keys, *sizes = JOBS[name]
     long, short = ({"model": model, solver: keys | size} for size in sizes)
     whole_job(short)
-    on_threads, alone, on_ranks = (whole_job(long, **way).seconds for way in ({"threads": 2}, {}, {"ranks": 2}))
+    ways = (1, 2), (1, 1), (2, 1)
+    on_threads, alone, on_ranks = (whole_job(long, ranks, threads=threads).seconds for ranks, threads in ways)
     found = {"work": name, "s": alone, "threads": alone / on_threads, "ranks": alone / on_ranks}
     if with_ceiling:
         with ThreadPoolExecutor(2) as pool:

@@ -1,8 +1,12 @@
-"""Conjugate gradients on the energy ⟨x|H|x⟩/⟨x|x⟩, with three work vectors and any diagonal preconditioner.
+"""Conjugate gradients on the energy ⟨x|H|x⟩/⟨x|x⟩, with three work vectors and a preconditioner.
 
-They take about as many steps as Lanczos, but improve the state as they go, and so need no second pass. Each step takes
-the lowest state in the plane of x and a direction, which follows Polak and Ribière. `improve` runs the three parts of a
-step on ranks and threads. A kernel whose vectors are too short for that can call them itself.
+They take about as many products as Lanczos, but improve the state as they go, and so need no second pass. Each step
+takes the lowest state in the plane of x and a direction. `improve` runs the three parts of a step on ranks and threads.
+A kernel whose vectors are too short for that can call them itself.
+
+With a diagonal preconditioner, the direction follows Polak and Ribière. Otherwise the preconditioner is top − H, for a
+`top` above all levels. That halves the steps for two products in each (Johnson, Micchelli and Paul, SIAM J. Numer.
+Anal. 20, 362 (1983)), and so halves the passes over the vectors, for which the cores share the memory's bandwidth.
 """
 
 import math
@@ -14,10 +18,11 @@ from ..runtime import threads
 from ..runtime.compiled import helper, kernel
 from ..runtime.parallel import total
 from .operators import Symmetric, Watcher
-from .vectors import Vector, add_scaled, scaled
+from .vectors import Vector, add_scaled, zeros
 
 _MOST_STEPS = 400
 _PARALLEL = 0.9  # a direction this close to x is made of rounding, which a step would magnify; the caller starts anew
+_MOST_TURNED = 0.5  # radians by which x moves before the direction of Fletcher and Reeves is forgotten, lest it jam
 
 
 @helper
@@ -79,28 +84,36 @@ def improve(
     residual: float,
     energy: float,
     monitor: Watcher,
-    damping: Vector | None = None,
+    preconditioner: Vector | float,
 ) -> None:
-    """Move the normalised x, with `gradient` = (H − energy)x, downhill until about that residual. Collective."""
-    direction, image = scaled(gradient, -1), np.zeros(len(x), x.dtype)
+    """Move the normalised x, with `gradient` = (H − energy)x, downhill until about that residual. Collective.
+
+    The `preconditioner` is a diagonal, or else the `top`.
+    """
+    direction, image = zeros(len(x), x.dtype), zeros(len(x), x.dtype)
+    damping = preconditioner if isinstance(preconditioner, np.ndarray) else None
     vectors = x, gradient, direction, image, damping
-    descent = damped = _in_parts(operator, move, vectors, np.array([1, 0, 0, 0], x.dtype))[1]
-    memory = along = 0.0
+    memory = along = turned = 0.0
+    damped = math.inf if damping is None else _in_parts(operator, move, vectors, np.array([1, 0, 0, 0], x.dtype))[1]
     for _ in range(_MOST_STEPS):
-        if damping is not None:
+        if damping is None:
+            # d ← memory·d − (top − H)g. Since g is orthogonal to x and to the last d, −g·d and x·d need no pass.
+            squared, descent = operator.step(gradient, image, -1, float(preconditioner), 0)
+            memory, turned = (descent / damped, turned) if turned < _MOST_TURNED else (0.0, 0.0)
+            add_scaled(direction, -1, image, memory)
+            damped, along = descent, memory * along + squared
+            monitor.between_products()
+        else:
             descent, along = _in_parts(operator, turn, (x, gradient, direction, damping), memory)
         length, curvature = operator.step(direction, image, 1, energy, 0)
         if memory and operator.comm.bcast(along**2 > _PARALLEL * length):
             return
         keep, add, change = lowest_in_plane.py_func(descent, length, along, curvature)
-        earlier, factors = damped, np.array([keep, add, change, 0], x.dtype)
-        squared, damped, overlap = _in_parts(operator, move, vectors, factors)
-        energy += change
+        squared, new, overlap = _in_parts(operator, move, vectors, np.array([keep, add, change, 0], x.dtype))
+        energy, along, turned = energy + change, keep * along + add * length, turned + abs(add) * math.sqrt(length)
         monitor.report(energy, math.sqrt(squared))
         if operator.comm.bcast(squared <= residual**2):
             return
-        memory = max(damped - overlap, 0) / earlier
-        if damping is None:  # g is orthogonal to x and to the last d, which spares reading x once more
-            descent, along = squared, memory * (keep * along + add * length)
-            add_scaled(direction, -1, gradient, memory)
+        if damping is not None:
+            memory, damped = max(new - overlap, 0) / damped, new
         monitor.between_products()

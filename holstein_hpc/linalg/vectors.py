@@ -11,6 +11,13 @@ from ..runtime.compiled import kernel
 Vector = NDArray[Any]  # this rank's rows, flattened, in single or double precision
 
 
+def zeros(length: int, dtype: DTypeLike) -> Vector:
+    """Return a vector of zeros. NumPy 1 asks for huge pages only in `empty`, and small ones slow every pass down."""
+    x = np.empty(length, dtype)
+    threads.in_parts(lambda part: x[part].fill(0), length)
+    return x
+
+
 def _dot(left: Vector, right: Vector) -> float:
     summed = 0.0
     for index in range(len(left)):

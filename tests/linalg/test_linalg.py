@@ -44,7 +44,7 @@ def lowest_by(improve, operator, x):
     return np.nan
 
 
-@given(seeds, st.sampled_from([descent.improve, lanczos.improve]))
+@given(seeds, st.sampled_from([functools.partial(descent.improve, preconditioner=5.0), lanczos.improve]))
 def test_the_lowest_state_and_the_next(seed, improve):
     operator = Dense(seed)
     first, second = operator.start.copy(), operator.start.copy()
@@ -55,11 +55,22 @@ def test_the_lowest_state_and_the_next(seed, improve):
 @given(seeds)
 def test_a_preconditioner_makes_a_stiff_matrix_easy(seed):
     operator = Dense(seed, stiffness=1e4)
-    improve = functools.partial(descent.improve, damping=1 / (1 + 1e4 * (np.arange(60) // 10)))
+    improve = functools.partial(descent.improve, preconditioner=1 / (1 + 1e4 * (np.arange(60) // 10)))
     assert lowest_by(improve, operator, operator.start) == pytest.approx(
         np.linalg.eigvalsh(operator.matrix)[0], abs=1e-9
     )
     assert operator.products < 200
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_descent_takes_about_the_products_of_lanczos_even_from_a_mixture_of_two_states(seed):
+    operator, levels = Dense(seed), np.r_[0, 0.3, np.linspace(0.4, 30, 298)]
+    operator.matrix, start = np.diag(levels), 0.005 * np.random.default_rng(seed).standard_normal(300)
+    start[:2] = 1
+    assert lowest_by(lanczos.improve, operator, start.copy()) == pytest.approx(0, abs=1e-12)
+    one_pass, operator.products = operator.products / 2, 0
+    assert lowest_by(functools.partial(descent.improve, preconditioner=31.0), operator, start) < 1e-12
+    assert operator.products < 4 / 3 * one_pass
 
 
 @given(seeds)

@@ -47,11 +47,11 @@ def soft_width(model: Hamiltonian, filling: Filling, max_phonons: int) -> float:
 
 def residual_goal(model: Hamiltonian, width: float, dtype: DTypeLike, for_observables: bool) -> float:
     """Return the residual to aim at, for a `soft_width`. Observables, unlike the energy, are off in its first order."""
-    if for_observables:
-        goal = min(1e-10 * width, 1e-6 * level_spacing(model))
-    else:
-        goal = min(1e-7 * width, math.sqrt(ENERGY_ACCURACY * model.energy_scale * level_spacing(model)))
-    return max(goal, (SINGLE_TOLERANCE if dtype == np.float32 else 1e-13) * width)
+    for_energy = math.sqrt(ENERGY_ACCURACY * model.energy_scale * level_spacing(model))
+    if dtype == np.float32:  # it goes nearer to the rounding only where the energy needs that
+        return float(np.clip(for_energy, SINGLE_TOLERANCE * width / 2, SINGLE_TOLERANCE * width))
+    goal = min(1e-10 * width, 1e-6 * level_spacing(model)) if for_observables else min(1e-7 * width, for_energy)
+    return max(goal, 1e-13 * width)
 
 
 def allowed_residual(model: Hamiltonian, tolerance: float) -> float:

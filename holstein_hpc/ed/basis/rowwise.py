@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from ...linalg.vectors import zeros
 from ...model.cell import Indices
 from ...runtime import threads
 from ...runtime.compiled import kernel
@@ -82,7 +83,7 @@ def _multiply(
 
 def multiply_rows(momentum: NDArray[np.int32], matrices: list[Blocks], x: NDArray, width: int) -> NDArray:
     """Apply to each row of x the electron operator `matrices[phonon momentum]`, which gives rows of that width."""
-    y, values = np.zeros((len(x), width), x.dtype), np.array([matrix.values for matrix in matrices])
+    y, values = zeros(len(x) * width, x.dtype).reshape(len(x), width), np.array([matrix.values for matrix in matrices])
     multiply, (source, target, _) = kernel(_multiply, x.dtype.name), matrices[0]
     threads.in_parts(lambda rows: multiply(momentum[rows], source, target, values, x[rows], y[rows]), *x.shape)
     return y.ravel()

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...linalg.vectors import Vector, local_dot, scale
+from ...linalg.vectors import Vector, local_dot, scale, zeros
 from ...model import Hamiltonian
 from ...runtime import threads
 from ...runtime.parallel import Comm, total
@@ -104,7 +104,7 @@ class Sector:
             other.basis.block_rows[other.basis.outer_shell(blocks)], np.diff(self.local.block_start)[kept]
         )
         owner, source = locate(other.local.row_bounds, other.basis.first_row(blocks))
-        embedded = np.zeros(self.local_size, vector.dtype)
+        embedded = zeros(self.local_size, vector.dtype)
         target = self.local.block_start[:-1][kept]
         Exchange(self.comm, self.width, owner, source, length, target, vector.dtype).once(vector, embedded)
         return embedded
@@ -171,7 +171,7 @@ class Sector:
 
     def without_phonons(self, row: NDArray, dtype: Any = float) -> Vector:
         """Return the vector with this state of the electrons, and no phonon."""
-        vector, place = np.zeros(self.local_size, dtype), self.phonons.basis.first_row(np.zeros(1, int))[0]
+        vector, place = zeros(self.local_size, dtype), self.phonons.basis.first_row(np.zeros(1, int))[0]
         if self.local.start <= place < self.local.stop:
             self.rows_of(vector)[place - self.local.start] = row
         return vector

@@ -28,7 +28,9 @@ _DEGREE = 12  # even, so that the polynomial is positive below the damped interv
 _DENSE_SIZE = 128
 _MOST_ROUNDS = 12
 # Each aims at a fraction of the goal, since rounding leaves the true residual above the one that it tracks.
-_DESCENT_FRACTION, _LANCZOS_FRACTION = 0.5, 0.7
+# In double the descent refines states for observables, which feel most the low levels that it leaves to the last.
+_DESCENT_FRACTION, _LANCZOS_FRACTION = {"float32": 0.5, "float64": 0.2}, 0.7
+_TOP_MARGIN = 0.02  # of the width. Levels close to the root of the preconditioner would converge slowly.
 _REALS_BETWEEN_LINES = 5e9  # multiplied on each rank: some twenty seconds. It is a count, so that all ranks agree.
 
 
@@ -137,7 +139,10 @@ def lowest_state(
         if solver == LANCZOS:
             lanczos.improve(operator, x, work, _LANCZOS_FRACTION * goal, energy, monitor)
         elif solver not in KRYLOV:
-            descent.improve(operator, x, work, _DESCENT_FRACTION * goal, energy, monitor, damping)
+            # Deflation lifts the known levels, which lie below `energy`, by at most half the width.
+            top = max(upper, energy + (upper - lower) / 2) + _TOP_MARGIN * (upper - lower)
+            preconditioner = top if damping is None else damping
+            descent.improve(operator, x, work, _DESCENT_FRACTION[x.dtype.name] * goal, energy, monitor, preconditioner)
         else:  # any energy of a trial state lies above the lowest level, which therefore is never damped
             cut = energy + (upper - lower) * (1.5 / _DEGREE) ** 2
             top = max(upper, cut + 0.1 * (upper - lower))

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...linalg.operators import Deflated, Symmetric
-from ...linalg.vectors import Vector
+from ...linalg.vectors import Vector, zeros
 from ...runtime.errors import InputError
 from ...runtime.records import Array
 from ...runtime.tasks import Entry, Task, TaskMap
@@ -59,12 +59,18 @@ def converge(
     with work.operator(sector, x.dtype) as operator:
         deflated: Symmetric = Deflated(operator, list(known), width / 2) if known else operator
         energy, residual = lowest_state(sector, deflated, work.engine, x, solver, monitor)
-    if x.dtype == np.float32 and not known:  # rounding H moves its levels in first order, and rounding x only in second
-        with work.operator(sector, x.dtype, exact=True) as operator:
-            norm, shifted = operator.step(x, np.empty_like(x), 1, energy, 0)
-        energy += shifted / norm
     energy += uniform_mode_shift(work.model, sector.filling)
     return energy, accuracy.energy_error(work.model, energy, residual)
+
+
+def _in_double(work: Workspace, sector: Sector, x: Vector, energy: float) -> float:
+    """Return the energy with H in double, whose rounding moves it in first order, unlike that of x. Collective."""
+    if x.dtype == np.float64:
+        return energy
+    shift = energy - uniform_mode_shift(work.model, sector.filling)
+    with work.operator(sector, x.dtype, exact=True) as operator:
+        norm, shifted = operator.step(x, np.empty_like(x), 1, shift, 0)
+    return energy + shifted / norm
 
 
 def solve_sector(
@@ -105,13 +111,13 @@ def solve_sector(
         x = entry.load_vectors(sector.offset, sector.local_size, dtype).get("state") if saved else None
         fall = accuracy.rough_fall(model, width) if rough and previous else 0.0
         if x is None:
-            x = sector.embed(*previous) if previous else np.zeros(sector.local_size, dtype)
+            x = sector.embed(*previous) if previous else zeros(sector.local_size, dtype)
             gain = energies[-2] - energies[-1] if previous and len(energies) > 1 else np.inf
             if not (fall or gain < _SETTLED * accuracy.level_spacing(model)):
                 sector.add_noise(x, _NOISE)
         saved = previous = None
         energy, error = converge(work, sector, x, solver, Monitor(sector, checkpoint, reached, goal, fall))
-        energies.append(energy)
+        energies.append(_in_double(work, sector, x, energy))
         previous = sector.phonons, x
     assert x is not None
     outermost = sector.outermost_occupations(x) if work.settings.weighs_modes else None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from ...linalg.vectors import Vector, converted, local_dot
+from ...linalg.vectors import Vector, converted, local_dot, zeros
 from ...runtime.parallel import Comm, total
 from ...runtime.records import Array
 from ...runtime.session import PartSession
@@ -155,7 +155,7 @@ class GroundState:
             if saved := entry.load_vectors(sector.offset, sector.local_size, dtype):
                 return saved["state"]
         if self._earlier:
-            x = np.zeros(sector.local_size, dtype)
+            x = zeros(sector.local_size, dtype)
             sector.add_noise(x, 1, draw=len(self._earlier))
             return x
         again = Entry(self.work.session, self.work.entry_name("again", self.momentum), SectorEnergies, sector.comm)
