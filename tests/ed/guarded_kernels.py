@@ -40,6 +40,7 @@ OPEN, BOND = {"boundary": "open"}, {"coupling": "bond"}
 CASES = {
     "width 1": Case({"sites": 5}, (4,), 5, DOUBLE, "dense unpaired odd"),
     "width 7": Case({"sites": 8}, (3,), 5, MIXED, "dense odd", weights=(1, 2, 1, 3, 1, 2, 1)),
+    "width 9": Case({"sites": 19}, (2,), 2, DOUBLE, "dense unpaired odd"),  # its last pair needs a further register
     "width 15": Case({"sites": 6, **HUBBARD}, (2, 1), 3, SINGLE, "dense odd"),
     "width 28": Case({"sites": 8, **OPEN}, (2,), 3, DOUBLE, "dense"),
     "chunks of 16": Case({"sites": 11, "hubbard_v": 0.7}, (4,), 2, SINGLE, "long 16 padded"),

@@ -12,6 +12,7 @@ from holstein_hpc import Holstein, Stopped, ed, load, run_job
 from holstein_hpc.ed import resources, zero_temperature
 from holstein_hpc.ed.basis.phonons import PhononBasis
 from holstein_hpc.ed.basis.sector import PhononSpace, Sector
+from holstein_hpc.ed.basis.terms import hamiltonian
 from holstein_hpc.ed.ground.state import measure
 from holstein_hpc.ed.product.operators import MatrixFree
 from holstein_hpc.ed.settings import EDSettings
@@ -140,3 +141,10 @@ def test_threads_take_an_eigensolver_that_they_can_share():
     assert planner.for_eigenstates(1).solver in resources.KRYLOV
     with threads.using(2):
         assert planner.for_eigenstates(1).solver == resources.DESCENT
+
+
+@pytest.mark.parametrize(("electrons", "has_links"), [(0, False), (1, True), (5, True), (6, False)])
+def test_the_product_follows_no_link_where_no_phonon_couples(electrons, has_links):
+    phonons = PhononSpace(PhononBasis.for_cutoff(RING.hamiltonian, 3), Alone())
+    sector = Sector(RING.hamiltonian, (electrons,), 0, phonons)
+    assert hamiltonian(sector).densities.kinds.any() == has_links

@@ -97,6 +97,8 @@ def _elementwise(
                 places[key] = len(tables)
                 tables.append(factors)
             which[parity == value, kind] = places[key]
+    if not any(factors.any() for factors in tables):  # as without electrons, where the A⁻ of a polaron leads
+        return _no_links(modes, basis)
     return LinkTables(kinds, which, np.array(tables))
 
 

@@ -55,8 +55,8 @@ class ElectronTables(NamedTuple):
     width: int
     coupling: NDArray  # [table, (real, imaginary), coordinate]; see `_coupling_table`
     offsets: Indices  # [phonon momentum, kind of link] where its table starts, in bytes
-    hopping: NDArray  # [phonon momentum, …]; see `dense_columns` and `block_tables`
-    column_bytes: int  # of a dense matrix
+    hopping: NDArray  # [phonon momentum, …]; see `paired_columns` and `block_tables`
+    inner_amplitude: NDArray  # that of the inner links, in the precision of the arithmetic
     blocked: BlockTables
     at_rest: NDArray  # the diagonal of a long row, which is far cheaper than blocks would be
 
@@ -66,8 +66,9 @@ class Shape(NamedTuple):
 
     stored: tuple  # the part of a row that is taken at once, in the precision of the vectors
     chunk: tuple  # the same in the precision of the arithmetic, like all that follow
-    wide: tuple  # the same in whole registers
+    wide: tuple  # the same in whole registers, and in whole pairs
     pairs: tuple  # its paired coordinates, in whole registers
+    column: tuple  # of a dense matrix, padded so that no load crosses a cache line
     dense: tuple  # of length 1 if a chunk is a whole row, and else of length 2
 
 
@@ -97,29 +98,32 @@ def dense_columns(matrices: list[Blocks], width: int, dtype: Any) -> NDArray:
 def row_shape(basis: Any, dtype: Any, stored: Any) -> Shape:
     dense = basis.chunk == basis.width
     paired = max(basis.paired_width, 1) if dense else basis.chunk
-    lengths = basis.chunk, _whole_registers(basis.chunk, dtype), _whole_registers(paired, dtype), 1 if dense else 2
+    wide = _whole_registers(basis.chunk + basis.chunk % 2, dtype)
+    column = wide + -wide % (_REGISTER_BYTES // np.dtype(dtype).itemsize)
+    lengths = basis.chunk, wide, _whole_registers(paired, dtype), column, 1 if dense else 2
     numbers = ((np.dtype(dtype).type(0),) * length for length in lengths)
     return Shape((np.dtype(stored).type(0),) * basis.chunk, *numbers)
 
 
-def _packed_columns(matrices: list[Blocks], width: int, dtype: Any) -> tuple[NDArray, int]:
-    """Return the `dense_columns` with no more padding than registers need, and the bytes of one.
+def paired_columns(matrices: list[Blocks], shape: Shape) -> NDArray:
+    """Lay out the `dense_columns` for `hop_dense`, with no more padding than registers need.
 
-    Each row takes another matrix than the one before, so all of them should stay in the innermost cache.
+    Two columns are replaced by the diagonals of their 2×2 blocks, and by the other two entries of each.
     """
-    size, lanes = np.dtype(dtype).itemsize, _whole_registers(width, dtype)
-    lanes += -lanes % (_REGISTER_BYTES // size)
-    columns = dense_columns(matrices, width, dtype).reshape(len(matrices), width, -1)[:, :, :lanes]
-    return aligned(columns.reshape(len(matrices), -1), dtype), lanes * size
+    width, dtype = len(shape.chunk), type(shape.chunk[0])
+    columns = dense_columns(matrices, width, dtype).reshape(len(matrices), width, -1)[:, :, : len(shape.column)]
+    paired, left, right = columns.copy(), np.s_[0 : width - 1 : 2], np.s_[1:width:2]
+    paired[:, left, 1::2] = columns[:, right, 1::2]
+    paired[:, right, 0::2], paired[:, right, 1::2] = columns[:, left, 1::2], columns[:, right, 0::2]
+    return aligned(paired.reshape(len(matrices), -1), dtype)
 
 
-def electron_tables(sector: Sector, terms: Terms, dtype: Any) -> ElectronTables:
+def electron_tables(sector: Sector, terms: Terms, shape: Shape) -> ElectronTables:
+    dtype = type(shape.chunk[0])
     basis, coupling = sector.basis, _coupling_table(terms.densities.tables, dtype)
     if basis.chunk == basis.width:
-        hopping, column_bytes = _packed_columns(terms.whole_rows(), basis.width, dtype)
-        blocked = BlockTables.unused(dtype)
+        hopping, blocked = paired_columns(terms.whole_rows(), shape), BlockTables.unused(dtype)
     else:
-        column_bytes = 0
         hopping, blocked = block_tables(terms.rows, basis.width, dtype, sector.phonons.basis.rows == 1)
     at_rest = np.pad(np.zeros(basis.width) if terms.at_rest is None else terms.at_rest, (0, CACHE_LINE))
     offsets = terms.densities.which * 2 * coupling.shape[2] * coupling.itemsize
@@ -129,7 +133,7 @@ def electron_tables(sector: Sector, terms: Terms, dtype: Any) -> ElectronTables:
         coupling,
         offsets,
         hopping,
-        column_bytes,
+        sector.local.inner.only(terms.densities.kinds).amplitude.astype(dtype, copy=False),
         blocked,
         aligned(at_rest[None], dtype),
     )
@@ -171,16 +175,19 @@ def _row_start(
 
 
 @inlined
-def hop_dense(matrix: int, column_bytes: int, row: int, size: int, shape: Shape) -> Any:
-    """It keeps two sums, so that one need not wait for the other."""
-    even = odd = splat(0.0, shape.wide)
-    for column in range(0, len(shape.chunk), 2):
-        entry = repeat(load(row + size * column, (shape.stored[0],)), shape.wide)
-        even += entry * load(matrix + column * column_bytes, shape.wide)
-        if column + 1 < len(shape.chunk):
-            entry = repeat(load(row + size * (column + 1), (shape.stored[0],)), shape.wide)
-            odd += entry * load(matrix + (column + 1) * column_bytes, shape.wide)
-    return even + odd
+def hop_dense(matrix: int, row: int, shape: Shape) -> Any:
+    """Multiply a row by a matrix of `paired_columns`. Loads limit the speed, and one serves two coordinates."""
+    number, column_bytes = shape.stored[0], size_of(shape.column[0]) * len(shape.column)
+    direct = crossed = splat(0.0, shape.wide)
+    for pair in range(len(shape.chunk) // 2):
+        entries = repeat(load(row + 2 * pair * size_of(number), (number, number)), shape.wide)
+        direct += entries * load(matrix + 2 * pair * column_bytes, shape.wide)
+        crossed += entries * load(matrix + (2 * pair + 1) * column_bytes, shape.wide)
+    if len(shape.chunk) % 2:
+        last = len(shape.chunk) - 1
+        entry = repeat(load(row + last * size_of(number), (number,)), shape.wide)
+        direct += entry * load(matrix + last * column_bytes, shape.wide)
+    return direct + swap_pairs(crossed, shape.wide)
 
 
 @inlined
@@ -188,6 +195,8 @@ def _add_link(
     real: Any, imaginary: Any, source: int, amplitude: float, table: int, table_bytes: int, shape: Shape
 ) -> Any:
     """Take one linked row, times √m and its density wave."""
+    for line in range(0, size_of(shape.stored[0]) * len(shape.stored), CACHE_LINE):
+        prefetch(source + _PREFETCH_BYTES + line)
     term = resize(load_padded(source, shape.stored, shape.wide), shape.wide) * splat(amplitude, shape.wide)
     if len(shape.pairs) > 1:
         imaginary += resize(term, shape.pairs) * load(table + table_bytes, shape.pairs)
@@ -266,7 +275,7 @@ def step(
             for offset in range(0, row_bytes, chunk_bytes):
                 here = row * row_bytes + offset
                 if dense:
-                    real = hop_dense(hopping, electrons.column_bytes, own + here, size, shape)
+                    real = splat(0.0, shape.wide)
                 else:
                     itself = resize(load_padded(own + here, shape.stored, shape.wide), shape.wide)
                     real = load(hopped + wider * offset, shape.wide) + itself * load(
@@ -281,19 +290,19 @@ def step(
                     table = tables + wider * offset + offsets[np.uint64(momentum), np.uint32(inner.kind[link])]
                     source = own + inner.neighbour[link] * row_bytes + offset
                     real, imaginary = _add_link(
-                        real, imaginary, source, inner.amplitude[link], table, table_bytes, shape
+                        real, imaginary, source, electrons.inner_amplitude[link], table, table_bytes, shape
                     )
                     link = following(link)
                 slot, end = np.uint64(0), np.uint64(lowering_outer + outer.raisable[np.uint64(below_cutoff)])
                 while slot < end:
                     source = sources[slot] + here
-                    for line in range(0, chunk_bytes, CACHE_LINE):
-                        prefetch(source + _PREFETCH_BYTES + line)
                     table = tables + wider * offset + offsets[np.uint64(momentum), kinds[slot]]
                     real, imaginary = _add_link(real, imaginary, source, amplitudes[slot], table, table_bytes, shape)
                     slot = following(slot)
                 if len(shape.pairs) > 1:
                     real += swap_pairs(imaginary, shape.wide)
+                if dense:  # last, and in sums of its own, so that it fills the wait for the linked rows
+                    real += hop_dense(hopping, own + here, shape)
                 xx, xy = _update(real, own + here, result + here, diagonal, coefficients, shape)
                 recent_xx, recent_xy = recent_xx + xx, recent_xy + xy
                 if not dense or row % _ROWS_IN_SINGLE == 0:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ...model.cell import Indices
 from ...runtime.simd import address_of, load, prefetch, resize, size_of, splat, store
 from ..basis.terms import LinkTables
-from .kernel import PhononTables, Shape, block_below_cutoff, dense_columns, hop_dense, links_of, locate_sources
+from .kernel import PhononTables, Shape, block_below_cutoff, hop_dense, links_of, locate_sources, paired_columns
 from .long_rows import ROWS_AT_ONCE, BlockTables, block_tables, hop_together
 
 
@@ -22,9 +22,10 @@ class BondTables(NamedTuple):
     blocked: BlockTables
 
 
-def bond_tables(basis: Any, links: LinkTables, dtype: Any) -> BondTables:
+def bond_tables(basis: Any, links: LinkTables, shape: Shape) -> BondTables:
+    dtype = type(shape.chunk[0])
     if basis.chunk == basis.width:
-        matrices, blocked = dense_columns(links.tables, basis.width, dtype), BlockTables.unused(dtype)
+        matrices, blocked = paired_columns(links.tables, shape), BlockTables.unused(dtype)
     else:
         matrices, blocked = block_tables(links.tables, basis.width, dtype)
     return BondTables(basis.width, matrices, links.which * matrices.shape[1] * matrices.itemsize, blocked)
@@ -45,7 +46,7 @@ def step(
     scale, _, keep = coefficients
     size, wider = size_of(shape.stored[0]), size_of(shape.chunk[0]) // size_of(shape.stored[0])
     chunk_bytes, row_bytes, most = size * len(shape.chunk), size * tables.width, tables.offsets.shape[1] + ROWS_AT_ONCE
-    column_bytes, hopped = (wider * chunk_bytes + 63) // 64 * 64, tables.blocked.hopped
+    hopped = tables.blocked.hopped
     firsts, matrices, sources = np.empty(most, np.int64), np.empty(most, np.int64), np.empty(most, np.int64)
     amplitudes = np.empty(most)
     for block in blocks:
@@ -77,7 +78,7 @@ def step(
                 for link in range(count):  # another block's row is seldom in the cache
                     prefetch(sources[link] + 4 * row_bytes)
                 for link in range(count):
-                    product = hop_dense(matrices[link], column_bytes, sources[link], size, shape)
+                    product = hop_dense(matrices[link], sources[link], shape)
                     summed += splat(amplitudes[link], shape.wide) * product
                 store(here, resize(summed, shape.stored))
                 continue

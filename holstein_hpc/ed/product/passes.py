@@ -61,12 +61,12 @@ def for_width(sector: Sector, terms: Terms, dtype: Any, arithmetic: Any) -> list
     """Return the kernels that are compiled for this sector's rows: one for any phonons on bonds, one for the rest."""
     shape = kernel.row_shape(sector.basis, arithmetic, dtype)
     variant = "_".join([np.dtype(dtype).name, np.dtype(arithmetic).name, *(str(len(lanes)) for lanes in shape)])
-    electrons = kernel.electron_tables(sector, terms, arithmetic)
+    electrons = kernel.electron_tables(sector, terms, shape)
     rest = Pass(compile_kernel(kernel.step, variant), terms.densities.kinds, (electrons, shape))
     if not terms.bonds:
         return [rest]
     stacks = stacked.stack_tables(sector, terms.bonds, shape)
-    bonds = stacks or modulated.bond_tables(sector.basis, terms.bonds, arithmetic)
+    bonds = stacks or modulated.bond_tables(sector.basis, terms.bonds, shape)
     return [
         Pass(compile_kernel(stacked.step if stacks else modulated.step, variant), terms.bonds.kinds, (bonds, shape)),
         rest,
