@@ -133,7 +133,7 @@ class Bands:
         """
         boxes, lines = self.boxes, []
         for wide, _, squared, slope, rest in self._pairs():
-            count = int(_LINES * 2.0**boxes.level * min(np.ptp(rest) / (0.1 * self._radius), 1) ** 0.5 + 0.99)
+            count = int(_LINES * 2.0**boxes.level * min(float(np.ptp(rest)) / (0.1 * self._radius), 1) ** 0.5 + 0.99)
             offsets = np.linspace(rest.min(), rest.max(), count + 1)
             for offset, hat in zip(offsets, np.eye(count + 1), strict=True):
                 density = boxes.density((squared * np.interp(rest, offsets, hat))[:, None], slice(wide, wide + 1))

@@ -60,7 +60,7 @@ def interpolations(cell: Cell, k: Array, reach: float) -> Iterator[tuple[Array, 
     """
     for piece in _straight_pieces(k):
         span = piece[-1] - piece[0]
-        count = math.ceil(min(reach * np.linalg.norm(cell.vectors @ span) / 2, len(piece))) + _SPARE_NODES
+        count = math.ceil(min(reach * math.hypot(*cell.vectors @ span) / 2, len(piece))) + _SPARE_NODES
         if count >= len(piece) or not span.any():
             yield from ((each, each, np.ones((1, 1))) for each in piece[:, None])
             continue

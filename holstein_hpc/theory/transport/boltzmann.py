@@ -169,7 +169,7 @@ def _within_bands(
     persistent = weight * relaxation.persistent * (relaxation.persistent > 1e-9)
     weight -= persistent
     omega = frequencies(min(nodes[1], 0.01 / relaxation.times.max()))
-    rate = golden_rule(omega, sampled.velocity @ sampled.mean.integrals @ sampled.velocity) / weight
+    rate = golden_rule(omega, float(sampled.velocity @ sampled.mean.integrals @ sampled.velocity)) / weight
     # Im M(0) is Boltzmann's rate, and rises across the Drude peak to the golden rule's.
     share, boltzmann = np.minimum(rate / rate[0], 1), relaxation.rate(omega) * weight / (weight + persistent) / time
     sigma, _ = _memory_form(weight, omega, np.maximum(rate - rate[0], 0) + share * boltzmann)
@@ -205,7 +205,7 @@ class _Free(Bubble):
         return float(weights[weights != 0] @ self._occupation(sign * (energies[weights != 0] - level)))
 
 
-def _free(model: Hamiltonian, beta: float | None, level: float, is_fermi_sea: bool, fineness: int = 0) -> Bubble:
+def _free(model: Hamiltonian, beta: float | None, level: float, is_fermi_sea: bool, fineness: int = 0) -> _Free:
     dos = Bands.of(model.unit_cell).dos
     energies = np.union1d(dos.ends[[0, -1]] + np.array([-1, 1]) * model.energy_scale, level)
     if beta:
