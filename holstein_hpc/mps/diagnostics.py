@@ -56,7 +56,7 @@ def competing_states(difference: float) -> Diagnostic:
 def asymmetric(difference: float) -> Diagnostic:
     finding = (
         f"The density lacks the mirror symmetry of the chain by {difference:.2g}, even after a second search. The "
-        "charges tunnel too slowly to resolve: the energy holds, but all else belongs to a state that is pinned."
+        "charges tunnel too slowly to resolve: the energy's error allows for that, but all else is of a pinned state."
     )
     return _ASYMMETRIC(finding, "A lower mps.tolerance may free them. A density wave may fit another length.")
 

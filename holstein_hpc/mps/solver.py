@@ -257,7 +257,7 @@ class Calculation:
         ground = self.search.lowest[-1]
         result = MPSResult(
             energy=ground.energy,
-            energy_error=self.search.error,
+            energy_error=self.search.error + self.search.tunnelling_error,
             density=self.search.density,
             bond_dimension=ground.state.bond_dimension,
             phonon_states=max(site.phonon_states for site in ground.state.sites),
@@ -324,8 +324,9 @@ def _with_cap_error(run: Calculation, result: MPSResult) -> MPSResult:
 
 
 def _warnings(run: Calculation, result: MPSResult, stop: Stop, cap: str) -> Iterator[str]:
+    of_energy = result.energy_error and result.energy_error - run.search.tunnelling_error  # which has its own warning
     errors: dict[str, Any] = {
-        "the energy": None if run.groups else result.energy_error,
+        "the energy": None if run.groups else of_energy,
         "A(k,ω)": result.spectrum_error,
         "a response": result.response and result.response.spectrum_error,
         "σ(ω)": result.conductivity and result.conductivity.spectrum_error,
@@ -337,7 +338,7 @@ def _warnings(run: Calculation, result: MPSResult, stop: Stop, cap: str) -> Iter
         yield diagnostics.competing_states(run.search.undecided)
     elif run.search.asymmetry:
         yield diagnostics.asymmetric(run.search.asymmetry)
-    if result.energy is not None and (excess := run.search.above_bound(result.energy_error or 0)):
+    if result.energy is not None and (excess := run.search.above_bound(of_energy or 0)):
         yield diagnostics.above_bound(excess)
     if has_negative_gap(result) and not initial_states.may_bind(run.chain):
         yield diagnostics.negative_gap(result)

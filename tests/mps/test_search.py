@@ -172,6 +172,13 @@ def test_a_pinned_pattern_warns(one_start):
 
 
 @pytest.mark.long
+def test_the_error_of_a_pinned_polaron_covers_its_tunnelling():
+    model = open_model({"sites": 4, "omega0": 0.22, "g": (1.7 * 2 / 0.22) ** 0.5})
+    found = ground(model, 1)
+    assert abs(found.energy + 3.70473521) < found.energy_error < 1e-3  # by brute force
+
+
+@pytest.mark.long
 def test_a_long_density_wave_may_break_the_symmetry(one_start):
     found = searched(open_model({"sites": 14, "g": 0.0, "hubbard_v": [30, -30]}), 7)
     assert (found.is_ordered, found.has_retried, found.asymmetry) == (True, False, 0)

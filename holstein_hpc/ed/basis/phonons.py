@@ -77,7 +77,7 @@ class PhononBasis:
         return [replace(self, limit=lower) for steps in (2, 1, 0) if (lower := self.limit - steps * self.step) >= 0]
 
     def __str__(self) -> str:
-        return f"M = {self.max_phonons}" + (" with weighted modes" if self.weights else "")
+        return f"L = {self.limit} with weighted modes" if self.weights else f"M = {self.max_phonons}"
 
     def dimension(self, filling: Filling, momentum: int) -> int:
         return sector_dimension(self.modes.model, filling, self.limit, momentum, self.weights)

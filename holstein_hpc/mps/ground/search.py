@@ -20,7 +20,7 @@ from ...runtime.tasks import Entry, Task, TaskMap
 from ..accuracy import Accuracy
 from ..chain import Chain
 from ..tensors import mpo
-from ..tensors.state import ANNIHILATE, CREATE, State, Truncation
+from ..tensors.state import ANNIHILATE, CREATE, State, Truncation, overlap
 from ..tensors.tebd import Pause
 from . import dmrg, initial_states, mean_field
 from .dmrg import GroundState
@@ -162,6 +162,18 @@ class Search:
     def asymmetry(self) -> float:
         """The density lacks by this much a mirror symmetry that it must have."""
         return 0.0 if self.is_ordered else float(self._mirror_difference.max())
+
+    @property
+    def tunnelling_error(self) -> float:
+        """Return how much a pinned state may gain by tunnelling, which no stage shows.
+
+        H joins it to its images by at most σ = √(⟨H²⟩ − ⟨H⟩²), and a band of such images lies up to 2σ lower.
+        """
+        if not self.asymmetry:
+            return 0.0
+        state = self.lowest[-1].state
+        image, norm = mpo.applied(self.chain.terms, state), overlap(state, state).real
+        return 2 * abs(overlap(image, image).real / norm - (overlap(state, image).real / norm) ** 2) ** 0.5
 
     @property
     def density(self) -> Array:
